@@ -1,0 +1,143 @@
+"""Checks on arguments, with errors that name the nearest valid choice."""
+
+import difflib
+import functools
+import inspect
+from collections.abc import Callable, Iterable, Sequence
+from numbers import Integral, Real
+from typing import Any, ParamSpec, TypeVar
+
+import numpy as np
+
+from qtreg._typing import FloatArray
+from qtreg.errors import OptionError
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+# What other packages call our arguments; spelling distance would not find these.
+_SYNONYMS = {
+    **dict.fromkeys(["tau", "taus", "quantile", "quantiles"], "q"),
+    **dict.fromkeys(["cluster", "clusters"], "groups"),
+    **dict.fromkeys(["B", "R", "n_boot", "nboot", "draws"], "reps"),
+    **dict.fromkeys(["vcov", "vce", "se", "cov"], "cov_type"),
+    **dict.fromkeys(["random_state", "rng"], "seed"),
+    **dict.fromkeys(["bw", "h"], "bandwidth"),
+    "level": "alpha",
+}
+_ELSEWHERE = {
+    "weights": "Weights belong to the model: from_formula(..., weights=...).",
+    **{
+        key: f"Pass it as cov_kwds={{'{key}': ...}}."
+        for key in ("groups", "reps", "seed", "kernel", "n_jobs", "scheme")
+    },
+}
+
+
+def suggest(name: object, valid: Iterable[object]) -> str:
+    """Return a sentence naming the nearest valid name, or listing them if none is near."""
+    names = [str(item) for item in valid]
+    folded = {item.strip().lower(): item for item in names}
+    nearest = difflib.get_close_matches(str(name).strip().lower(), folded, n=1)
+    if _SYNONYMS.get(str(name)) in names:
+        return f"Did you mean {_SYNONYMS[str(name)]!r}?"
+    if nearest:
+        return f"Did you mean {folded[nearest[0]]!r}?"
+    return f"Choose from {list_names(names, 12)}." if names else "It takes none."
+
+
+def list_names(names: Sequence[object], most: int = 6) -> str:
+    """Quote the first few names and count the rest."""
+    shown = ", ".join(repr(str(name)) for name in names[:most])
+    return shown + (f" and {len(names) - most:,} more" if len(names) > most else "")
+
+
+def list_quantiles(quantiles: Iterable[float]) -> str:
+    """Write quantiles for a message, as in ``q = 0.1, 0.9``."""
+    values = [f"{q:g}" for q in quantiles]
+    more = f" and {len(values) - 9} more" if len(values) > 9 else ""
+    return "q = " + ", ".join(values[:9]) + more
+
+
+def count_of(number: int, noun: str) -> str:
+    """Write a count with its noun, as in ``1 row`` or ``1,200 rows``."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def strict_keywords(function: Callable[P, T]) -> Callable[P, T]:
+    """Turn an unknown keyword into an ``OptionError`` that names the nearest valid one."""
+    valid = [name for name in inspect.signature(function).parameters if name not in ("self", "cls")]
+
+    @functools.wraps(function)
+    def checked(*args: P.args, **kwargs: P.kwargs) -> T:
+        for key in kwargs:
+            if key not in valid:
+                cure = _ELSEWHERE.get(_SYNONYMS.get(key, key)) if "cov_kwds" in valid else None
+                caller = function.__qualname__.removesuffix(".__init__")
+                raise OptionError(
+                    f"{caller}() has no argument {key!r}. {cure or suggest(key, valid)}"
+                )
+        return function(*args, **kwargs)
+
+    return checked
+
+
+def check_choice(name: str, value: Any, valid: Iterable[str]) -> str:
+    """Return ``value`` if it is one of ``valid``."""
+    choices = list(valid)
+    if not isinstance(value, str) or value not in choices:
+        raise OptionError(f"{name}={value!r} is not valid. {suggest(value, choices)}")
+    return value
+
+
+def check_flag(name: str, value: Any) -> bool:
+    """Return ``value`` if it is True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise OptionError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def check_integer(name: str, value: Any, least: int) -> int:
+    """Return ``value`` if it is a whole number of at least ``least``."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise OptionError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def check_alpha(value: Any, name: str = "alpha") -> float:
+    """Return a significance level strictly between 0 and 1."""
+    if not isinstance(value, Real) or not 0 < float(value) < 1:
+        raise OptionError(
+            f"{name} must lie strictly between 0 and 1, not {value!r}. "
+            f"For 95% confidence use {name}=0.05."
+        )
+    return float(value)
+
+
+def check_numbers(name: str, value: Any) -> FloatArray:
+    """Return a copy of ``value`` as an array of finite numbers, of any shape but empty."""
+    try:
+        if isinstance(value, str):
+            raise TypeError(value)
+        lazy = isinstance(value, Iterable) and not hasattr(value, "shape")
+        numbers = np.array(list(value) if lazy else value, dtype=float)
+    except (TypeError, ValueError):
+        raise OptionError(f"{name} must be a number or a list of numbers, not {value!r}.") from None
+    if numbers.size == 0 or not np.isfinite(numbers).all():
+        raise OptionError(f"{name} must hold one or more finite numbers, not {value!r}.")
+    return numbers
+
+
+def check_quantiles(q: Any) -> tuple[FloatArray, bool]:
+    """Return the quantiles as a vector, and whether ``q`` was a single number."""
+    given = check_numbers("q", q)
+    if given.ndim > 1:
+        raise OptionError("q must be a number or a flat list of numbers.")
+    quantiles = np.atleast_1d(given)
+    for value in quantiles.tolist():
+        if not 0 < value < 1:
+            cure = f" For percentile {value:g} use q={value / 100:g}." if 1 < value < 100 else ""
+            raise OptionError(f"q must lie strictly between 0 and 1, not {value:g}.{cure}")
+    if len(quantiles) > 1 and np.diff(np.sort(quantiles)).min() < 1e-9:
+        raise OptionError("q lists a quantile twice. Give each quantile once.")
+    return quantiles, given.ndim == 0

@@ -1,0 +1,214 @@
+"""Compiled loops of the quantile LP: a pass over all rows, and pivots on a few of them.
+
+Designs are stored as columns by rows, so that every inner loop runs along memory.
+"""
+
+import numpy as np
+
+from qtreg._typing import FloatArray, IntArray
+from qtreg.solvers.jit import compiled
+
+OPTIMAL, UNBOUNDED, PAUSED = 0, 1, 2
+ARTIFICIAL = -1
+PIVOT_FLOOR = 1e-10
+_CHUNK = 512
+
+
+@compiled
+def scan(
+    columns: FloatArray,
+    y: FloatArray,
+    weights: FloatArray,
+    theta: FloatArray,
+    q: float,
+    residuals: FloatArray,
+    score: FloatArray,
+) -> float:
+    """Fill in the residuals and the score (minus the gradient), and return the check loss."""
+    width, size = columns.shape
+    pull = np.empty(_CHUNK)
+    loss = 0.0
+    for k in range(width):
+        score[k] = 0.0
+    # Chunks keep the design in cache between its two uses.
+    for start in range(0, size, _CHUNK):
+        stop = min(start + _CHUNK, size)
+        part, target, weight = residuals[start:stop], y[start:stop], weights[start:stop]
+        for i in range(len(part)):
+            part[i] = target[i]
+        for k in range(width):
+            column, coef = columns[k, start:stop], theta[k]
+            for i in range(len(part)):
+                part[i] -= coef * column[i]
+        for i in range(len(part)):
+            pull[i] = weight[i] * (q - 1.0 if part[i] < 0.0 else q)
+            loss += pull[i] * part[i]
+        for k in range(width):
+            column, total = columns[k, start:stop], 0.0
+            for i in range(len(part)):
+                total += pull[i] * column[i]
+            score[k] += total
+    return loss
+
+
+@compiled
+def move_rates(columns: FloatArray, direction: FloatArray, rates: FloatArray) -> None:
+    """Fill in how fast each row's fitted value moves along a direction."""
+    for i in range(len(rates)):
+        rates[i] = 0.0
+    for k in range(len(direction)):
+        coef = direction[k]
+        for i in range(len(rates)):
+            rates[i] += coef * columns[k, i]
+
+
+@compiled
+def exchange(edges: FloatArray, slot: int, row: FloatArray) -> None:
+    """Update a basis inverse, stored as its edges, when ``row`` takes over ``slot``."""
+    width = len(row)
+    pivot = 0.0
+    for k in range(width):
+        pivot += edges[slot, k] * row[k]
+    leaving = edges[slot]
+    for k in range(width):
+        leaving[k] /= pivot
+    for j in range(width):
+        if j != slot:
+            edge, overlap = edges[j], 0.0
+            for k in range(width):
+                overlap += edge[k] * row[k]
+            for k in range(width):
+                edge[k] -= overlap * leaving[k]
+
+
+@compiled
+def _long_step(
+    residuals: FloatArray,
+    signs: FloatArray,
+    rates: FloatArray,
+    weights: FloatArray,
+    descent: float,
+    floor: float,
+    steps: FloatArray,
+    rows: IntArray,
+) -> int:
+    """Collect the first rows crossed whose kinks use up the descent; return how many.
+
+    They sit in a max-heap by step length, so ``rows[0]`` enters the basis. Near the optimum few
+    rows are crossed, and most fail the first comparison. Zero means that nothing stops the step.
+    """
+    count, gained, bound = 0, 0.0, 1e300
+    for i in range(len(rates)):
+        rate = signs[i] * rates[i]
+        if signs[i] * residuals[i] >= bound * rate or rate <= floor:
+            continue
+        step = signs[i] * residuals[i] / rate
+        child = count
+        while child > 0 and steps[(child - 1) >> 1] < step:
+            parent = (child - 1) >> 1
+            steps[child], rows[child] = steps[parent], rows[parent]
+            child = parent
+        steps[child], rows[child] = step, i
+        count += 1
+        gained += weights[i] * rate
+        while count > 1 and gained - weights[rows[0]] * abs(rates[rows[0]]) >= descent:
+            gained -= weights[rows[0]] * abs(rates[rows[0]])
+            count -= 1
+            parent, child = 0, 1
+            while child < count:
+                if child + 1 < count and steps[child + 1] > steps[child]:
+                    child += 1
+                if steps[child] <= steps[count]:
+                    break
+                steps[parent], rows[parent] = steps[child], rows[child]
+                parent, child = child, 2 * child + 1
+            steps[parent], rows[parent] = steps[count], rows[count]
+        if gained >= descent:
+            bound = steps[0]
+    return count if gained >= descent else 0
+
+
+@compiled
+def pivot(
+    columns: FloatArray,
+    residuals: FloatArray,
+    signs: FloatArray,
+    weights: FloatArray,
+    score: FloatArray,
+    basis: IntArray,
+    edges: FloatArray,
+    q: float,
+    tolerance: float,
+    limit: int,
+) -> tuple[int, int]:
+    """Run Barrodale-Roberts pivots in place; return the status and the number of pivots.
+
+    ``signs`` is the side of the fit on which each row is counted, zero in the basis. ``score``
+    sums over every row outside the basis, including rows that ``columns`` leaves out. Moving along
+    ``edges[j]`` releases row ``basis[j]`` alone. An artificial slot holds a coordinate in place at
+    no cost, which lets the search start from any point.
+    """
+    width, size = columns.shape
+    rates, steps, rows = np.empty(size), np.empty(size), np.empty(size + 1, np.intp)
+    vector = np.empty(width)
+    for pivots in range(limit):
+        slot, steepest, descent, side, length = -1, tolerance, 0.0, 1.0, 1.0
+        for j in range(width):
+            pull, norm = 0.0, 0.0
+            for k in range(width):
+                pull += score[k] * edges[j, k]
+                norm += edges[j, k] * edges[j, k]
+            norm = np.sqrt(norm)
+            gain = abs(pull)
+            if basis[j] == ARTIFICIAL:
+                slope = gain / norm + 2.0 * tolerance
+            else:
+                gain -= weights[basis[j]] * (1.0 - q if pull > 0.0 else q)
+                slope = gain / norm
+            if slope > steepest:
+                slot, steepest, descent, length = j, slope, gain, norm
+                side = 1.0 if pull > 0.0 else -1.0
+        if slot < 0:
+            return OPTIMAL, pivots
+
+        for k in range(width):
+            vector[k] = side * edges[slot, k]
+        move_rates(columns, vector, rates)
+        # The slack keeps rounding from hiding a kink that uses up the descent exactly.
+        descent -= 0.5 * tolerance * length
+        floor = PIVOT_FLOOR * length
+        crossed = _long_step(residuals, signs, rates, weights, descent, floor, steps, rows)
+        if crossed == 0:
+            return UNBOUNDED, pivots
+
+        entering, step = rows[0], max(steps[0], 0.0)
+        for i in range(size):
+            residuals[i] -= step * rates[i]
+        # The score changes for the entering row, the rows crossed and the leaving row.
+        rows[crossed] = basis[slot]
+        for position in range(crossed + (basis[slot] != ARTIFICIAL)):
+            i = rows[position]
+            if position == 0:
+                change, signs[i] = (-q if signs[i] > 0.0 else 1.0 - q), 0.0
+            elif position == crossed:
+                change, signs[i] = (q - 1.0 if side > 0.0 else q), -side
+            else:
+                change, signs[i] = -signs[i], -signs[i]
+            for k in range(width):
+                score[k] += change * weights[i] * columns[k, i]
+        for k in range(width):
+            vector[k] = columns[k, entering]
+        exchange(edges, slot, vector)
+        basis[slot], residuals[entering] = entering, 0.0
+    return PAUSED, limit
+
+
+@compiled
+def count_wrong_sides(
+    residuals: FloatArray, signs: FloatArray, weights: FloatArray, tolerance: float
+) -> int:
+    """Count the weighted rows that lie clearly on the other side than ``signs`` says."""
+    count = 0
+    for i in range(len(residuals)):
+        count += (signs[i] * residuals[i] < -tolerance) & (weights[i] > 0.0)
+    return count
