@@ -1,0 +1,143 @@
+"""One column as researchers hold it, turned into numbers or into clean categories."""
+
+import re
+from collections import Counter
+from decimal import Decimal
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from qtreg._options import list_names
+from qtreg._typing import FloatArray
+from qtreg.errors import DataError, DataWarning, Note
+
+MAX_TEXT_LEVELS = 200
+# Digits with the separators, currency signs and units that stop them being read as numbers.
+_NUMBER_LIKE = re.compile(
+    r"[-+\u2212(]?\s*[$€£¥]?\s*[-+\u2212]?[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?\s*[%$€£¥)]?"
+)
+_MISSING_MARKS = {"", ".", "-", "?", "na", "n/a", "nan", "null", "none"}
+
+
+def clean(
+    column: pd.Series, name: str, notes: list[Note], *, categorical: bool = False
+) -> pd.Series:
+    """Return the column with a fresh index, as float64 or as a pandas categorical.
+
+    With ``categorical`` the user asked for categories, so text is never read as numbers.
+    """
+    dtype = column.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        return _merge_spellings(column.array, name, notes)
+    if types.is_complex_dtype(dtype):
+        raise DataError(f"Column {name!r} holds complex numbers. Use its real part.")
+    if types.is_numeric_dtype(dtype) or types.is_bool_dtype(dtype):
+        return pd.Series(column.to_numpy(dtype=float, na_value=np.nan), copy=False)
+    if dtype.kind in "mM" and not categorical:
+        raise DataError(
+            f"Column {name!r} holds dates or durations. Convert it to a number, such as a count "
+            f"of days, or write C({name}) for one dummy each."
+        )
+    try:
+        codes, uniques = pd.factorize(column.astype(object))
+    except TypeError:
+        raise DataError(f"Column {name!r} holds lists or the like. Give one value a row.") from None
+    values = list(uniques)
+    if all(isinstance(value, Real | Decimal | np.bool_) for value in values):
+        return pd.Series(np.array([*map(float, values), np.nan])[codes])
+    if not categorical:
+        numbers = _read_numbers(values, name, notes)
+        if numbers is not None:
+            return pd.Series(numbers[codes])
+    order = sorted(range(len(values)), key=lambda position: str(values[position]).strip())
+    ranks = np.append(np.argsort(order), -1)
+    labels = pd.Index([values[position] for position in order], dtype=object)
+    return _merge_spellings(pd.Categorical.from_codes(ranks[codes], labels), name, notes)
+
+
+def as_numbers(column: pd.Series, name: str, notes: list[Note]) -> FloatArray:
+    """Return a column that can only be numeric, with NaN where it is missing."""
+    cleaned = clean(column, name, notes)
+    if is_categorical(cleaned):
+        levels = list(cleaned.cat.categories)
+        if not all(isinstance(level, Real | np.bool_) for level in levels):
+            raise DataError(
+                f"{name!r} must be numeric, but holds {list_names(levels, 3)}. "
+                "Convert it to numbers."
+            )
+    return cleaned.to_numpy(dtype=float, na_value=np.nan)
+
+
+def is_categorical(column: pd.Series) -> bool:
+    """Whether a cleaned column holds categories."""
+    return isinstance(column.dtype, pd.CategoricalDtype)
+
+
+def fold(label: object) -> str:
+    """Reduce a label to what is left when case and spacing are ignored."""
+    return " ".join(str(label).split()).casefold()
+
+
+def check_finite(values: FloatArray, name: str) -> None:
+    """Refuse infinite values."""
+    infinite = int(np.isinf(values).sum())
+    if infinite:
+        raise DataError(
+            f"{name!r} has infinite values in {infinite:,} of {len(values):,} rows. Drop those "
+            "rows or set the values to NaN; log(0) and division by zero are the usual causes."
+        )
+
+
+def _read_numbers(values: list[object], name: str, notes: list[Note]) -> FloatArray | None:
+    """Read text that is plainly numeric, refuse text that is nearly so, and pass on labels."""
+    texts = [str(value).strip() for value in values]
+    informative = [text for text in texts if text.casefold() not in _MISSING_MARKS]
+    numeric = sum(bool(_NUMBER_LIKE.fullmatch(text)) for text in informative)
+    if 2 * numeric <= len(informative):
+        if len(values) > MAX_TEXT_LEVELS:
+            raise DataError(
+                f"Column {name!r} is text with {len(values):,} distinct values, such as "
+                f"{list_names(texts[:3])}. Convert it to numbers, or write C({name}) "
+                "if you want a dummy for each."
+            )
+        return None
+    numbers = pd.to_numeric(pd.Series(texts, dtype=object), errors="coerce").to_numpy(dtype=float)
+    unread = [
+        text
+        for text, number in zip(texts, numbers, strict=True)
+        if (text and np.isnan(number)) or re.match(r"0\d", text)
+    ]
+    if unread:
+        raise DataError(
+            f"Column {name!r} holds numbers as text, such as {list_names(unread[:3])}. Convert it "
+            "with pandas.to_numeric, or read the file with thousands=, decimal= or na_values=. "
+            f"If the values are codes for categories, write C({name})."
+        )
+    notes.append(
+        Note(
+            f"Column {name!r} holds numbers as text and is read as numbers. "
+            f"If they are codes for categories, write C({name}).",
+            DataWarning,
+        )
+    )
+    return np.append([float(text or "nan") for text in texts], np.nan)
+
+
+def _merge_spellings(column: pd.Categorical, name: str, notes: list[Note]) -> pd.Series:
+    """Strip labels, treat blank ones as missing, and merge spellings of yes and no."""
+    labels = [label.strip() if isinstance(label, str) else label for label in column.categories]
+    answers = {fold(label) for label in labels} - {""}
+    if answers <= {"yes", "no"} or answers <= {"true", "false"}:
+        spellings = Counter(fold(label) for label in set(labels))
+        labels = [x.capitalize() if spellings[fold(x)] > 1 else x for x in labels]
+    kept = [label for label in dict.fromkeys(labels) if label != ""]
+    if answers <= {"yes", "no"} and len(kept) < len(labels) and not column.ordered:
+        kept.sort(key=fold)
+    if len(kept) + labels.count("") < len(labels):
+        notes.append(Note(f"Labels of {name!r} that differ only in case or spaces are merged."))
+    positions = {label: position for position, label in enumerate(kept)}
+    codes = np.array([*(positions.get(label, -1) for label in labels), -1])[column.codes]
+    categories = pd.Index(kept, dtype=object)
+    return pd.Series(pd.Categorical.from_codes(codes, categories, ordered=column.ordered))

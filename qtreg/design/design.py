@@ -1,0 +1,145 @@
+"""The checked arrays that every estimator starts from."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from qtreg._typing import BoolArray, FloatArray, IntArray
+from qtreg.design.frames import align
+from qtreg.errors import Note
+
+
+class Roles(NamedTuple):
+    """Column names by role.
+
+    Attributes
+    ----------
+    endogenous, instruments, controls : list of str
+        The intercept counts as a control.
+    """
+
+    endogenous: list[str]
+    instruments: list[str]
+    controls: list[str]
+
+
+class Encoder(ABC):
+    """Builds the fitted columns again for new rows. Incomplete rows come out as NaN."""
+
+    stays_local = True
+
+    @abstractmethod
+    def encode(self, data: Any, names: list[str]) -> tuple[FloatArray, pd.Index]:
+        """Return the named regressors, and the labels of the rows."""
+
+
+class Source(ABC):
+    """The data as the user gave them, from which a design can be built more than once."""
+
+    # Workers refit from the arrays alone, so the data frame is not sent to them.
+    stays_local = True
+    formula: str | None = None
+    explicit_formula: str | None = None
+    missing: str = "drop"
+    size: int
+
+    @abstractmethod
+    def build(self, excluded: Mapping[str, BoolArray]) -> "Design":
+        """Return the design without the given rows, which are keyed by the reason to drop them."""
+
+    @abstractmethod
+    def column(self, values: Any, argument: str) -> pd.Series:
+        """Return a column name or an array as one value for each of the user's rows."""
+
+    @abstractmethod
+    def terms(self, text: str, rows: IntArray, argument: str) -> tuple[FloatArray, list[str]]:
+        """Return the matrix and column names of further terms, at the given rows."""
+
+    @abstractmethod
+    def labels(self, rows: IntArray) -> pd.Index:
+        """Return the user's own labels of the given rows."""
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """Finite float arrays of full rank, with their names and their origin.
+
+    Attributes
+    ----------
+    regressors, terms
+        Controls and endogenous columns in the order of reported parameters: a leading constant,
+        the endogenous columns, then the other controls.
+    endogenous
+        Where the endogenous columns stand among the regressors.
+    weights
+        Positive sampling weights with mean one.
+    rows
+        The positions of the rows used, among the user's rows.
+    excluded
+        The rows left out on request, by reason.
+    """
+
+    y: FloatArray
+    regressors: FloatArray
+    instruments: FloatArray
+    weights: FloatArray
+    outcome: str
+    terms: tuple[str, ...]
+    endogenous: slice
+    instrument_names: tuple[str, ...]
+    weights_name: str | None
+    rows: IntArray
+    excluded: Mapping[str, BoolArray]
+    notes: tuple[Note, ...]
+    source: Source
+    encoder: Encoder
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used."""
+        return len(self.y)
+
+    @property
+    def roles(self) -> Roles:
+        """Column names by role, in new lists."""
+        place = self.endogenous
+        controls = self.terms[: place.start] + self.terms[place.stop :]
+        return Roles(list(self.terms[place]), list(self.instrument_names), list(controls))
+
+    @property
+    def endog(self) -> FloatArray:
+        """The endogenous columns."""
+        return self.regressors[:, self.endogenous]
+
+    @cached_property
+    def controls(self) -> FloatArray:
+        """The controls, with the constant if there is one."""
+        return np.asfortranarray(np.delete(self.regressors, self.endogenous, axis=1))
+
+    @property
+    def index(self) -> pd.Index:
+        """The user's labels of the rows used."""
+        return self.source.labels(self.rows)
+
+    def column(self, values: Any, argument: str) -> pd.Series:
+        """Return a column name or an array at the rows used. Missing values are left in."""
+        sized = not isinstance(values, str | pd.Series) and np.shape(values)[:1] == (self.nobs,)
+        labelled = isinstance(values, pd.Series) and values.index.equals(self.index)
+        if self.nobs < self.source.size and (sized or labelled):
+            return align(values, None, self.nobs, argument).reset_index(drop=True)
+        return self.source.column(values, argument).iloc[self.rows].reset_index(drop=True)
+
+    def further_terms(self, text: str, argument: str) -> tuple[FloatArray, list[str]]:
+        """Evaluate terms such as ``"x + I(x**2)"`` at the rows used, with an implied intercept."""
+        return self.source.terms(text, self.rows, argument)
+
+    def without(self, drop: BoolArray, reason: str) -> "Design":
+        """Build the design again without some of its rows; ``reason`` ends "3 rows dropped: "."""
+        mask = self.excluded.get(reason, np.zeros(self.source.size, dtype=bool)).copy()
+        mask[self.rows[drop]] = True
+        return self.source.build({**self.excluded, reason: mask})

@@ -1,0 +1,201 @@
+"""A design from arrays. No intercept is added."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qtreg._options import list_names
+from qtreg._typing import BoolArray, FloatArray, IntArray
+from qtreg.design.assembly import Blocks, assemble
+from qtreg.design.binary import Coding, find_coding, is_one_or_two
+from qtreg.design.cleaning import as_numbers, check_finite, clean
+from qtreg.design.design import Design, Encoder, Source
+from qtreg.design.factors import MAX_CELLS, MAX_COLUMNS
+from qtreg.design.frames import align, as_frame, column_of, to_array
+from qtreg.design.from_formula import evaluate_terms
+from qtreg.design.matrices import Block, stack
+from qtreg.design.sample import Sample, read_weights
+from qtreg.errors import DataError, Note, OptionError
+
+_COPY_ROWS = 2048
+
+
+class ArraySource(Source):
+    """Copies of the caller's arrays, as named columns."""
+
+    def __init__(
+        self, dependent: Any, exog: Any, endog: Any, instruments: Any, weights: Any
+    ) -> None:
+        self._index: pd.Index | None = None
+        self._notes: list[Note] = []
+        self._codings: dict[str, Coding] = {}
+        self._incomplete: dict[str, BoolArray] = {}
+        self.size = -1
+        outcome = self._read(dependent, "dependent", "y")
+        if len(outcome.names) != 1:
+            raise DataError(f"dependent must be one column, not {len(outcome.names)}.")
+        weighting = Block([], [])
+        self._blocks = Blocks(
+            outcome,
+            self._read(exog, "exog", "x"),
+            self._read(endog, "endog", "d", role="treatment"),
+            self._read(instruments, "instruments", "z", role="instrument"),
+            weighting,
+        )
+        if weights is not None:
+            values = read_weights(self.column(weights, "weights"), "weights", self._notes).copy()
+            self._incomplete["weights"] = np.isnan(values)
+            weighting.names.append("weights")
+            weighting.columns.append(values)
+
+    def build(self, excluded: Mapping[str, BoolArray]) -> Design:
+        """Return the design without the given rows."""
+        sample = Sample(self.size, self.missing, excluded)
+        blocks = self._blocks
+        sample.drop_missing(self._incomplete)
+        sample.drop_unwanted(blocks.weights.columns[0] if blocks.weights.names else None)
+        encoder = ArrayEncoder(self._codings)
+        if not sample.keep.all():
+            blocks = Blocks._make(block.rows(sample.keep) for block in blocks)
+        return assemble(blocks, sample, list(self._notes), self, encoder)
+
+    def column(self, values: Any, argument: str) -> pd.Series:
+        """Return an array as one value for each row."""
+        if isinstance(values, str):
+            raise OptionError(
+                f"{argument}={values!r} names a column, but this model was built from arrays. "
+                "Pass the values themselves."
+            )
+        return align(values, self._index, self.size, argument)
+
+    def terms(self, text: str, rows: IntArray, argument: str) -> tuple[FloatArray, list[str]]:
+        """Evaluate terms that name the model's own columns."""
+        named = {
+            name: col[rows] for block in self._blocks for name, col in zip(*block, strict=True)
+        }
+        return evaluate_terms(text, pd.DataFrame(named), {}, argument)
+
+    def labels(self, rows: IntArray) -> pd.Index:
+        """Return the labels of pandas inputs, or else positions."""
+        return (pd.RangeIndex(self.size) if self._index is None else self._index)[rows]
+
+    def _read(self, values: Any, argument: str, prefix: str, role: str | None = None) -> Block:
+        if values is None:
+            return Block([], [])
+        if not isinstance(values, np.ndarray | pd.Series | pd.DataFrame) and hasattr(
+            values, "schema"
+        ):
+            values = as_frame(values)
+        if isinstance(values, pd.Series):
+            values = values.to_frame(name=0 if values.name is None else values.name)
+        table = values if isinstance(values, pd.DataFrame) else _as_table(values, argument)
+        self._check_shape(table, argument)
+        names = _default_names(prefix, table.shape[1])
+        if isinstance(table, np.ndarray) and table.dtype.kind in "fiub":
+            matrix = _copy_by_columns(table)
+            raw = list(matrix.T)
+            suspect = not np.isfinite(matrix).all()
+        else:
+            table = pd.DataFrame(table)
+            if list(table.columns) != list(range(table.shape[1])):
+                names = [str(label) for label in table.columns]
+            raw, suspect = [column for _, column in table.items()], True
+        columns = [self._numbers(col, name, role) for col, name in zip(raw, names, strict=True)]
+        if prefix == "x" and names == _default_names(prefix, len(names)):
+            names = _name_constant(columns, names)
+        for name, column in zip(names, columns, strict=True) if suspect else ():
+            check_finite(column, name)
+            self._incomplete[name] = np.isnan(column)
+        return Block(names, columns)
+
+    def _numbers(self, column: Any, name: str, role: str | None) -> FloatArray:
+        if isinstance(column, np.ndarray) and not (role and is_one_or_two(column)):
+            return column
+        cleaned = clean(pd.Series(column), name, self._notes)
+        if role and (coding := find_coding(cleaned, name, role, self._notes)):
+            self._codings[name] = coding
+            return coding.apply(cleaned)
+        return as_numbers(cleaned, name, self._notes).copy()
+
+    def _check_shape(self, table: Any, argument: str) -> None:
+        rows, width = table.shape
+        if self.size not in (-1, rows):
+            raise DataError(
+                f"{argument} has {rows:,} rows, but dependent has {self.size:,}. "
+                "Give the same rows in each."
+            )
+        if width > MAX_COLUMNS or rows * width > MAX_CELLS:
+            raise DataError(
+                f"{argument} has {rows:,} rows and {width:,} columns. The limit is "
+                f"{MAX_COLUMNS:,} columns and {MAX_CELLS:,} cells. Use fewer."
+            )
+        self.size = rows
+        if isinstance(table, pd.DataFrame):
+            if self._index is not None and not table.index.equals(self._index):
+                raise DataError(
+                    f"The index of {argument} differs from that of the other inputs. "
+                    "Align them, or pass .to_numpy() to match rows by position."
+                )
+            self._index = table.index
+
+
+@dataclass(frozen=True)
+class ArrayEncoder(Encoder):
+    """Reads new rows by column name from a frame, or by position from an array."""
+
+    codings: Mapping[str, Coding]
+
+    def encode(self, data: Any, names: list[str]) -> tuple[FloatArray, pd.Index]:
+        """Return the named regressors, and the labels of the rows."""
+        if isinstance(data, Mapping | pd.DataFrame) or hasattr(data, "schema"):
+            frame = as_frame(data).rename(columns=str)
+        else:
+            table = np.atleast_2d(to_array(data))
+            table = table.T if len(names) == 1 and len(table) == 1 else table
+            if table.ndim != 2 or table.shape[1] != len(names):
+                raise DataError(
+                    f"data must have {len(names)} columns, in the order {list_names(names, 12)}."
+                )
+            frame = pd.DataFrame(table, columns=names)
+        columns = []
+        for name in names:
+            raw = column_of(frame, name, "The model")
+            coding = self.codings.get(name)
+            columns.append(coding.apply(raw) if coding else as_numbers(raw, name, []))
+            check_finite(columns[-1], name)
+        return stack(columns, len(frame)), frame.index
+
+
+def _as_table(values: Any, argument: str) -> np.ndarray:
+    table = to_array(values)
+    if table.ndim not in (1, 2):
+        raise DataError(
+            f"{argument} must be a vector or a matrix of rows by columns. "
+            "For a formula, call from_formula(formula, data)."
+        )
+    return table[:, None] if table.ndim == 1 else table
+
+
+def _copy_by_columns(table: np.ndarray) -> FloatArray:
+    # Transposing in blocks keeps both sides in cache.
+    matrix = np.empty(table.shape, order="F")
+    for start in range(0, len(table), _COPY_ROWS):
+        matrix[start : start + _COPY_ROWS] = table[start : start + _COPY_ROWS]
+    return matrix
+
+
+def _default_names(prefix: str, count: int) -> list[str]:
+    if count == 1 and prefix != "x":
+        return [prefix]
+    return [f"{prefix}{number}" for number in range(1, count + 1)]
+
+
+def _name_constant(columns: list[FloatArray], names: list[str]) -> list[str]:
+    """Call a column of ones ``const`` and number the others from 1, as statsmodels does."""
+    for position, column in enumerate(columns):
+        if len(column) and column[0] == 1 and (column == 1).all():
+            return [*names[:position], "const", *names[position:-1]]
+    return names
