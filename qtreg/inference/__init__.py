@@ -1,0 +1,1 @@
+"""Uncertainty for any estimator that gives influence functions or can be refitted."""

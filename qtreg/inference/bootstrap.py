@@ -1,0 +1,117 @@
+"""The exchangeable bootstrap of Wüthrich (2019, section 4.2 and remark 5)."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from qtreg._options import check_choice, check_integer
+from qtreg._typing import FloatArray
+from qtreg.errors import OptionError, QtregError
+from qtreg.inference.clusters import Clusters
+from qtreg.inference.parallel import check_workers, parallel_map
+
+SCHEMES = ("bayesian", "empirical", "m_out_of_n", "subsampling")
+
+
+@dataclass(frozen=True, eq=False)
+class Resampling:
+    """How to draw: ``size`` out of ``units`` rows or clusters, ``reps`` times."""
+
+    units: int
+    size: int
+    clusters: Clusters | None
+    reps: int
+    scheme: str
+    seed: int
+    n_jobs: int | None
+    progress: bool | None
+
+    @classmethod
+    def from_options(
+        cls,
+        rows: int,
+        clusters: Clusters | None,
+        reps: Any = 200,
+        scheme: Any = "bayesian",
+        size: Any = None,
+        seed: Any = 0,
+        n_jobs: Any = None,
+        progress: Any = None,
+    ) -> Self:
+        """Check the user's ``cov_kwds``."""
+        scheme = check_choice("scheme", scheme, SCHEMES)
+        check_workers(n_jobs, progress)
+        units = clusters.count if clusters else rows
+        if scheme in ("bayesian", "empirical"):
+            if size is not None:
+                raise OptionError(
+                    f"size has no meaning for scheme={scheme!r}. "
+                    "Drop it, or use scheme='m_out_of_n' or 'subsampling'."
+                )
+            size = units
+        elif size is None:
+            size = max(1, min(round(units**0.85), units // 2))
+        most = units - (scheme == "subsampling")
+        if check_integer("size", size, 1) > most:
+            raise OptionError(
+                f"size={size} is too large: scheme={scheme!r} can draw at most {most:,} of the "
+                f"{units:,} {'clusters' if clusters else 'rows'}."
+            )
+        reps, seed = check_integer("reps", reps, 2), check_integer("seed", seed, 0)
+        return cls(units, int(size), clusters, reps, scheme, seed, n_jobs, progress)
+
+    @property
+    def shrinkage(self) -> float:
+        """The factor that gives a draw's deviation the spread of the estimation error.
+
+        Estimators ignore the scale of their weights, so the factors that the paper puts on the
+        weights go on the deviations.
+        """
+        spare = self.units - self.size if self.scheme == "subsampling" else self.units
+        return math.sqrt(self.size / spare)
+
+    def multipliers(self, draw: int) -> FloatArray:
+        """Return one draw's row weights, which depend on the seed and its number alone."""
+        rng = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(draw,)))
+        if self.scheme == "bayesian":
+            counts = rng.standard_exponential(self.units)
+        else:
+            chosen = rng.choice(self.units, self.size, replace=self.scheme != "subsampling")
+            counts = np.bincount(chosen, minlength=self.units) * (self.units / self.size)
+        return counts[self.clusters.codes] if self.clusters else counts
+
+
+@dataclass(frozen=True, eq=False)
+class _Draw:
+    refit: Callable[[FloatArray], FloatArray]
+    shape: tuple[int, ...]
+    weights: FloatArray
+    resampling: Resampling
+
+    def __call__(self, draw: int) -> FloatArray:
+        try:
+            return self.refit(self.weights * self.resampling.multipliers(draw))
+        except (QtregError, np.linalg.LinAlgError):
+            # Counted and reported by whoever reads the draws.
+            return np.full(self.shape, np.nan)
+
+
+def resample(
+    refit: Callable[[FloatArray], FloatArray],
+    shape: tuple[int, ...],
+    weights: FloatArray,
+    resampling: Resampling,
+) -> FloatArray:
+    """Stack ``refit(weights times multipliers)`` over the draws, with NaN where one fails."""
+    return np.array(
+        parallel_map(
+            _Draw(refit, shape, weights, resampling),
+            range(resampling.reps),
+            n_jobs=resampling.n_jobs,
+            progress=resampling.progress,
+            label="Bootstrap",
+        )
+    )

@@ -1,0 +1,70 @@
+"""Groups of rows whose errors may be correlated."""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from qtreg._typing import FloatArray, IntArray
+from qtreg.errors import DataError, InferenceWarning, Note
+
+FEW_CLUSTERS = 30
+
+
+class Clusters:
+    """Cluster membership, as codes from 0 to ``count - 1``."""
+
+    def __init__(self, labels: pd.Series, name: str) -> None:
+        self.codes, values = pd.factorize(labels)
+        self.count, self.name = len(values), name
+        if self.count < 2:
+            raise DataError(
+                f"{name!r} has only one cluster in the rows used, so no variance can be "
+                "estimated. Cluster at a finer level, or use cov_type='robust'."
+            )
+
+    @property
+    def correction(self) -> float:
+        """The small-sample factor G / (G - 1)."""
+        return self.count / (self.count - 1)
+
+    def notes(self) -> list[Note]:
+        """Warn when the clusters are few, or so unequal that they count as few."""
+        effective = len(self.codes) ** 2 / float((np.bincount(self.codes) ** 2.0).sum())
+        if self.count < FEW_CLUSTERS:
+            fault = f"There are only {self.count} clusters"
+        elif effective < FEW_CLUSTERS / 3:
+            fault = f"The {self.count:,} clusters are so unequal that they count as {effective:.0f}"
+        else:
+            return []
+        text = f"{fault} in {self.name!r}. With so few, standard errors tend to be too small."
+        return [Note(text, InferenceWarning)]
+
+    def totals(self, values: Callable[[IntArray], FloatArray], step: int) -> Iterator[FloatArray]:
+        """Yield the clusters' totals of ``values(rows)``, asking for ``step`` rows at a time."""
+        unfinished, last_code = None, -1
+        for start in range(0, len(self.codes), step):
+            rows = self._order[start : start + step]
+            codes = self.codes[rows]
+            sums = np.add.reduceat(values(rows), np.flatnonzero(np.diff(codes, prepend=-1)))
+            if unfinished is not None and codes[0] == last_code:
+                sums[:1] += unfinished
+            elif unfinished is not None:
+                yield unfinished
+            yield sums[:-1]
+            unfinished, last_code = sums[-1:], codes[-1]
+        if unfinished is not None:
+            yield unfinished
+
+    @cached_property
+    def _order(self) -> IntArray:
+        return np.argsort(self.codes, kind="stable")
+
+
+def score_covariance(scores: FloatArray, clusters: Clusters | None) -> FloatArray:
+    """Return the covariance of the sum of the rows of ``scores``, which have mean zero."""
+    if clusters is None:
+        return scores.T @ scores
+    totals = np.array([np.bincount(clusters.codes, column) for column in scores.T])
+    return clusters.correction * totals @ totals.T

@@ -1,0 +1,80 @@
+"""The robust Wald test that some coefficients of a quantile regression are zero."""
+
+import numpy as np
+from scipy.special import ndtri
+
+from qtreg._typing import FloatArray
+from qtreg._weighted import robust_scale
+from qtreg.inference.clusters import Clusters, score_covariance
+from qtreg.inference.density import Density
+from qtreg.inference.moments import QuantileMoments, find_bread, tied_score
+from qtreg.inference.restrictions import wald_statistic
+
+_SCALE_CAP = 4.0
+
+
+class CoefficientTest:
+    """Tests on one design, for any outcome and quantile.
+
+    Parameters
+    ----------
+    columns : ndarray
+        The design in orthonormal coordinates, as columns by rows.
+    selector : ndarray
+        Maps coefficients in those coordinates to the ones tested.
+    """
+
+    def __init__(
+        self,
+        columns: FloatArray,
+        selector: FloatArray,
+        weights: FloatArray,
+        density: Density,
+        clusters: Clusters | None = None,
+    ) -> None:
+        self._moments = QuantileMoments(weights, columns.T, columns.T, weights)
+        self._selector, self._density, self._clusters = selector, density, clusters
+
+    def bread(self, residuals: FloatArray, q: float) -> FloatArray:
+        """Return the matrix that turns the regression's scores into the tested coefficients."""
+        weights, density = self._moments.weights, self._density
+        if isinstance(density.bandwidth, str):
+            scale = min(robust_scale(residuals, weights), _SCALE_CAP * _local_scale(residuals, q))
+            bandwidth = scale * density.per_unit_scale(len(residuals), q)
+        else:
+            bandwidth = density.bandwidth[0]
+        return self._selector @ find_bread(self._moments, residuals, density, bandwidth)
+
+    def covariance(self, bread: FloatArray, residuals: FloatArray, q: float) -> FloatArray:
+        """Return the covariance of the tested coefficients. Rows on the fit have residual zero."""
+        moments = self._moments
+        if self._clusters is None:
+            loadings = bread @ moments.spread
+            return q * (1 - q) * loadings @ loadings.T
+        tied = tied_score(residuals, moments.weights, q)
+        scores = moments.weights * np.where(residuals == 0, tied, q - (residuals < 0))
+        return score_covariance((bread @ moments.regressors.T * scores).T, self._clusters)
+
+    def statistic(self, tested: FloatArray, residuals: FloatArray, q: float) -> float:
+        """Return the Wald statistic of the ``tested`` coefficients."""
+        covariance = self.covariance(self.bread(residuals, q), residuals, q)
+        statistic, rank = wald_statistic(tested, covariance)
+        # A perfect fit leaves no variance, and then any coefficient but zero is evidence.
+        if rank == 0 or np.isnan(statistic):
+            return np.inf if tested.any() else 0.0
+        return statistic
+
+
+def _local_scale(residuals: FloatArray, q: float) -> float:
+    """Return the scale of the normal law that is as dense at its quantile as the residuals are.
+
+    A far-fetched trial effect splits the residuals into distant clumps. Their overall scale then
+    flattens the density, inflates the variance, and would let any such effect pass the test.
+    """
+    distances = np.abs(residuals[residuals != 0])
+    rank = min(max(int(0.4 * min(q, 1 - q) * len(distances)), 10), len(distances) - 1)
+    if rank < 1:
+        return np.inf
+    distances.partition(rank)
+    normal_density = np.exp(-0.5 * ndtri(q) ** 2) / np.sqrt(2 * np.pi)
+    return float(2 * normal_density * distances[rank] * len(distances) / rank)

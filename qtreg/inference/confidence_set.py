@@ -1,0 +1,143 @@
+"""Confidence sets from inverting a test, which need not be intervals."""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from html import escape
+from itertools import pairwise
+
+import numpy as np
+
+Interval = tuple[float, float]
+
+# Trial values in standard errors from the centre: fine nearby, then far enough to reach the limit.
+_NEAR = (0.7, 1.4, 2.1, 3.0, 4.5, 7.0, 12.0, 30.0)
+_FAR = (1e2, 1e3, 1e5)
+_END_TOLERANCE = 0.005
+_MAX_REFINEMENTS = 40
+
+
+@dataclass(frozen=True, repr=False)
+class ConfidenceSet:
+    """A union of closed intervals. Supports ``value in confidence_set``.
+
+    Attributes
+    ----------
+    intervals : list of (float, float)
+        Disjoint and increasing. The list may be empty, and ends may be infinite.
+    alpha : float or None
+        One minus the confidence level; None for an estimated set.
+    """
+
+    intervals: list[Interval]
+    alpha: float | None = 0.05
+
+    @property
+    def is_empty(self) -> bool:
+        """Whether every value is rejected."""
+        return not self.intervals
+
+    @property
+    def is_bounded(self) -> bool:
+        """Whether every end is finite."""
+        return all(math.isfinite(end) for interval in self.intervals for end in interval)
+
+    @property
+    def length(self) -> float:
+        """The total length of the intervals."""
+        return float(sum(high - low for low, high in self.intervals))
+
+    def __contains__(self, value: float) -> bool:
+        return any(low <= value <= high for low, high in self.intervals)
+
+    def __str__(self) -> str:
+        if self.is_empty:
+            return "empty (every value is rejected)"
+        pieces = " U ".join(
+            f"{'[('[math.isinf(low)]}{low:.5g}, {high:.5g}{'])'[math.isinf(high)]}"
+            for low, high in self.intervals
+        )
+        traits = ["disjoint"] * (len(self.intervals) > 1) + ["unbounded"] * (not self.is_bounded)
+        return pieces + (f" ({', '.join(traits)})" if traits else "")
+
+    def __repr__(self) -> str:
+        kind = "Set" if self.alpha is None else f"{100 * (1 - self.alpha):g}% confidence set"
+        return f"{kind}: {self}"
+
+    def _repr_html_(self) -> str:
+        return f"<p>{escape(repr(self))}</p>"
+
+
+def merge_intervals(intervals: Iterable[Interval]) -> list[Interval]:
+    """Return the union as disjoint, increasing intervals."""
+    merged: list[Interval] = []
+    for low, high in sorted(intervals):
+        if merged and low <= merged[-1][1]:
+            merged[-1] = (merged[-1][0], max(merged[-1][1], float(high)))
+        else:
+            merged.append((float(low), float(high)))
+    return merged
+
+
+def invert_test(excess: Callable[[float], float], centre: float, scale: float) -> list[Interval]:
+    """Return the intervals on which ``excess``, a statistic less its critical value, is <= 0.
+
+    The search walks outwards from ``centre`` in units of ``scale``, about one standard error. It
+    looks between trial values where a dip or a bump comes close to zero, and refines each end.
+    ``excess`` should be roughly linear near its roots, as the square root of a Wald statistic is.
+    """
+    seen = {centre: excess(centre)}
+    for side in (-1.0, 1.0):
+        for distance in _NEAR + _FAR:
+            value = centre + side * distance * scale
+            seen[value] = excess(value)
+    for _ in range(3):
+        for value in _worth_a_look(seen, scale):
+            seen[value] = excess(value)
+    values = sorted(seen)
+    ends = [-math.inf] if seen[values[0]] <= 0 else []
+    for low, high in pairwise(values):
+        if (seen[low] <= 0) != (seen[high] <= 0):
+            tolerance = _END_TOLERANCE * max(
+                scale, 0.2 * min(abs(low - centre), abs(high - centre))
+            )
+            ends.append(find_crossing(excess, low, seen[low], high, seen[high], tolerance))
+    ends += [math.inf] if seen[values[-1]] <= 0 else []
+    return merge_intervals(zip(ends[::2], ends[1::2], strict=True))
+
+
+def find_crossing(
+    excess: Callable[[float], float],
+    low: float,
+    at_low: float,
+    high: float,
+    at_high: float,
+    tolerance: float,
+) -> float:
+    """Narrow a bracket on which ``excess`` changes sign, and return where it crosses zero."""
+    for step in range(_MAX_REFINEMENTS):
+        share = at_low / (at_low - at_high) if math.isfinite(at_low - at_high) else 0.5
+        if high - low <= tolerance:
+            break
+        # Interpolation is quick where the statistic is smooth; bisection is safe where it jumps.
+        trial = low + (0.5 if step % 3 == 2 else share) * (high - low)
+        trial = min(max(trial, low + tolerance / 2), high - tolerance / 2)
+        value = excess(trial)
+        if (value <= 0) == (at_low <= 0):
+            low, at_low = trial, value
+        else:
+            high, at_high = trial, value
+    return low + share * (high - low)
+
+
+def _worth_a_look(seen: dict[float, float], scale: float) -> list[float]:
+    """Return midpoints of gaps whose two ends agree but are both close to disagreeing."""
+    values = np.array(sorted(seen))
+    heights = np.array([seen[value] for value in values])
+    close = np.maximum(np.abs(heights[:-1]), np.abs(heights[1:])) < 0.4
+    if heights.min() > 0:
+        lowest = int(heights.argmin())
+        close[max(lowest - 1, 0) : lowest + 1] = True
+    agree = (heights[:-1] <= 0) == (heights[1:] <= 0)
+    gaps = close & agree & (np.diff(values) > 0.1 * scale)
+    return ((values[:-1] + values[1:]) / 2)[gaps].tolist()

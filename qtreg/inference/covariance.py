@@ -1,0 +1,93 @@
+"""``cov_type`` and ``cov_kwds``, checked, and the uncertainty that they ask for."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+from qtreg._options import check_choice, suggest
+from qtreg.errors import Note, OptionError
+from qtreg.inference.bootstrap import Resampling
+from qtreg.inference.clusters import Clusters
+from qtreg.inference.density import Density
+from qtreg.inference.estimate import Estimate
+from qtreg.inference.uncertainty import Analytic, Bootstrapped, PointOnly, Uncertainty
+
+KEYS = {
+    "robust": ("kernel", "bandwidth"),
+    "iid": ("kernel", "bandwidth"),
+    "cluster": ("kernel", "bandwidth", "groups"),
+    "bootstrap": ("reps", "scheme", "size", "groups", "seed", "n_jobs", "progress"),
+    "none": (),
+}
+
+
+def check_keys(cov_type: Any, cov_kwds: Any) -> dict[str, Any]:
+    """Return the options that were set, once their names suit the covariance type."""
+    valid = KEYS[check_choice("cov_type", cov_type, KEYS)]
+    if cov_kwds is not None and not isinstance(cov_kwds, Mapping):
+        raise OptionError(f"cov_kwds must be a dict, not {type(cov_kwds).__name__}.")
+    for key in cov_kwds or {}:
+        if key not in valid:
+            owners = [repr(name) for name, keys in KEYS.items() if key in keys]
+            cure = f"It needs cov_type={' or '.join(owners)}." if owners else suggest(key, valid)
+            raise OptionError(f"cov_type={cov_type!r} has no cov_kwds key {key!r}. {cure}")
+    options = {key: value for key, value in (cov_kwds or {}).items() if value is not None}
+    if cov_type == "cluster" and "groups" not in options:
+        raise OptionError(
+            "cov_type='cluster' needs cov_kwds={'groups': a column name or an array}."
+        )
+    return options
+
+
+@dataclass(frozen=True, eq=False)
+class Covariance:
+    """A request for uncertainty, bound to the rows of one design."""
+
+    kind: str
+    density: Density = field(default_factory=Density)
+    clusters: Clusters | None = None
+    resampling: Resampling | None = None
+
+    @classmethod
+    def from_options(
+        cls, kind: str, options: Mapping[str, Any], rows: int, clusters: Clusters | None
+    ) -> Self:
+        """Build the request from what ``check_keys`` returned."""
+        options = {key: value for key, value in options.items() if key != "groups"}
+        if kind == "bootstrap":
+            return cls(
+                kind, Density(), clusters, Resampling.from_options(rows, clusters, **options)
+            )
+        return cls(kind, Density.from_options(**options), clusters)
+
+    def describe(self) -> list[tuple[str, str]]:
+        """Return labelled facts for a summary's header."""
+        facts = [("Covariance", self.kind)]
+        if self.clusters:
+            facts.append(("Clusters", f"{self.clusters.count:,} ({self.clusters.name})"))
+        if plan := self.resampling:
+            size = f", size {plan.size:,}" if plan.size < plan.units else ""
+            facts.append(("Draws", f"{plan.reps:,} {plan.scheme}{size}, seed {plan.seed}"))
+        elif self.density != Density():
+            rule = self.density.bandwidth
+            shown = rule if isinstance(rule, str) else ", ".join(f"{h:.4g}" for h in rule)
+            facts.append(("Kernel", f"{self.density.kernel} ({shown})"))
+        return facts
+
+    def infer(self, estimate: Estimate) -> tuple[Uncertainty, list[Note]]:
+        """Return the estimate's uncertainty, and what the user should know of it."""
+        if self.kind == "none":
+            return PointOnly(estimate.params.shape), []
+        notes = [*estimate.cautions(), *(self.clusters.notes() if self.clusters else [])]
+        if self.resampling:
+            deviations = estimate.draws(self.resampling) - estimate.params
+            drawn = Bootstrapped(self.resampling.shrinkage * deviations)
+            return drawn, notes + drawn.notes(estimate.quantiles)
+        influence = estimate.iid_influence(self.density) if self.kind == "iid" else None
+        if influence is None:
+            influence = estimate.influence(self.density)
+            if self.kind == "iid":
+                notes.append(
+                    Note("This estimate has no simpler iid covariance; it is the robust one.")
+                )
+        return Analytic(influence, self.clusters), [*notes, *influence.notes]

@@ -1,0 +1,88 @@
+"""Kernels and bandwidths for the densities in a quantile's variance."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from scipy.special import ndtri
+
+from qtreg._options import check_choice, check_numbers
+from qtreg._typing import FloatArray
+from qtreg._weighted import robust_scale, standard_deviation
+from qtreg.errors import OptionError
+
+KERNELS: dict[str, Callable[[FloatArray], FloatArray]] = {
+    "epanechnikov": lambda u: np.maximum(5 - u * u, 0) * (0.15 / math.sqrt(5)),
+    "gaussian": lambda u: np.exp(-0.5 * np.minimum(u * u, 1400)) / math.sqrt(2 * math.pi),
+    "biweight": lambda u: np.maximum(1 - u * u, 0) ** 2 * (15 / 16),
+    "triangular": lambda u: np.maximum(1 - np.abs(u), 0),
+    "uniform": lambda u: 0.5 * (np.abs(u) <= 1),
+}
+RULES = ("silverman", "hsheather", "bofinger", "chamberlain", "sd")
+# statsmodels' short names for the kernels that are the same here.
+_SHORT_NAMES = {"epa": "epanechnikov", "gau": "gaussian", "biw": "biweight"}
+
+
+@dataclass(frozen=True)
+class Density:
+    """A kernel and a bandwidth: the name of a rule, or numbers in the outcome's units."""
+
+    kernel: str = "epanechnikov"
+    bandwidth: str | tuple[float, ...] = "silverman"
+
+    @classmethod
+    def from_options(cls, kernel: Any = "epanechnikov", bandwidth: Any = "silverman") -> Self:
+        """Check the user's ``cov_kwds``."""
+        kernel = check_choice("kernel", _SHORT_NAMES.get(str(kernel), kernel), KERNELS)
+        if isinstance(bandwidth, str):
+            return cls(kernel, check_choice("bandwidth", bandwidth, RULES))
+        return cls(kernel, check_bandwidths(bandwidth))
+
+    def choose(
+        self, residuals: FloatArray, weights: FloatArray, quantiles: FloatArray, column: int
+    ) -> float:
+        """Return the bandwidth for the quantile at position ``column``."""
+        if not isinstance(self.bandwidth, str):
+            return bandwidth_at(self.bandwidth, len(quantiles), column)
+        spread = standard_deviation if self.bandwidth == "sd" else robust_scale
+        return spread(residuals, weights) * self.per_unit_scale(len(residuals), quantiles[column])
+
+    def per_unit_scale(self, size: int, q: float) -> float:
+        """Return the rule's bandwidth for residuals of scale one."""
+        if self.bandwidth in ("silverman", "sd"):
+            return (0.9 if self.bandwidth == "silverman" else 1.0) * size**-0.2
+        from statsmodels.regression import quantile_regression as rules
+
+        by_name = {
+            "hsheather": rules.hall_sheather,
+            "bofinger": rules.bofinger,
+            "chamberlain": rules.chamberlain,
+        }
+        width = by_name[str(self.bandwidth)](size, q)
+        while width >= min(q, 1 - q):
+            width /= 2
+        return float(ndtri(q + width) - ndtri(q - width))
+
+    def at_zero(self, residuals: FloatArray, bandwidth: float) -> FloatArray:
+        """Return each row's contribution to the density of the residuals at zero."""
+        return KERNELS[self.kernel](residuals / bandwidth) / bandwidth
+
+
+def check_bandwidths(bandwidth: Any) -> tuple[float, ...]:
+    """Return one positive bandwidth, or one for each quantile."""
+    numbers = check_numbers("bandwidth", bandwidth).ravel()
+    if numbers.min() <= 0:
+        raise OptionError(f"bandwidth must be positive, in the outcome's units, not {bandwidth!r}.")
+    return tuple(numbers.tolist())
+
+
+def bandwidth_at(bandwidths: tuple[float, ...], count: int, column: int) -> float:
+    """Return the given bandwidth for one of ``count`` quantiles."""
+    if len(bandwidths) not in (1, count):
+        raise OptionError(
+            f"bandwidth has {len(bandwidths)} values for {count} quantiles. "
+            "Give one value, or one for each quantile."
+        )
+    return bandwidths[column if len(bandwidths) > 1 else 0]

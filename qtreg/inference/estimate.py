@@ -1,0 +1,104 @@
+"""What an estimator hands to the shared inference."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from qtreg._typing import BoolArray, FloatArray, IntArray
+from qtreg.errors import Note, UnavailableError
+from qtreg.inference.bootstrap import Resampling, resample
+from qtreg.inference.density import Density
+from qtreg.inference.influence import Influence, Rows
+
+
+class Estimate(ABC):
+    """Point estimates that can be refitted under other weights, or explained row by row.
+
+    An estimate must pickle, and ``refit`` must depend on its weights alone: workers call it in
+    any order.
+
+    Attributes
+    ----------
+    terms, quantiles
+        The labels of ``params``. An estimate of a mean has the single quantile NaN.
+    params
+        Terms by quantiles.
+    converged
+        One flag for each quantile.
+    weights
+        The sampling weights of the rows.
+    notes
+        What the user should know of the point estimates.
+    """
+
+    terms: tuple[str, ...]
+    quantiles: FloatArray
+    params: FloatArray
+    converged: BoolArray
+    weights: FloatArray
+    notes: tuple[Note, ...] = ()
+
+    @abstractmethod
+    def refit(self, weights: FloatArray) -> FloatArray:
+        """Return ``params`` under other row weights, some perhaps zero, redoing every first step.
+
+        A draw fails by raising a ``QtregError``, or at some quantiles by returning NaN there.
+        """
+
+    def influence(self, density: Density) -> Influence:
+        """Return each row's contribution to the estimation error."""
+        raise UnavailableError(
+            "This estimate has no analytic covariance. Use cov_type='bootstrap'."
+        )
+
+    def iid_influence(self, density: Density) -> Influence | None:
+        """Return the simpler influence that holds if errors are independent of the regressors."""
+        return None
+
+    def draws(self, resampling: Resampling) -> FloatArray:
+        """Return bootstrap estimates as draws by terms by quantiles, NaN where a draw failed."""
+        return resample(self.refit, self.params.shape, self.weights, resampling)
+
+    def cautions(self) -> list[Note]:
+        """Return reasons to doubt any standard error of this estimate."""
+        return []
+
+    def exogenous(self) -> "Estimate":
+        """Return the estimate of the same terms that takes the treatment as exogenous."""
+        raise UnavailableError(
+            "This estimate has no exogenous counterpart to compare with. "
+            "Use an estimator with an instrument, such as IVQR."
+        )
+
+
+class Difference(Estimate):
+    """One term of an estimate, less the same term of another on the same rows."""
+
+    def __init__(self, first: Estimate, second: Estimate, term: str) -> None:
+        self._pair = first, second
+        self._places = first.terms.index(term), second.terms.index(term)
+        self.terms, self.quantiles, self.weights = (term,), first.quantiles, first.weights
+        self.params = self._subtract(first.params, second.params)
+        self.converged = first.converged & second.converged
+
+    def refit(self, weights: FloatArray) -> FloatArray:
+        """Refit both under the same weights."""
+        return self._subtract(self._pair[0].refit(weights), self._pair[1].refit(weights))
+
+    def influence(self, density: Density) -> Influence:
+        """Subtract the two influences row by row."""
+        first, second = self._pair
+        return _Subtracted(first.influence(density), second.influence(density), self._places)
+
+    def _subtract(self, first: FloatArray, second: FloatArray) -> FloatArray:
+        return (first[self._places[0]] - second[self._places[1]])[None]
+
+
+class _Subtracted(Influence):
+    def __init__(self, first: Influence, second: Influence, places: tuple[int, int]) -> None:
+        self._first, self._second, self._places = first, second, np.array(places)
+        self.shape = (first.shape[0], 1, first.shape[2])
+
+    def block(self, rows: Rows, terms: IntArray, columns: IntArray) -> FloatArray:
+        first = self._first.block(rows, self._places[:1], columns)
+        return first - self._second.block(rows, self._places[1:], columns)

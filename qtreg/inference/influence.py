@@ -1,0 +1,72 @@
+"""How each row moves the estimates, and the covariances that follow."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+
+import numpy as np
+
+from qtreg._typing import FloatArray, IntArray
+from qtreg.errors import Note
+from qtreg.inference.clusters import Clusters
+
+Rows = slice | IntArray
+_BLOCK_CELLS = 2**20
+
+
+class Influence(ABC):
+    """The estimation error as a sum over rows, served in blocks so that it is never held whole.
+
+    Attributes
+    ----------
+    shape : tuple
+        The numbers of rows, terms and quantiles.
+    notes : tuple of Note
+        Reasons to doubt the covariance.
+    """
+
+    shape: tuple[int, int, int]
+    notes: tuple[Note, ...] = ()
+
+    @abstractmethod
+    def block(self, rows: Rows, terms: IntArray, columns: IntArray) -> FloatArray:
+        """Return contributions as rows by terms by quantiles, sampling weights included."""
+
+    def variances(self, clusters: Clusters | None) -> FloatArray:
+        """Return the variance of every estimate, as terms by quantiles."""
+        terms, columns = np.arange(self.shape[1]), np.arange(self.shape[2])
+        total = np.zeros(self.shape[1:])
+        for block in self._independent_blocks(terms, columns, clusters):
+            total += np.einsum("itc,itc->tc", block, block)
+        return total * (clusters.correction if clusters else 1.0)
+
+    def covariance(
+        self, terms: IntArray, columns: IntArray, clusters: Clusters | None
+    ) -> FloatArray:
+        """Return the joint covariance, ordered by term and then by quantile."""
+        width = len(terms) * len(columns)
+        total = np.zeros((width, width))
+        for block in self._independent_blocks(terms, columns, clusters):
+            flat = block.reshape(len(block), width)
+            total += flat.T @ flat
+        return total * (clusters.correction if clusters else 1.0)
+
+    def _independent_blocks(
+        self, terms: IntArray, columns: IntArray, clusters: Clusters | None
+    ) -> Iterator[FloatArray]:
+        step = max(256, _BLOCK_CELLS // max(len(terms) * len(columns), self.shape[1]))
+        if clusters is not None:
+            return clusters.totals(lambda rows: self.block(rows, terms, columns), step)
+        starts = range(0, self.shape[0], step)
+        return (self.block(slice(start, start + step), terms, columns) for start in starts)
+
+
+class StoredInfluence(Influence):
+    """Contributions held in full, as rows by terms by quantiles; for a few estimates only."""
+
+    def __init__(self, values: FloatArray) -> None:
+        self.values = values
+        self.shape = (values.shape[0], values.shape[1], values.shape[2])
+
+    def block(self, rows: Rows, terms: IntArray, columns: IntArray) -> FloatArray:
+        """Return the stored contributions."""
+        return self.values[rows][:, terms][:, :, columns]

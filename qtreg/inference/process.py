@@ -1,0 +1,58 @@
+"""Uniform bands and Kolmogorov-Smirnov tests over the quantile process."""
+
+import numpy as np
+
+from qtreg._typing import FloatArray
+from qtreg.inference.outcomes import HypothesisTest, normal_critical_value
+
+NULLS = {
+    "no_effect": "the effect of {} is zero at every quantile",
+    "constant": "the effect of {} is the same at every quantile",
+    "nonnegative": "the effect of {} is at least zero at every quantile",
+    "nonpositive": "the effect of {} is at most zero at every quantile",
+    "exogeneity": "{} is exogenous: instrumenting it changes the effect at no quantile",
+}
+STATISTICS = {"ks": "Kolmogorov-Smirnov test", "cvm": "Cramér-von Mises test"}
+
+
+def band_critical_value(errors: FloatArray, scales: FloatArray, alpha: float) -> float:
+    """Return the multiple of the standard errors that covers the whole process."""
+    pointwise = normal_critical_value(alpha)
+    largest = np.abs(_studentise(errors, scales)).max(axis=1)
+    # Simulation noise must not make a band narrower than the pointwise intervals.
+    return max(_critical_value(largest, alpha), pointwise)
+
+
+def process_test(
+    estimates: FloatArray,
+    errors: FloatArray,
+    scales: FloatArray,
+    null: str,
+    statistic: str,
+    term: str,
+) -> HypothesisTest:
+    """Compare a studentised process, which is zero under the null, with draws of its error."""
+    observed = float(_distance(_studentise(estimates, scales), null, statistic))
+    simulated = _distance(_studentise(errors, scales), null, statistic)
+    pvalue = (1 + int((simulated >= observed).sum())) / (1 + len(simulated))
+    critical = _critical_value(simulated, 0.05)
+    return HypothesisTest(
+        STATISTICS[statistic], NULLS[null].format(term), observed, pvalue, critical_value=critical
+    )
+
+
+def _critical_value(draws: FloatArray, alpha: float) -> float:
+    return float(np.quantile(draws, 1 - alpha, method="weibull"))
+
+
+def _studentise(values: FloatArray, scales: FloatArray) -> FloatArray:
+    """Divide by the scales. A quantile with no sampling variation carries no evidence."""
+    return values / np.where(scales > 1e-12 * scales.max(), scales, np.inf)
+
+
+def _distance(process: FloatArray, null: str, statistic: str) -> FloatArray:
+    if null == "nonnegative":
+        process = np.minimum(process, 0)
+    elif null == "nonpositive":
+        process = np.maximum(process, 0)
+    return np.abs(process).max(axis=-1) if statistic == "ks" else (process**2).mean(axis=-1)

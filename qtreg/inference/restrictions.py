@@ -1,0 +1,147 @@
+"""Linear restrictions on terms at one or many quantiles, and their tests."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from scipy.special import chdtrc
+
+from qtreg._options import list_names, suggest
+from qtreg._typing import FloatArray, IntArray
+from qtreg.errors import OptionError, UnavailableError
+from qtreg.inference.outcomes import ContrastTest, HypothesisTest
+from qtreg.inference.uncertainty import Uncertainty
+
+_AT_QUANTILE = re.compile(r"\[\s*(0?\.\d+|\d(?:\.\d+)?e-\d+)\s*\]")
+
+
+@dataclass(frozen=True, eq=False)
+class Restrictions:
+    """The hypothesis that ``coefs`` times the estimates equals ``constants``.
+
+    ``coefs`` is restrictions by terms by quantiles; ``names`` labels its last two axes.
+    """
+
+    coefs: FloatArray
+    constants: FloatArray
+    names: list[str]
+
+    @classmethod
+    def parse(cls, given: Any, terms: Sequence[str], quantiles: FloatArray) -> Self:
+        """Read strings, a dict, a matrix or a pair (R, r). A bare term holds at every quantile."""
+        count = len(quantiles)
+        labelled = [f"{term}[{q:.10g}]" for term in terms for q in quantiles]
+        if isinstance(given, list) and given and all(isinstance(item, str) for item in given):
+            given = ", ".join(given)
+        if isinstance(given, str):
+            given = _AT_QUANTILE.sub(lambda match: _relabel(match, terms), given)
+            names = [*terms, *labelled]
+        else:
+            matrix = given[0] if isinstance(given, tuple) and given else given
+            joint = count > 1 and np.shape(matrix)[-1:] == (len(labelled),)
+            names = labelled if joint else list(terms)
+        coefs, constants = _read(given, names, terms, quantiles)
+        full = np.zeros((len(coefs), len(terms) + len(labelled)))
+        start = len(terms) if names is labelled else 0
+        full[:, start : start + len(names)] = coefs
+        rows, targets = [], []
+        for row, constant in zip(full, constants, strict=True):
+            bare, specific = row[: len(terms)], row[len(terms) :].reshape(len(terms), count)
+            for column in range(count if bare.any() else 1):
+                rows.append(specific.copy())
+                rows[-1][:, column] += bare
+                targets.append(constant)
+        return cls(np.array(rows), np.array(targets), labelled if count > 1 else list(terms))
+
+    def labels(self) -> list[str]:
+        """Write each restriction out."""
+        labels = []
+        for row, constant in zip(self.coefs, self.constants, strict=True):
+            parts = [
+                f"{'-' if coef < 0 else '+'} {'' if abs(coef) == 1 else f'{abs(coef):g}*'}{name}"
+                for coef, name in zip(row.ravel(), self.names, strict=True)
+                if coef
+            ]
+            labels.append(f"{' '.join(parts).removeprefix('+ ')} = {constant + 0:g}")
+        return labels
+
+    def t_test(
+        self, params: FloatArray, uncertainty: Uncertainty, columns: IntArray
+    ) -> ContrastTest:
+        """Test each restriction by itself."""
+        effect, covariance = self._moments(params, uncertainty, columns)
+        sd = np.sqrt(np.maximum(covariance.diagonal(), 0))
+        return ContrastTest(self.labels(), effect, sd, self.constants)
+
+    def wald_test(
+        self, params: FloatArray, uncertainty: Uncertainty, columns: IntArray
+    ) -> HypothesisTest:
+        """Test the restrictions jointly."""
+        flat = self.coefs.reshape(len(self.coefs), -1)
+        used = flat[:, flat.any(axis=0)]
+        used = used / np.maximum(np.abs(used).max(axis=0), 1e-300)
+        stated = np.linalg.matrix_rank(used) if used.size else 0
+        target = self.constants / (np.abs(self.constants).max() or 1.0)
+        if stated == 0 or np.linalg.matrix_rank(np.column_stack([used, target])) > stated:
+            raise OptionError("The restrictions are empty or contradict each other. Correct them.")
+        effect, covariance = self._moments(params, uncertainty, columns)
+        statistic, rank = wald_statistic(effect - self.constants, covariance)
+        if rank < stated:
+            raise UnavailableError(
+                f"The covariance supports only {rank} of these {stated} restrictions. Test fewer, "
+                "or use more clusters or bootstrap draws; ks_test suits many quantiles."
+            )
+        labels = self.labels()
+        null = ", ".join(labels[:4]) + (f" and {len(labels) - 4} more" if len(labels) > 4 else "")
+        return HypothesisTest("Wald test", null, statistic, float(chdtrc(rank, statistic)), rank)
+
+    def _moments(
+        self, params: FloatArray, uncertainty: Uncertainty, columns: IntArray
+    ) -> tuple[FloatArray, FloatArray]:
+        terms = np.flatnonzero(self.coefs.any(axis=(0, 2)))
+        used = np.flatnonzero(self.coefs.any(axis=(0, 1)))
+        coefs = self.coefs[:, terms][:, :, used].reshape(len(self.coefs), -1)
+        covariance = uncertainty.covariance(terms, columns[used])
+        return coefs @ params[np.ix_(terms, columns[used])].ravel(), coefs @ covariance @ coefs.T
+
+
+def wald_statistic(gap: FloatArray, covariance: FloatArray) -> tuple[float, int]:
+    """Return the quadratic form of ``gap`` in the inverse covariance, and the covariance's rank."""
+    if not np.isfinite(covariance).all():
+        return np.nan, len(gap)
+    scales = np.sqrt(np.maximum(covariance.diagonal(), 0))
+    scales[scales == 0] = 1.0
+    values, vectors = np.linalg.eigh(covariance / np.outer(scales, scales))
+    kept = values > 1e-12 * len(gap)
+    return float((((gap / scales) @ vectors[:, kept]) ** 2 / values[kept]).sum()), int(kept.sum())
+
+
+def _relabel(match: re.Match[str], terms: Sequence[str]) -> str:
+    """Write ``[.50]`` as ``[0.5]``, unless the brackets are part of a term's name."""
+    if match.string[: match.end()].endswith(tuple(term for term in terms if term.endswith("]"))):
+        return match[0]
+    return f"[{float(match[1]):.10g}]"
+
+
+def _read(
+    given: Any, names: list[str], terms: Sequence[str], quantiles: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    import patsy
+
+    try:
+        constraint = patsy.DesignInfo(names).linear_constraint(given)
+    except (patsy.PatsyError, ValueError, TypeError) as error:
+        cure = f"The terms are {list_names(terms, 12)}."
+        if isinstance(given, str):
+            rest = re.sub(
+                "|".join(rf"(?<!\w){re.escape(n)}(?!\w)" for n in names[::-1]), " ", given
+            )
+            if unknown := re.search(r"(?<![\w.])[^\W\d]\w*", rest):
+                cure = f"{unknown[0]!r} is not a term. {suggest(unknown[0], terms)}"
+            elif "[" in rest:
+                cure = f"The fitted quantiles are {', '.join(f'{q:g}' for q in quantiles)}."
+        reason = getattr(error, "message", str(error))
+        raise OptionError(f"Cannot read the restrictions {given!r}: {reason}. {cure}") from None
+    return constraint.coefs, constraint.constants.ravel()

@@ -1,0 +1,162 @@
+"""The law of the estimation error: normal with an analytic covariance, or bootstrap draws."""
+
+import warnings
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from qtreg._options import list_quantiles
+from qtreg._typing import FloatArray, IntArray
+from qtreg._weighted import NORMAL_IQR
+from qtreg.errors import InferenceWarning, Note, UnavailableError
+from qtreg.inference.clusters import Clusters
+from qtreg.inference.influence import Influence
+
+NORMAL_DRAWS = 20_000
+_MANY_FAILURES = 0.05
+_FEW_DRAWS = 50
+_WINSOR_LIMIT = 4.0
+
+
+class Uncertainty(ABC):
+    """Standard errors, as terms by quantiles, and the joint law behind them."""
+
+    std_errors: FloatArray
+
+    @abstractmethod
+    def covariance(self, terms: IntArray, columns: IntArray) -> FloatArray:
+        """Return the joint covariance, ordered by term and then by quantile."""
+
+    def process(
+        self, term: int, columns: IntArray, seed: int, *, centred: bool = False
+    ) -> tuple[FloatArray, FloatArray]:
+        """Return draws of one term's errors, as draws by quantiles, and their standard errors.
+
+        With ``centred``, the errors are taken about their mean over the quantiles.
+        """
+        covariance = self.covariance(np.array([term]), columns)
+        if not np.isfinite(covariance).all():
+            raise UnavailableError(
+                "Some standard errors are NaN, so nothing holds jointly. Leave out those quantiles."
+            )
+        if centred:
+            covariance = covariance - covariance.mean(axis=0)
+            covariance = covariance - covariance.mean(axis=1, keepdims=True)
+        values, vectors = np.linalg.eigh(covariance)
+        # The symmetric root is unique, so the draws do not depend on the signs of eigenvectors.
+        root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+        normals = np.random.default_rng(seed).standard_normal((NORMAL_DRAWS, len(columns)))
+        return normals @ root, np.sqrt(np.maximum(covariance.diagonal(), 0))
+
+
+class Analytic(Uncertainty):
+    """Normal errors. Joint covariances are built only for the terms asked for."""
+
+    def __init__(self, influence: Influence, clusters: Clusters | None) -> None:
+        self.influence, self.clusters = influence, clusters
+        self.std_errors = np.sqrt(influence.variances(clusters))
+
+    def covariance(self, terms: IntArray, columns: IntArray) -> FloatArray:
+        """Return the sandwich covariance."""
+        return self.influence.covariance(terms, columns, self.clusters)
+
+
+class Bootstrapped(Uncertainty):
+    """Draws of the estimation error, as draws by terms by quantiles, NaN where one failed.
+
+    Draws of IV estimates have heavy tails, so scales come from the interquartile range and
+    correlations from winsorised draws.
+    """
+
+    def __init__(self, errors: FloatArray) -> None:
+        self.errors = np.where(np.isfinite(errors), errors, np.nan)
+        self.std_errors = draw_scale(self.errors)
+
+    @property
+    def failures(self) -> int:
+        """The number of draws that failed at one quantile or more."""
+        return int(np.isnan(self.errors).any(axis=(1, 2)).sum())
+
+    def notes(self, quantiles: FloatArray) -> list[Note]:
+        """Report failed draws, and warn when they are many or the draws are few."""
+        notes, reps = [], len(self.errors)
+        if self.failures:
+            affected = quantiles[np.isnan(self.errors).any(axis=(0, 1))]
+            where = "" if np.isnan(affected).any() else f" at {list_quantiles(affected)}"
+            text = f"{self.failures:,} of {reps:,} bootstrap draws failed{where} and are left out."
+            many = self.failures > _MANY_FAILURES * reps
+            if many:
+                text += (
+                    " The rest understate the uncertainty. Weak instruments, extreme quantiles "
+                    "and rare categories cause this; scheme='bayesian' never drops a category."
+                )
+            notes.append(Note(text, InferenceWarning if many else None))
+        if reps < _FEW_DRAWS:
+            notes.append(Note(f"With {reps} bootstrap draws the standard errors are rough."))
+        return notes
+
+    def covariance(self, terms: IntArray, columns: IntArray) -> FloatArray:
+        """Return the correlation of the draws, scaled to the standard errors."""
+        errors = self._complete(terms, columns)
+        scales = self.std_errors[np.ix_(terms, columns)].ravel()
+        limit = _WINSOR_LIMIT * scales
+        errors = np.clip(errors - np.median(errors, axis=0), -limit, limit)
+        errors = errors - errors.mean(axis=0)
+        norms = np.linalg.norm(errors, axis=0)
+        errors = errors * np.divide(scales, norms, out=np.zeros_like(norms), where=norms > 0)
+        return errors.T @ errors
+
+    def process(
+        self, term: int, columns: IntArray, seed: int, *, centred: bool = False
+    ) -> tuple[FloatArray, FloatArray]:
+        """Return the draws themselves."""
+        errors = self._complete(np.array([term]), columns)
+        if not centred:
+            return errors, self.std_errors[term, columns]
+        errors = errors - errors.mean(axis=1, keepdims=True)
+        return errors, draw_scale(errors)
+
+    def percentiles(self, levels: tuple[float, ...]) -> FloatArray:
+        """Return quantiles of the errors, as levels by terms by quantiles."""
+        return _quantiles(self.errors, levels)
+
+    def _complete(self, terms: IntArray, columns: IntArray) -> FloatArray:
+        errors = self.errors[:, terms][:, :, columns].reshape(len(self.errors), -1)
+        errors = errors[~np.isnan(errors).any(axis=1)]
+        if len(errors) < 2:
+            raise UnavailableError(
+                "Fewer than two bootstrap draws succeeded at all these quantiles together. "
+                "Leave out the quantiles at which draws failed."
+            )
+        return errors
+
+
+class PointOnly(Uncertainty):
+    """No uncertainty: standard errors are NaN, and joint questions are an error."""
+
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        self.std_errors = np.full(shape, np.nan)
+
+    def covariance(self, terms: IntArray, columns: IntArray) -> FloatArray:
+        """Refuse."""
+        raise UnavailableError(
+            "These results have point estimates only (cov_type='none'). "
+            "Call get_robustcov_results with another cov_type first."
+        )
+
+
+def draw_scale(draws: FloatArray) -> FloatArray:
+    """Return IQR / 1.349 along the first axis, or the sd where most draws are tied."""
+    low, high = _quantiles(draws, (0.25, 0.75))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)
+        deviation = np.nanstd(draws, axis=0, ddof=1)
+    return np.where(high - low > 1e-9 * deviation, (high - low) / NORMAL_IQR, deviation)
+
+
+def _quantiles(draws: FloatArray, levels: tuple[float, ...]) -> FloatArray:
+    quantile = np.nanquantile if np.isnan(draws).any() else np.quantile
+    with warnings.catch_warnings():
+        # A quantile at which every draw failed is NaN, and the notes say so.
+        warnings.simplefilter("ignore", RuntimeWarning)
+        return quantile(draws, levels, axis=0, method="normal_unbiased")

@@ -1,0 +1,1 @@
+"""Results: their members, tables, plots and files."""
