@@ -1,1 +1,50 @@
-"""q."""
+"""Quantile treatment effects when the treatment is endogenous.
+
+The public interface is what this module and ``qtreg.datasets`` export. Other modules are private.
+"""
+
+from qtreg import datasets
+from qtreg._version import __version__
+from qtreg.errors import (
+    CollinearityWarning,
+    ConvergenceError,
+    ConvergenceWarning,
+    DataError,
+    DataWarning,
+    FormulaError,
+    IdentificationError,
+    IdentificationWarning,
+    InferenceWarning,
+    OptionError,
+    QtregError,
+    QtregWarning,
+    ResultsFileError,
+    UnavailableError,
+    WeakInstrumentWarning,
+)
+from qtreg.inference.confidence_set import ConfidenceSet
+from qtreg.models.ivqr.model import IVQR
+from qtreg.models.quantreg import QuantReg
+
+__all__ = [
+    "IVQR",
+    "CollinearityWarning",
+    "ConfidenceSet",
+    "ConvergenceError",
+    "ConvergenceWarning",
+    "DataError",
+    "DataWarning",
+    "FormulaError",
+    "IdentificationError",
+    "IdentificationWarning",
+    "InferenceWarning",
+    "OptionError",
+    "QtregError",
+    "QtregWarning",
+    "QuantReg",
+    "ResultsFileError",
+    "UnavailableError",
+    "WeakInstrumentWarning",
+    "__version__",
+    "datasets",
+]

@@ -98,7 +98,7 @@ class QuantileLP:
 
     def solve(self, y: FloatArray, q: float, guess: FloatArray | None = None) -> Solution:
         """Minimise the weighted check loss, starting from the coefficients ``guess`` if given."""
-        y, q = np.require(y, np.float64, "CW"), float(q)
+        y, q = np.require(y, np.float64, ["C", "W"]), float(q)
         theta = self._cold_start(y, q) if guess is None else self.frame.factor @ guess
         centre = self._approach(y, q, self._scan(y, q, theta))
         scale = residual_scale(centre.residuals, y)
@@ -154,7 +154,7 @@ class QuantileLP:
     def reuse(self, solution: Solution, y: FloatArray) -> Solution | None:
         """Return the solution for another outcome if the same basis is optimal for it."""
         basis, signs, tolerance = solution.basis, solution.signs, solution.tolerance
-        y = np.require(y, np.float64, "CW")
+        y = np.require(y, np.float64, ["C", "W"])
         point = self._scan(y, solution.q, self.frame.factor @ self.interpolate(basis, y))
         if simplex.count_wrong_sides(point.residuals, signs, self.weights, tolerance):
             return None
@@ -177,12 +177,12 @@ class QuantileLP:
         return rows if self._weighted_rows == self.size else rows[self.weights[rows] > 0]
 
     def tilt(self, q: float) -> tuple[FloatArray, float]:
-        """Return the tie-breaking tilt of the objective, and the far smaller slope taken as flat."""
+        """Return the tie-breaking tilt of the objective, and the smaller slope taken as flat."""
         strength = _TILT * self._light_weight * min(1.0, 10 * q, 10 * (1 - q))
         return strength * self._tilt, 1e-4 * strength + 2e-16 * self._total
 
     def _set_weights(self, weights: FloatArray) -> None:
-        self.weights = np.require(weights, np.float64, "CW")
+        self.weights = np.require(weights, np.float64, ["C", "W"])
         self._total = float(self.weights.sum())
         self._weighted_rows = int(np.count_nonzero(self.weights))
         if self._weighted_rows < self.width:

@@ -1,0 +1,111 @@
+"""The least-squares first stage: fitted treatments, and how strong the instruments are."""
+
+from typing import Any
+
+import numpy as np
+from scipy.special import chdtrc
+
+from qtreg._options import list_names
+from qtreg._typing import FloatArray
+from qtreg.design.design import Design
+from qtreg.errors import IdentificationError, Note, WeakInstrumentWarning
+from qtreg.inference.clusters import Clusters, score_covariance
+from qtreg.inference.restrictions import wald_statistic
+from qtreg.solvers.orthonormal import Orthonormal, least_squares
+
+WEAK_F = 10.0
+_NO_FIT = 1e-14
+
+
+class FirstStage:
+    """The regression of the endogenous columns on controls and instruments.
+
+    Attributes
+    ----------
+    fitted : ndarray
+        The fitted endogenous columns, which serve as instruments.
+    """
+
+    def __init__(self, design: Design, weights: FloatArray) -> None:
+        self._names, self._weights = design.roles.endogenous, weights
+        place, regressors = design.endogenous, design.regressors.T
+        matrix = np.concatenate(
+            [regressors[: place.start], regressors[place.stop :], design.instruments.T]
+        )
+        columns = Orthonormal(matrix.T, weights).columns
+        self._width, count = len(columns), design.instruments.shape[1]
+        loadings = columns @ (design.endog * weights[:, None]) / weights.sum()
+        self.fitted: FloatArray = (loadings.T @ columns).T
+        # The last coordinates are the instruments with the controls partialled out.
+        self._excluded, self._loadings = columns[-count:].copy(), loadings[-count:]
+        self._residuals = design.endog - self.fitted
+        self._check_rank()
+
+    def table(self, clusters: Clusters | None) -> dict[str, list[Any]]:
+        """Return the robust F statistic and related figures, as columns by endogenous term."""
+        count, endogenous = self._loadings.shape
+        rows = []
+        for position, pick in enumerate(np.eye(endogenous)):
+            statistic, explained = self._wald(pick, clusters)
+            conditional = statistic
+            if endogenous > 1:
+                others = np.delete(self._loadings, position, axis=1)
+                overlap = np.linalg.lstsq(others, self._loadings[:, position], rcond=None)[0]
+                conditional = self._wald(np.insert(-overlap, position, 1.0), clusters)[0]
+            p_value = float(chdtrc(count, statistic))
+            rows.append(
+                (
+                    statistic / count,
+                    p_value,
+                    count,
+                    explained,
+                    conditional / (count - endogenous + 1),
+                )
+            )
+        names = ("f_statistic", "p_value", "df", "partial_r2", "conditional_f")
+        return {
+            name: list(column) for name, column in zip(names, zip(*rows, strict=True), strict=True)
+        }
+
+    def notes(self, table: dict[str, list[Any]]) -> list[Note]:
+        """Warn of each term whose instruments are weak."""
+        kind = "F" if len(self._names) == 1 else "conditional F"
+        return [
+            Note(
+                f"The instruments are weak for {name!r}: the first-stage {kind} is {value:.2f}, "
+                f"below {WEAK_F:g}. Estimates and standard errors are unreliable; conf_set() "
+                "stays valid.",
+                WeakInstrumentWarning,
+            )
+            for name, value in zip(self._names, table["conditional_f"], strict=True)
+            if not value >= WEAK_F
+        ]
+
+    def _wald(self, combination: FloatArray, clusters: Clusters | None) -> tuple[float, float]:
+        """Test that the instruments do not move a combination of the endogenous columns."""
+        weights, size = self._weights, len(self._weights)
+        loadings, residuals = self._loadings @ combination, self._residuals @ combination
+        explained, unexplained = loadings @ loadings, weights @ residuals**2 / weights.sum()
+        if unexplained <= _NO_FIT * explained:
+            return np.inf, 1.0
+        scores = (self._excluded * (weights * residuals / weights.sum())).T
+        correction = (size - bool(clusters)) / (size - self._width)
+        statistic = wald_statistic(loadings, correction * score_covariance(scores, clusters))[0]
+        return statistic, float(explained / (explained + unexplained))
+
+    def _check_rank(self) -> None:
+        explained = (self._loadings**2).sum(axis=0)
+        spread = np.sqrt(explained + self._weights @ self._residuals**2 / self._weights.sum())
+        if not spread.min() > 0 or np.linalg.svd(self._loadings / spread)[1].min() < _NO_FIT**0.5:
+            raise IdentificationError(
+                f"Given the controls, the instruments do not move {list_names(self._names)}"
+                f"{' separately' if len(self._names) > 1 else ''} at all, so the model is not "
+                "identified. Each endogenous term needs an instrument that shifts it."
+            )
+
+
+def two_stage_least_squares(design: Design, fitted: FloatArray, weights: FloatArray) -> FloatArray:
+    """Return the 2SLS coefficients, in the order of the design's terms."""
+    projected = design.regressors.copy(order="F")
+    projected[:, design.endogenous] = fitted
+    return least_squares(projected, design.y[:, None], weights)[:, 0]

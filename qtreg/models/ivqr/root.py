@@ -1,0 +1,172 @@
+"""The exact root of g(a), the instrument's coefficient, for one endogenous term.
+
+g is continuous and piecewise linear, and may have several roots close together. Trial points
+depend on values of g alone, never on the number of rows or on a starting basis, so that the same
+root is found whatever the order of the rows and whatever else is being estimated.
+"""
+
+import math
+
+import numpy as np
+
+from qtreg.models.ivqr.problem import Found, InverseProblem, Trial, wald
+
+# Steps are stretched by an unround factor, to keep trial points off the kinks of heaped data.
+_STRETCH = 1.0137
+_FORWARD_STEPS = 6
+_MAX_REFINEMENTS = 200
+# In the problem's units: how far to look for a root, and how closely to probe a flat stretch.
+_HORIZON = 1e4
+_PROBE = 1e-6
+
+
+def find_root(problem: InverseProblem, first: Trial, slope: float = -1.0) -> Found:
+    """Search from a first trial, taking ``slope`` as a first guess of the slope of g."""
+    search = _Search(problem, first)
+    ends = search.bracket(slope)
+    root = ends if isinstance(ends, Trial) else ends and search.refine(*ends)
+    if root is None:
+        return Found(search.least_wald(), converged=False)
+    low, high = search.flat_end(root, -1.0), search.flat_end(root, 1.0)
+    if low == high:
+        return Found(root, converged=True)
+    if math.isinf(high - low):
+        return Found(root, converged=False, flat=(low, high))
+    middle = search.at((low + high) / 2, root)
+    return Found(middle if problem.is_root(middle) else root, converged=True, flat=(low, high))
+
+
+def _a(trial: Trial) -> float:
+    return float(trial.effects[0])
+
+
+def _g(trial: Trial) -> float:
+    return float(trial.gamma[0])
+
+
+class _Search:
+    def __init__(self, problem: InverseProblem, first: Trial) -> None:
+        self.problem, self.first, self.unit = problem, first, float(problem.units[0])
+        # Effects and coefficients only: a whole trial holds two vectors as long as the data.
+        self._seen = {_a(first): first.solution.coef}
+
+    def at(self, effect: float, near: Trial, other: Trial | None = None) -> Trial:
+        """Solve at an effect, starting on the line through two trials if two are given."""
+        problem, effects = self.problem, np.array([effect])
+        if other is None or abs(effect - _a(near)) > 2 * abs(_a(other) - _a(near)):
+            trial = problem.step(near, effects)
+        else:
+            share = (effect - _a(near)) / (_a(other) - _a(near))
+            guess = near.solution.coef + share * (other.solution.coef - near.solution.coef)
+            trial = problem.solve(effects, near.solution.q, guess)
+        self._seen[effect] = trial.solution.coef
+        return trial
+
+    def bracket(self, slope: float) -> Trial | tuple[Trial, Trial] | None:
+        """Return a root met by chance, or two trials with g of opposite signs, or None."""
+        first = last = best = self.first
+        if self.problem.is_root(first):
+            return first
+        for step in range(_FORWARD_STEPS):
+            boost = _STRETCH * (1.0, 1.1)[step] if step < 2 else _STRETCH * 2.0 ** (step - 1)
+            trial = self.at(_a(last) - boost * _g(last) / slope, last, first if step else None)
+            if self.problem.is_root(trial):
+                return trial
+            if _g(trial) * _g(last) < 0:
+                return last, trial
+            secant = (_g(trial) - _g(first)) / (_a(trial) - _a(first))
+            slope *= min(max(secant / slope, 0.3), 3.0)
+            last, best = trial, min(best, trial, key=lambda each: abs(_g(each)))
+        return self._bracket_either_side(best)
+
+    def refine(self, old: Trial, new: Trial) -> Trial | None:
+        """Narrow a bracket by the Anderson-Björck secant rule, and finish within a linear piece."""
+        pull = _g(old)
+        for step in range(_MAX_REFINEMENTS):
+            if root := self._root_in_piece(new, _a(old)):
+                return root
+            # Bisecting now and then bounds the work where g is nearly flat at one end.
+            share = 0.5 if step % 6 == 5 else _g(new) / (_g(new) - pull)
+            effect = _a(new) + share * (_a(old) - _a(new))
+            if effect in (_a(old), _a(new)):
+                break
+            trial = self.at(effect, new, old)
+            if self.problem.is_root(trial):
+                return trial
+            if _g(trial) * _g(new) < 0:
+                old, pull = new, _g(new)
+            else:
+                pull *= max(1 - _g(trial) / _g(new), 0.3)
+            new = trial
+        return None
+
+    def flat_end(self, root: Trial, side: float) -> float:
+        """Return how far to one side of a root g stays at zero."""
+        solution = root.solution
+        on_fit = np.count_nonzero(np.abs(solution.residuals) <= solution.tolerance)
+        if on_fit <= len(solution.basis) and abs(self._piece_slope(root)) > 1e-9:
+            return _a(root)
+        inside, distance = root, _PROBE * self.unit
+        while distance < _HORIZON * self.unit:
+            effect = _a(root) + side * distance
+            outside = self.problem.slide(inside, np.array([effect])) or self.at(effect, inside)
+            if not self.problem.is_root(outside):
+                return _a(root) if inside is root else self._last_zero(inside, outside)
+            inside, distance = outside, distance * (1000 if inside is root else 4)
+        return side * math.inf
+
+    def least_wald(self) -> Trial:
+        """Return the trial with the least Wald statistic, refined between its neighbours."""
+        test, q, coefs = self.problem.test(), self.first.solution.q, self._seen
+
+        def score(effect: float, start: float) -> float:
+            trial = self.problem.solve(np.array([effect]), q, coefs[start])
+            coefs[effect] = trial.solution.coef
+            return wald(test, trial)
+
+        scores = {effect: score(effect, effect) for effect in sorted(coefs)}
+        for _ in range(10):
+            effects = sorted(scores)
+            place = effects.index(best := min(effects, key=scores.__getitem__))
+            for neighbour in effects[max(place - 1, 0) : place + 2]:
+                if neighbour != best:
+                    scores[(best + neighbour) / 2] = score((best + neighbour) / 2, best)
+        best = min(scores, key=scores.__getitem__)
+        return self.problem.solve(np.array([best]), q, coefs[best])
+
+    def _bracket_either_side(self, centre: Trial) -> Trial | tuple[Trial, Trial] | None:
+        ends = {-1.0: centre, 1.0: centre}
+        distance = _STRETCH * min(max(abs(_g(centre)), 1e-3 * self.unit), 0.1 * self.unit)
+        while distance < _HORIZON * self.unit:
+            for side, last in ends.items():
+                trial = ends[side] = self.at(_a(centre) + side * distance, last)
+                if self.problem.is_root(trial):
+                    return trial
+                if _g(trial) * _g(last) < 0:
+                    return last, trial
+            distance *= 1.7 if distance < 10 * self.unit else 4.0
+        return None
+
+    def _piece_slope(self, trial: Trial) -> float:
+        problem = self.problem
+        rates = problem.lp.interpolate(trial.solution.basis, problem.endog[:, 0])
+        return -float(rates[problem.place.start])
+
+    def _root_in_piece(self, trial: Trial, limit: float) -> Trial | None:
+        """Return the root of the trial's linear piece, if it lies in it and short of ``limit``."""
+        slope = self._piece_slope(trial)
+        if abs(slope) < 1e-9 or not 0 < -_g(trial) / slope / (limit - _a(trial)) <= 1 + 1e-9:
+            return None
+        root = self.problem.slide(trial, np.array([_a(trial) - _g(trial) / slope]))
+        return root if root and self.problem.is_root(root) else None
+
+    def _last_zero(self, inside: Trial, outside: Trial) -> float:
+        while abs(_a(outside) - _a(inside)) > 0.01 * _PROBE * self.unit:
+            if end := self._root_in_piece(outside, _a(inside)):
+                return _a(end)
+            middle = (_a(inside) + _a(outside)) / 2
+            if middle in (_a(inside), _a(outside)):
+                break
+            trial = self.at(middle, inside, outside)
+            inside, outside = (trial, outside) if self.problem.is_root(trial) else (inside, trial)
+        return _a(inside)
