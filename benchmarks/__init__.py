@@ -1,0 +1,1 @@
+"""Speed benchmarks and the calibration study. Run them from the project's root."""

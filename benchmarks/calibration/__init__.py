@@ -1,0 +1,1 @@
+"""The calibration study. Each module with a ``STUDIES`` list is run."""

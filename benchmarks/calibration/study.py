@@ -1,0 +1,49 @@
+"""One cell of the calibration study, and how a replication is scored."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+ANALYTIC_REPS, BOOTSTRAP_REPS = 1000, 300
+Scores = Mapping[str, float]
+
+
+@dataclass(frozen=True)
+class Study:
+    """Replications of ``replicate(size, rng)``, whose scores are averaged.
+
+    The scores ``bias``, ``interval`` and ``band`` have columns of their own in the report. Others
+    are listed by name; those starting with ``size`` are held to 5%, and those starting with
+    ``cover`` to 95%. A ``conservative`` method may cover more and reject less.
+    """
+
+    estimator: str
+    variant: str
+    design: str
+    size: int
+    reps: int
+    replicate: Callable[[int, np.random.Generator], Scores]
+    conservative: bool = False
+
+    @property
+    def name(self) -> str:
+        """What identifies the study on the command line and on disk."""
+        return f"{self.estimator}/{self.variant}/{self.design}/n={self.size}"
+
+
+def score(results: Any, truth: ArrayLike, term: str | None = None) -> dict[str, float]:
+    """Score one term's error, intervals and band against the truth, averaging over quantiles."""
+    frame = results.to_frame()
+    term = term or ("d" if "d" in set(frame["term"]) else frame["term"].iloc[0])
+    rows, truth = frame[frame["term"] == term], np.asarray(truth)
+    scores = {
+        "bias": float(np.mean(rows["estimate"] - truth)),
+        "interval": float(np.mean((rows["lower"] <= truth) & (truth <= rows["upper"]))),
+    }
+    if len(rows) > 1:
+        band = results.conf_band(term)
+        scores["band"] = float(np.all((band["lower"] <= truth) & (truth <= band["upper"])))
+    return scores
