@@ -1,0 +1,172 @@
+"""Weighted logit and probit fits by Newton's method."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from qtreg._typing import FloatArray
+from qtreg.solvers.orthonormal import Orthonormal
+
+LINKS = ("logit", "probit")
+_MAX_STEPS = 100
+_BLOCK_CELLS = 2**16
+_PILOT_ROWS = 20_000
+# Newton's error is about the square of its last move of the index.
+_LAST_MOVE = 1e-5
+_FLAT_LOSS = 1e-13
+
+
+class BinaryFit(NamedTuple):
+    """A maximum-likelihood fit.
+
+    Attributes
+    ----------
+    coef
+        In the units of the design's columns.
+    fitted
+        The probability at every row, including rows without weight.
+    converged
+        Whether the probabilities have settled. They do under separation too.
+    separated
+        Whether some rows are predicted perfectly, so that coefficients run off to infinity.
+    """
+
+    coef: FloatArray
+    fitted: FloatArray
+    converged: bool
+    separated: bool
+
+
+def probability(index: FloatArray, link: str) -> FloatArray:
+    """Return the link's distribution function at the index."""
+    return special.expit(index) if link == "logit" else special.ndtr(index)
+
+
+def slope(index: FloatArray, link: str) -> FloatArray:
+    """Return the derivative of ``probability``."""
+    if link == "logit":
+        odds = np.exp(-np.abs(index))
+        return odds / (1 + odds) ** 2
+    return np.exp(-index * index / 2) / np.sqrt(2 * np.pi)
+
+
+def likelihood_terms(
+    index: FloatArray, response: FloatArray, link: str
+) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """Return each row's loss, and its score and curvature with respect to the index."""
+    # Working from the likelier outcome's side keeps full precision in both tails.
+    size, sign = np.abs(index), np.copysign(1.0, index)
+    missed = (0.5 + 0.5 * sign) - sign * response
+    if link == "logit":
+        odds = np.exp(-size)
+        tail = odds / (1 + odds)
+        return np.log1p(odds) + missed * size, sign * (tail - missed), tail * (1 - tail)
+    scaled, half_square = special.erfcx(size / np.sqrt(2)) / 2, size * size / 2
+    bell = np.exp(-half_square)
+    tail, met = scaled * bell, 1 - missed
+    near, far = bell / ((1 - tail) * np.sqrt(2 * np.pi)), 1 / (scaled * np.sqrt(2 * np.pi))
+    loss = missed * (half_square - np.log(scaled)) - met * np.log1p(-tail)
+    curvature = met * near * (near + size) + missed * far * np.maximum(far - size, 0)
+    return loss, sign * (met * near - missed * far), curvature
+
+
+class BinaryRegression:
+    """A design of full rank on which responses in [0, 1] are fitted, under any row weights.
+
+    Attributes
+    ----------
+    frame : Orthonormal
+        The design in the coordinates in which the steps are taken.
+    """
+
+    def __init__(self, matrix: FloatArray, weights: FloatArray, link: str = "logit") -> None:
+        self.frame, self.weights, self.link = Orthonormal(matrix, weights), weights, link
+
+    def solve(
+        self,
+        response: FloatArray,
+        start: FloatArray | None = None,
+        weights: FloatArray | None = None,
+    ) -> BinaryFit:
+        """Fit from the coefficients ``start``, under the design's own weights or others.
+
+        Other weights may be zero. Directions that they leave undetermined keep their start.
+        """
+        columns, link = self.frame.columns, self.link
+        weights = self.weights if weights is None else weights
+        converged = separated = False
+        if start is not None:
+            coef = self.frame.factor @ start
+            coef, converged, separated = _newton(columns, response, weights, coef, link)
+        if not converged:
+            coef = self._cold_start(response, weights)
+            coef, converged, separated = _newton(columns, response, weights, coef, link)
+        fitted = probability(coef @ columns, link)
+        return BinaryFit(self.frame.inverse @ coef, fitted, converged, separated)
+
+    def _cold_start(self, response: FloatArray, weights: FloatArray) -> FloatArray:
+        columns = self.frame.columns
+        zero, stride = np.zeros(len(columns)), len(response) // _PILOT_ROWS
+        if stride < 5 or not weights[::stride].any():
+            return zero
+        pilot = np.ascontiguousarray(columns[:, ::stride]), response[::stride], weights[::stride]
+        coef, converged, separated = _newton(*pilot, zero, self.link)
+        return coef if converged and not separated else zero
+
+
+def _newton(
+    columns: FloatArray, response: FloatArray, weights: FloatArray, coef: FloatArray, link: str
+) -> tuple[FloatArray, bool, bool]:
+    """Return the coefficients, whether they converged, and whether the data are separated."""
+    shares, index = weights / weights.sum(), coef @ columns
+    counted = slice(None) if weights.all() else weights > 0
+    loss, gradient, hessian = _evaluate(columns, response, shares, index, link)
+    for _ in range(_MAX_STEPS):
+        curvatures, axes = np.linalg.eigh(hessian)
+        pull = gradient @ axes
+        pull[np.abs(pull) < 1e-15] = 0
+        step = axes @ (pull / np.maximum(curvatures, 1e-15))
+        change, gain = step @ columns, float(step @ gradient)
+        move = np.abs(change[counted]).max()
+        if move < _LAST_MOVE:
+            return coef + step, True, bool(_is_saturated(curvatures, columns, shares, axes))
+        if gain < _FLAT_LOSS and move > 0.01:
+            # The index still moves although the likelihood no longer does.
+            return coef, True, True
+        length = min(1.0, (10 + 2 * np.abs(index[counted]).max()) / move)
+        for _ in range(60):
+            trial = _evaluate(columns, response, shares, index + length * change, link)
+            if trial[0] <= loss * (1 + 1e-13) - 1e-4 * length * gain:
+                break
+            length /= 2
+        else:
+            break
+        coef, index = coef + length * step, index + length * change
+        loss, gradient, hessian = trial
+    return coef, False, False
+
+
+def _is_saturated(
+    curvatures: FloatArray, columns: FloatArray, shares: FloatArray, axes: FloatArray
+) -> bool:
+    """Whether the likelihood is flat in a direction in which the weighted rows do vary."""
+    flat = axes[:, curvatures < _FLAT_LOSS]
+    return bool(flat.size and ((flat.T @ columns) ** 2 @ shares).max() > 1e-10)
+
+
+def _evaluate(
+    columns: FloatArray, response: FloatArray, shares: FloatArray, index: FloatArray, link: str
+) -> tuple[float, FloatArray, FloatArray]:
+    """Return the mean loss, its downhill gradient and its Hessian, from blocks that fit cache."""
+    width = len(columns)
+    loss, gradient, hessian = 0.0, np.zeros(width), np.zeros((width, width))
+    step = max(2048, _BLOCK_CELLS // width)
+    for start in range(0, len(index), step):
+        rows = slice(start, start + step)
+        losses, score, curvature = likelihood_terms(index[rows], response[rows], link)
+        block, share = columns[:, rows], shares[rows]
+        loss += float(share @ losses)
+        gradient += block @ (share * score)
+        hessian += (block * (share * curvature)) @ block.T
+    return loss, gradient, hessian
