@@ -1,6 +1,6 @@
 """The results that every estimator returns."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
 from typing import TYPE_CHECKING, Any, Self
@@ -31,6 +31,8 @@ from qtreg.inference.restrictions import Restrictions
 from qtreg.inference.uncertainty import Bootstrapped
 from qtreg.results import plots
 from qtreg.results.record import Record
+from qtreg.results.storage import records
+from qtreg.results.storage.savable import Savable
 from qtreg.results.summary import Table, summarise
 
 if TYPE_CHECKING:
@@ -45,7 +47,7 @@ class UnknownQuantileError(OptionError, KeyError):
     __str__ = OptionError.__str__
 
 
-class Results:
+class Results(Savable):
     """Read-only estimates with their uncertainty, at one quantile or many.
 
     With one ``q``, members such as ``params`` are Series by term. With a list they are data
@@ -437,6 +439,15 @@ class Results:
         return plots.panels(
             names, lambda name, ax: self.plot(name, ax, alpha=alpha, compare=compare)
         )
+
+    def _to_saved(self) -> Mapping[str, Any]:
+        column = int(self._columns[0]) if self._scalar else None
+        return {**records.pack(self._record, self._columns), "column": column}
+
+    @classmethod
+    def _from_saved(cls, state: Mapping[str, Any]) -> Self:
+        record, column = records.unpack(state), state["column"]
+        return cls(record, None if column is None else range(len(record.quantiles))[column])
 
     _comparisons: tuple[str, ...] = ("qr",)
 

@@ -1,0 +1,109 @@
+"""The container of a results file: a zip archive of one JSON document and NumPy arrays."""
+
+import io
+import json
+import os
+import secrets
+import shutil
+import zipfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qtreg._version import __version__
+from qtreg.errors import OptionError, ResultsFileError
+
+FORMAT = "qtreg-results"
+VERSION = 1
+_DOCUMENT = "results.json"
+
+
+def write(path: Any, content: Any, arrays: Mapping[str, np.ndarray]) -> None:
+    """Replace the file at ``path`` in one step, or leave it as it was."""
+    document = {"format": FORMAT, "version": VERSION, "qtreg": __version__, "content": content}
+    text = json.dumps(document, indent=1, allow_nan=False)
+    target = Path(os.path.realpath(_as_path(path)))
+    partial = target.parent / f".qtreg-{secrets.token_hex(8)}.partial"
+    try:
+        with partial.open("xb") as file:
+            # ZipInfo's fixed date makes equal results give equal bytes.
+            with zipfile.ZipFile(file, "w") as archive:
+                archive.writestr(zipfile.ZipInfo(_DOCUMENT), text, zipfile.ZIP_DEFLATED)
+                for name, array in arrays.items():
+                    buffer = io.BytesIO()
+                    np.save(buffer, array, allow_pickle=False)
+                    archive.writestr(zipfile.ZipInfo(name), buffer.getvalue())
+            file.flush()
+            os.fsync(file.fileno())
+        with suppress(OSError):
+            shutil.copymode(target, partial)
+        partial.replace(target)
+    except OSError as error:
+        raise ResultsFileError(
+            f"Cannot write {str(path)!r} ({error.strerror or error}). "
+            "Name a file in a folder that exists and that you may write to."
+        ) from None
+    finally:
+        with suppress(OSError):
+            partial.unlink()
+
+
+def read(path: Any) -> tuple[Any, dict[str, np.ndarray]]:
+    """Return a file's content and its arrays by name."""
+    try:
+        file = _as_path(path).open("rb")
+    except OSError as error:
+        raise ResultsFileError(
+            f"Cannot read {str(path)!r} ({error.strerror or error}). Check the path."
+        ) from None
+    with file, damage_reported(path):
+        if file.read(2) != b"PK":
+            raise _foreign(path)
+        with zipfile.ZipFile(file) as archive:
+            if _DOCUMENT not in archive.namelist():
+                raise _foreign(path)
+            document = json.loads(archive.read(_DOCUMENT))
+            if document.get("format") != FORMAT:
+                raise _foreign(path)
+            if document["version"] > VERSION:
+                raise ResultsFileError(
+                    f"{str(path)!r} was written by a newer qtreg ({document.get('qtreg')}, format "
+                    f"{document['version']}); this one reads formats up to {VERSION}. "
+                    "Upgrade qtreg."
+                )
+            # Reading a member whole verifies its checksum.
+            return document["content"], {
+                name: np.load(io.BytesIO(archive.read(name)), allow_pickle=False)
+                for name in archive.namelist()
+                if name.endswith(".npy")
+            }
+
+
+@contextmanager
+def damage_reported(path: Any) -> Iterator[None]:
+    """Report whatever goes wrong in making sense of a file as damage to it."""
+    try:
+        yield
+    except ResultsFileError:
+        raise
+    except Exception as error:
+        raise ResultsFileError(
+            f"{str(path)!r} is damaged ({type(error).__name__}: {error}). "
+            "Restore it from a copy, or fit the model and save again."
+        ) from error
+
+
+def _as_path(path: Any) -> Path:
+    if not isinstance(path, str | os.PathLike) or "\0" in os.fsdecode(path):
+        raise OptionError(f"path must be a file name or a pathlib.Path, not {path!r}.")
+    return Path(os.path.expanduser(os.fsdecode(path)))
+
+
+def _foreign(path: Any) -> ResultsFileError:
+    return ResultsFileError(
+        f"{str(path)!r} is not a qtreg results file, or is damaged. qtreg.load opens what "
+        "results.save() wrote; for a bundled data set call qtreg.datasets.load."
+    )

@@ -1,0 +1,91 @@
+"""The uncertainty of saved results: bootstrap draws, or blocks of the joint covariance."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qtreg._typing import FloatArray, IntArray
+from qtreg.errors import UnavailableError
+from qtreg.inference.uncertainty import Bootstrapped, PointOnly, Uncertainty
+
+# The whole covariance of this many estimates takes 16 MB, and grows with the square.
+MAX_JOINT = 2_000
+
+
+class Block(NamedTuple):
+    """The joint covariance of some terms at some quantiles, both in increasing order."""
+
+    terms: IntArray
+    columns: IntArray
+    matrix: FloatArray
+
+
+class SavedCovariance(Uncertainty):
+    """Normal errors, answered from the first stored block that covers the question."""
+
+    def __init__(self, std_errors: FloatArray, blocks: Sequence[Block]) -> None:
+        self.std_errors, self.blocks = std_errors, blocks
+
+    def covariance(self, terms: IntArray, columns: IntArray) -> FloatArray:
+        """Return the joint covariance, ordered by term and then by quantile."""
+        for block in self.blocks:
+            if np.isin(terms, block.terms).all() and np.isin(columns, block.columns).all():
+                starts = np.searchsorted(block.terms, terms) * len(block.columns)
+                places = np.add.outer(starts, np.searchsorted(block.columns, columns)).ravel()
+                return block.matrix[np.ix_(places, places)]
+        raise UnavailableError(
+            f"The covariance of these terms across quantiles needs the data: above {MAX_JOINT:,} "
+            "estimates, a saved file holds it whole only for the first terms. Ask about one term "
+            "or one quantile at a time, or fit the model again."
+        )
+
+
+def pack(uncertainty: Uncertainty, columns: IntArray) -> dict[str, Any]:
+    """Return what a file keeps of the uncertainty at the given quantiles."""
+    state: dict[str, Any] = {"std_errors": uncertainty.std_errors}
+    if isinstance(uncertainty, PointOnly):
+        return {**state, "law": "none"}
+    if isinstance(uncertainty, Bootstrapped):
+        return {**state, "law": "draws", "errors": uncertainty.errors}
+    blocks = []
+    for terms, some in _cover(len(uncertainty.std_errors), columns):
+        matrix = uncertainty.covariance(terms, some)
+        upper = matrix[np.triu_indices(len(matrix))]
+        blocks.append({"terms": terms.tolist(), "columns": some.tolist(), "upper": upper})
+    return {**state, "law": "normal", "blocks": blocks}
+
+
+def unpack(state: Mapping[str, Any], shape: tuple[int, ...]) -> Uncertainty:
+    """Rebuild the uncertainty of estimates of the given shape."""
+    std_errors = state["std_errors"].reshape(shape)
+    if state["law"] == "none":
+        return PointOnly(shape)
+    if state["law"] == "draws":
+        drawn = Bootstrapped(state["errors"].reshape(len(state["errors"]), *shape))
+        # A table must not change if a later release scales draws by another rule.
+        drawn.std_errors = std_errors
+        return drawn
+    return SavedCovariance(std_errors, [_unfold(**block) for block in state["blocks"]])
+
+
+def _cover(count: int, columns: IntArray) -> list[tuple[IntArray, IntArray]]:
+    """Choose the blocks: all, or else the first terms, each other term and each quantile."""
+    terms = np.arange(count)
+    leading = max(MAX_JOINT // len(columns), 1)
+    if count <= leading or len(columns) == 1:
+        return [(terms, columns)]
+    return [
+        (terms[:leading], columns),
+        *((term, columns) for term in terms[leading:, None]),
+        *((terms, column) for column in columns[:, None]),
+    ]
+
+
+def _unfold(terms: list[int], columns: list[int], upper: FloatArray) -> Block:
+    size = len(terms) * len(columns)
+    triangle = upper.reshape(size * (size + 1) // 2)
+    matrix = np.empty((size, size))
+    above = np.triu_indices(size)
+    matrix[above] = matrix[above[::-1]] = triangle
+    return Block(np.array(terms, dtype=np.intp), np.array(columns, dtype=np.intp), matrix)

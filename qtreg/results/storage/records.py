@@ -1,0 +1,35 @@
+"""A ``Record`` as the plain values that a file holds. The keys here are part of the format."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from qtreg._typing import IntArray
+from qtreg.results.record import Record
+from qtreg.results.storage import covariance
+
+_PLAIN = ("description", "terms", "scalar", "cov_type", "cov_facts", "cov_notes")
+
+
+def pack(record: Record, columns: IntArray) -> dict[str, Any]:
+    """Return the record without its data, and with the covariance at the given quantiles."""
+    return {
+        **{name: getattr(record, name) for name in _PLAIN},
+        "quantiles": record.quantiles,
+        "params": record.params,
+        "converged": record.converged,
+        "uncertainty": covariance.pack(record.uncertainty, columns),
+        "extras": record.extras,
+    }
+
+
+def unpack(state: Mapping[str, Any]) -> Record:
+    """Rebuild a record. Reshaping fails if the parts do not belong together."""
+    shape = len(state["terms"]), len(state["quantiles"])
+    return Record(
+        **{name: state[name] for name in _PLAIN},
+        quantiles=state["quantiles"].reshape(shape[1]),
+        params=state["params"].reshape(shape),
+        converged=state["converged"].reshape(shape[1]),
+        uncertainty=covariance.unpack(state["uncertainty"], shape),
+        extras=dict(state["extras"]),
+    )
