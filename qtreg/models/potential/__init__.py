@@ -1,0 +1,1 @@
+"""The two potential-outcome distributions, shared by the estimators that recover both."""

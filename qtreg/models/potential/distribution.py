@@ -1,0 +1,145 @@
+"""One estimated distribution, and its summaries."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from qtreg._options import check_numbers
+from qtreg._typing import FloatArray
+from qtreg.errors import DataError, OptionError
+
+# Cumulated weights that reach a quantile exactly must not miss it by rounding.
+_SLACK = 1e-12
+_GAUSS_NODES = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
+
+
+class Distribution:
+    """The estimated distribution of one potential outcome, as a callable functional receives it.
+
+    Methods take a number or an array, and return the same.
+
+    Parameters
+    ----------
+    points : ndarray
+        Increasing values of the outcome. The distribution has no mass outside them.
+    cumulative : ndarray
+        The distribution function there, non-decreasing. An estimate from signed weights may stray
+        outside [0, 1] in the tails; ``cdf`` clips it, but moments do not, which would bias them.
+    interpolated : bool
+        Whether the function is linear between the points, rather than a step function.
+    """
+
+    def __init__(self, points: FloatArray, cumulative: FloatArray, interpolated: bool) -> None:
+        self._points, self._cumulative, self._interpolated = points, cumulative, interpolated
+
+    def cdf(self, y: Any) -> Any:
+        """Return the probability of an outcome of at most ``y``."""
+        y = check_numbers("y", y)
+        heights = np.where(y < self._points[-1], self._height(y), 1.0)
+        return np.clip(np.where(y < self._points[0], 0.0, heights), 0, 1)[()]
+
+    def quantile(self, q: Any) -> Any:
+        """Return the least outcome at which the distribution function reaches ``q``."""
+        q, points, cumulative = _check_shares(q), self._points, self._cumulative
+        above = np.minimum(np.searchsorted(cumulative, q - _SLACK), len(points) - 1)
+        if not self._interpolated:
+            return points[above]
+        below = np.maximum(above - 1, 0)
+        rise = cumulative[above] - cumulative[below]
+        part = np.divide(q - cumulative[below], rise, out=np.ones_like(q), where=rise > 0)
+        return points[below] + np.clip(part, 0, 1) * (points[above] - points[below])
+
+    def mean(self) -> float:
+        """Return the mean."""
+        return float(self._points[-1] - self._areas[-1])
+
+    def std(self) -> float:
+        """Return the standard deviation."""
+        mean = self.mean()
+        variance = self.expect(lambda y: (y - mean) ** 2)
+        if variance < 0:
+            raise DataError(
+                "The estimated variance is negative, since rows with negative weight dominate a "
+                "tail. Measure the spread by quantiles instead."
+            )
+        return float(np.sqrt(variance))
+
+    def expect(self, function: Callable[[FloatArray], Any]) -> float:
+        """Return the mean of ``function(y)``, which must work on an array of outcomes."""
+        points, cumulative = self._points, self._cumulative
+        at_points = np.asarray(function(points), dtype=float)
+        between = at_points[1:]
+        if self._interpolated:
+            nodes = (points[:-1] + node * np.diff(points) for node in _GAUSS_NODES)
+            between = np.mean([function(values) for values in nodes], axis=0)
+        ends = cumulative[0] * at_points[0] + (1 - cumulative[-1]) * at_points[-1]
+        return float(ends + np.diff(cumulative) @ between)
+
+    def gini(self) -> float:
+        """Return the Gini coefficient: half the mean absolute difference, over the mean."""
+        left, right = self._edges
+        squares = np.diff(self._points) @ (left**2 + left * right + right**2) / 3
+        return float((self._areas[-1] - squares) / self._positive_mean("A Gini coefficient"))
+
+    def lorenz(self, q: Any) -> Any:
+        """Return the share of the total that falls to the lowest fraction ``q``."""
+        return self.generalized_lorenz(q) / self._positive_mean("A Lorenz curve")
+
+    def generalized_lorenz(self, q: Any) -> Any:
+        """Return the integral of the quantile function from 0 to ``q``."""
+        q = _check_shares(q)
+        cut = self.quantile(q)
+        inner = q * cut - self._shortfall(cut)
+        return np.where(q == 0, 0.0, np.where(q == 1, self.mean(), inner))[()]
+
+    def interdecile_ratio(self) -> float:
+        """Return the ninth decile over the first."""
+        low, high = self.quantile([0.1, 0.9])
+        if low <= 0:
+            raise DataError(
+                f"An interdecile ratio needs a positive first decile, but it is {low:.4g}. "
+                "Use the range instead: functional(lambda f: f.quantile(0.9) - f.quantile(0.1))."
+            )
+        return float(high / low)
+
+    def _shortfall(self, y: FloatArray) -> FloatArray:
+        """Return the integral of the distribution function up to ``y``."""
+        inside = np.clip(y, self._points[0], self._points[-1])
+        below = np.searchsorted(self._points, inside, side="right") - 1
+        height = (self._cumulative[below] + self._height(inside)) / 2
+        rest = (inside - self._points[below]) * height
+        return self._areas[below] + rest + np.maximum(y - inside, 0)
+
+    def _height(self, y: FloatArray) -> FloatArray:
+        if self._interpolated:
+            return np.interp(y, self._points, self._cumulative)
+        return self._cumulative[np.maximum(np.searchsorted(self._points, y, side="right") - 1, 0)]
+
+    def _positive_mean(self, what: str) -> float:
+        if (mean := self.mean()) <= 0:
+            raise DataError(
+                f"{what} needs a positive mean, but it is {mean:.4g}. "
+                "Use an outcome in levels, or functional('generalized_lorenz')."
+            )
+        return mean
+
+    @property
+    def _edges(self) -> tuple[FloatArray, FloatArray]:
+        """The distribution function at the two ends of each gap between points."""
+        left = self._cumulative[:-1]
+        return left, self._cumulative[1:] if self._interpolated else left
+
+    @cached_property
+    def _areas(self) -> FloatArray:
+        """The integral of the distribution function up to each point."""
+        left, right = self._edges
+        return np.concatenate([[0.0], np.cumsum(np.diff(self._points) * (left + right) / 2)])
+
+
+def _check_shares(q: Any) -> FloatArray:
+    shares = check_numbers("q", q)
+    if shares.min() < 0 or shares.max() > 1:
+        raise OptionError(f"q must lie between 0 and 1, not {q!r}.")
+    return shares

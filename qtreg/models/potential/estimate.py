@@ -1,0 +1,191 @@
+"""Estimates built on two distribution functions, which share one set of bootstrap draws."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from qtreg._typing import FloatArray
+from qtreg.errors import DataError, Note, QtregError, UnavailableError
+from qtreg.inference.bootstrap import Resampling, resample
+from qtreg.inference.density import Density
+from qtreg.inference.estimate import Estimate
+from qtreg.inference.influence import Influence
+from qtreg.models.potential.distribution import Distribution
+from qtreg.models.potential.functionals import Functional
+
+Pair = tuple[Distribution, Distribution]
+Arms = tuple[FloatArray, FloatArray]
+
+ARMS = ("y0", "y1")
+PERCENTILES = np.arange(1, 100) / 100
+# Draws that would take more numbers than this are not kept; their seed gives them again.
+_STORED_CELLS = 2**24
+
+
+class _Store:
+    """The latest draws of the two distribution functions, side by side."""
+
+    stays_local = True
+
+    def __init__(self, resampling: Resampling, values: FloatArray) -> None:
+        self.resampling, self.values = resampling, values
+
+
+class PotentialEstimate(Estimate):
+    """Quantile effects read from the distributions of the untreated and the treated outcome.
+
+    Parameters
+    ----------
+    supports
+        For each arm, the increasing outcomes at which its distribution function is estimated.
+    cumulative
+        The two point estimates there, each non-decreasing.
+    interpolated
+        Whether the functions are linear between those outcomes, rather than steps.
+    """
+
+    _store: _Store | None = None
+
+    def __init__(
+        self,
+        treatment: str,
+        quantiles: FloatArray,
+        weights: FloatArray,
+        supports: Arms,
+        cumulative: Arms,
+        interpolated: bool,
+    ) -> None:
+        self.terms, self.quantiles, self.weights = (treatment,), quantiles, weights
+        self.supports, self.interpolated = supports, interpolated
+        self.distributions = self.pair(cumulative)
+        self.params = self._effects(self.distributions)
+        self.converged = np.ones(len(quantiles), dtype=bool)
+
+    @abstractmethod
+    def cumulate(self, weights: FloatArray) -> Arms:
+        """Return both distribution functions at the supports, redoing every first step."""
+
+    def functional_influence(self, functional: Functional, density: Density) -> Influence:
+        """Return the influence of a named functional's effect, ``y0`` and ``y1``, in that order."""
+        raise UnavailableError(
+            "This estimate has no analytic covariance. Use cov_type='bootstrap'."
+        )
+
+    def functional_cautions(self, functional: Functional) -> list[Note]:
+        """Return reasons to doubt the standard errors of a functional."""
+        return []
+
+    def exogenous(self) -> "PotentialEstimate":
+        """Return the two distributions as they would be if the treatment were exogenous."""
+        raise UnavailableError(
+            "This estimate has no exogenous counterpart to compare with. Use LocalQTE or IVQR."
+        )
+
+    def pair(self, cumulative: Arms) -> Pair:
+        """Return the distributions that have these values at the supports."""
+        untreated = Distribution(self.supports[0], cumulative[0], self.interpolated)
+        return untreated, Distribution(self.supports[1], cumulative[1], self.interpolated)
+
+    def refit(self, weights: FloatArray) -> FloatArray:
+        """Return the quantile effects under other weights."""
+        return self._effects(self.pair(self.cumulate(weights)))
+
+    def draws(self, resampling: Resampling) -> FloatArray:
+        """Return draws of the quantile effects."""
+        return self.draws_of(self._effects, self.params.shape, resampling)
+
+    def draws_of(
+        self, read: Callable[[Pair], FloatArray], shape: tuple[int, ...], resampling: Resampling
+    ) -> FloatArray:
+        """Stack ``read`` of each draw of the two distributions, with NaN where one fails."""
+        split, width = len(self.supports[0]), sum(map(len, self.supports))
+        if width * resampling.reps > _STORED_CELLS:
+            return resample(
+                lambda weights: read(self.pair(self.cumulate(weights))),
+                shape,
+                self.weights,
+                resampling,
+            )
+        if self._store is None or self._store.resampling is not resampling:
+            values = resample(self._side_by_side, (width,), self.weights, resampling)
+            self._store = _Store(resampling, values)
+        answers = np.full((resampling.reps, *shape), np.nan)
+        for draw, values in enumerate(self._store.values):
+            if np.isfinite(values).all():
+                try:
+                    answers[draw] = read(self.pair((values[:split], values[split:])))
+                except QtregError:
+                    # Counted and reported by whoever reads the draws.
+                    continue
+        return answers
+
+    def tables(self) -> dict[str, Any]:
+        """Return the ``extras`` that ``PotentialResults`` reads, so that a saved file has them."""
+        return {
+            "potential_quantiles": arm_quantiles(self.distributions, self.quantiles),
+            "potential_percentiles": arm_quantiles(self.distributions, PERCENTILES),
+        }
+
+    def _side_by_side(self, weights: FloatArray) -> FloatArray:
+        return np.concatenate(self.cumulate(weights))
+
+    def _effects(self, pair: Pair) -> FloatArray:
+        return np.diff(arm_quantiles(pair, self.quantiles), axis=0)
+
+
+class FunctionalEstimate(Estimate):
+    """A functional of each distribution, and the treated one's less the untreated one's."""
+
+    def __init__(self, source: PotentialEstimate, functional: Functional) -> None:
+        self._source, self._functional, self.weights = source, functional, source.weights
+        self.terms = ("effect" if source.terms[0] in ARMS else source.terms[0], *ARMS)
+        self.quantiles = np.array([np.nan]) if functional.at is None else functional.at
+        self.params = self._read(source.distributions)
+        if not np.isfinite(self.params).all():
+            raise DataError(
+                "f returned a value that is not finite for an estimated distribution. "
+                "Check that it is defined for every value of the outcome."
+            )
+        self.converged = np.full(len(self.quantiles), source.converged.all())
+        lowest = min(each.quantile(0.01) for each in source.distributions)
+        if functional.rule in ("gini", "lorenz") and lowest < 0:
+            text = (
+                "The outcome takes negative values, so a Lorenz curve can fall below zero and a "
+                "Gini coefficient can exceed one."
+            )
+            self.notes = (Note(text),)
+
+    def refit(self, weights: FloatArray) -> FloatArray:
+        """Return the functional under other weights."""
+        return self._read(self._source.pair(self._source.cumulate(weights)))
+
+    def draws(self, resampling: Resampling) -> FloatArray:
+        """Read the functional from the source's draws."""
+        return self._source.draws_of(self._read, self.params.shape, resampling)
+
+    def influence(self, density: Density) -> Influence:
+        """Return the source's influence on a named functional."""
+        if not isinstance(self._functional.rule, str):
+            raise UnavailableError(
+                "A callable functional has no analytic covariance. Use cov_type='bootstrap'."
+            )
+        return self._source.functional_influence(self._functional, density)
+
+    def cautions(self) -> list[Note]:
+        """Return the source's doubts about this functional."""
+        return self._source.functional_cautions(self._functional)
+
+    def exogenous(self) -> "FunctionalEstimate":
+        """Return the same functional with the treatment taken as exogenous."""
+        return FunctionalEstimate(self._source.exogenous(), self._functional)
+
+    def _read(self, pair: Pair) -> FloatArray:
+        untreated, treated = map(self._functional, pair)
+        return np.array([treated - untreated, untreated, treated])
+
+
+def arm_quantiles(pair: Pair, quantiles: FloatArray) -> FloatArray:
+    """Return the quantiles of both distributions, as arms by quantiles."""
+    return np.array([each.quantile(quantiles) for each in pair])

@@ -1,0 +1,90 @@
+"""Results of a functional, whose curve may run over the outcome rather than the quantiles."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from qtreg._options import strict_keywords
+from qtreg._typing import FloatArray
+from qtreg.inference.outcomes import HypothesisTest
+from qtreg.results import plots
+from qtreg.results.base import Results
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from statsmodels.iolib.summary import Summary
+
+
+class FunctionalResults(Results):
+    """A functional of the two potential-outcome distributions, with inference.
+
+    The terms are the effect, named after the treatment, and the functional's value without
+    (``y0``) and with (``y1``) the treatment. A curve has one column for each value of ``at``, and
+    every member of ordinary results treats those as it treats quantiles.
+    """
+
+    @strict_keywords
+    def conf_band(
+        self, term: str | None = None, alpha: float = 0.05, *, seed: int = 0
+    ) -> pd.DataFrame:
+        """Return a band that covers one term along the whole curve; see ``Results.conf_band``."""
+        return super().conf_band(term, alpha, seed=seed).rename_axis(self._axis)
+
+    @strict_keywords
+    def ks_test(
+        self, null: str, term: str | None = None, statistic: str = "ks", *, seed: int = 0
+    ) -> HypothesisTest:
+        """Test a hypothesis about one term's whole curve; see ``Results.ks_test``.
+
+        The treated outcome dominates at first order under ``"nonpositive"`` for ``"cdf"``, at
+        second order under ``"nonnegative"`` for ``"generalized_lorenz"``, and is more equally
+        spread under ``"nonnegative"`` for ``"lorenz"``.
+        """
+        test = super().ks_test(null, term, statistic, seed=seed)
+        start = test.null.removesuffix("quantile")
+        return replace(test, null=f"{start}point ({self._record.extras['label']})")
+
+    @strict_keywords
+    def summary(self, alpha: float = 0.05, terms: str | Sequence[str] | None = None) -> "Summary":
+        """Return a table of the effect and of both arms; see ``Results.summary``."""
+        summary = super().summary(alpha, terms or "all")
+        if self._axis != "q":
+            for row in (row for table in summary.tables for row in table):
+                relabelled = {"q": self._axis, "Quantile:": f"{self._axis}:"}
+                row[0].data = relabelled.get(row[0].data, row[0].data)
+        return summary
+
+    @strict_keywords
+    def plot(
+        self,
+        term: str | None = None,
+        ax: "Axes | None" = None,
+        *,
+        alpha: float = 0.05,
+        compare: bool | str | Sequence[str] = False,
+    ) -> "Axes":
+        """Plot one term with its intervals and band; see ``Results.plot``."""
+        ax = super().plot(term, ax, alpha=alpha, compare=compare)
+        place, outcome = self._place(term), self._record.description.outcome
+        who = f"effect of {self._record.terms[0]}" if place == 0 else self._record.terms[place]
+        ax.set_ylabel(plots.literal(f"{self._record.extras['label']} of {outcome}: {who}"))
+        if self._axis != "q":
+            ax.set_xlabel(plots.literal(outcome) if self._axis == "y" else "")
+        return ax
+
+    @property
+    def _axis(self) -> str:
+        return self._record.extras["axis"] or "q"
+
+    def _place(self, term: str | None) -> int:
+        return 0 if term is None else super()._place(term)
+
+    def _by_term(self, values: FloatArray, index: Any = None) -> Any:
+        table = super()._by_term(values, index)
+        return table if self._scalar else table.rename_axis(columns=self._axis)
+
+    def _joint_index(self, terms: Sequence[str]) -> pd.Index:
+        index = super()._joint_index(terms)
+        return index if self._scalar else index.set_names(["term", self._axis])

@@ -1,0 +1,160 @@
+"""Results of an estimator that recovers both potential-outcome distributions."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, cast
+
+import numpy as np
+import pandas as pd
+
+from qtreg._options import check_choice, check_numbers, check_quantiles, strict_keywords
+from qtreg.errors import Note, OptionError
+from qtreg.inference.covariance import Covariance
+from qtreg.models.potential.estimate import (
+    ARMS,
+    PERCENTILES,
+    FunctionalEstimate,
+    PotentialEstimate,
+    arm_quantiles,
+)
+from qtreg.models.potential.functional_results import FunctionalResults
+from qtreg.models.potential.functionals import read_functional
+from qtreg.results import plots
+from qtreg.results.base import Results
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_ARM_STYLES = (("Untreated (y0)", plots.CONTRAST, "--"), ("Treated (y1)", plots.MAIN, "-"))
+
+
+class PotentialResults(Results):
+    """Quantile effects, with the two distributions from which they are read."""
+
+    @strict_keywords
+    def potential_quantiles(self, q: Any = None) -> pd.DataFrame:
+        """Return the quantiles of the untreated and the treated outcome.
+
+        ``functional("quantile")`` gives the same numbers with standard errors and bands.
+
+        Parameters
+        ----------
+        q : float or list of float, optional
+            By default the fitted quantiles.
+
+        Returns
+        -------
+        DataFrame
+            Columns ``y0`` and ``y1``, by quantile.
+        """
+        if q is None:
+            quantiles = self._quantiles
+            values = self._record.extras["potential_quantiles"][:, self._columns]
+        else:
+            quantiles = check_quantiles(q)[0]
+            values = arm_quantiles(self._potential("Another quantile").distributions, quantiles)
+        return pd.DataFrame(values.T, pd.Index(quantiles, name="q"), list(ARMS), copy=True)
+
+    @strict_keywords
+    def cdf(self, y: Any) -> pd.DataFrame:
+        """Return the distribution functions of the untreated and the treated outcome.
+
+        ``functional("cdf", at=y)`` gives the same numbers with standard errors and bands.
+
+        Parameters
+        ----------
+        y : float or list of float
+            Values of the outcome.
+
+        Returns
+        -------
+        DataFrame
+            Columns ``y0`` and ``y1``, by ``y``.
+        """
+        points = np.atleast_1d(check_numbers("y", y))
+        if points.ndim > 1:
+            raise OptionError("y must be a number or a flat list of numbers.")
+        values = np.array([each.cdf(points) for each in self._potential("cdf").distributions])
+        return pd.DataFrame(values.T, pd.Index(points, name="y"), list(ARMS))
+
+    @strict_keywords
+    def functional(self, f: Any, at: Any = None) -> FunctionalResults:
+        """Estimate a feature of both distributions, and the treatment's effect on it.
+
+        The covariance is of the same kind as that of these results, and a bootstrap reuses their
+        draws. A callable has no analytic covariance, so after an analytic fit it is bootstrapped,
+        by the same clusters.
+
+        Parameters
+        ----------
+        f : str or callable
+            A number: ``"mean"``, ``"gini"`` or ``"interdecile_ratio"``. A curve: ``"quantile"``,
+            ``"cdf"`` (distributional effects), ``"lorenz"`` or ``"generalized_lorenz"``. A callable
+            takes one distribution and returns a number, as in ``lambda f: f.quantile(0.75) -
+            f.quantile(0.25)``. The distribution has a method for each name above, and ``std()``
+            and ``expect(function)``.
+        at : float or list of float, optional
+            Where to evaluate a curve. By default the fitted quantiles for ``"quantile"``,
+            twentieths for the Lorenz curves, and outcomes that span both distributions for
+            ``"cdf"``. Given ``at``, a callable is called as ``f(distribution, at)``.
+
+        Returns
+        -------
+        FunctionalResults
+            With three terms: the effect, named after the treatment, ``y0`` and ``y1``.
+        """
+        source, record = self._potential("functional"), self._record
+        functional = read_functional(f, at, self._quantiles, source.distributions)
+        estimate, live = FunctionalEstimate(source, functional), record.need_data("functional")
+        if callable(f) and live.covariance.kind not in ("bootstrap", "none"):
+            drawn = Covariance.from_options("bootstrap", {}, self.nobs, live.covariance.clusters)
+            record = replace(record, live=replace(live, covariance=drawn))
+            text = "A callable functional has no analytic covariance, so it is bootstrapped."
+            estimate.notes += (Note(text),)
+        single = self._scalar and f == "quantile" if at is None else np.ndim(at) == 0
+        title = f"{functional.label} of the potential outcomes"
+        derived = record.derive(estimate, title, functional.at is None or single)
+        extras = {"label": functional.label, "axis": functional.axis}
+        return FunctionalResults(replace(derived, extras=extras))
+
+    @strict_keywords
+    def plot_distributions(
+        self, kind: str = "cdf", ax: "Axes | None" = None, *, alpha: float | None = None
+    ) -> "Axes":
+        """Plot the untreated and the treated distribution between percentiles 1 and 99.
+
+        Parameters
+        ----------
+        kind : {"cdf", "quantile"}
+            Distribution functions or quantile functions.
+        ax : matplotlib Axes, optional
+            Where to draw.
+        alpha : float, optional
+            Add a uniform band of level ``1 - alpha`` to each, between percentiles 5 and 95.
+
+        Returns
+        -------
+        matplotlib Axes
+        """
+        upright = check_choice("kind", kind, ("cdf", "quantile")) == "quantile"
+        percentiles = self._record.extras["potential_percentiles"]
+        bands = []
+        for arm, values in zip(ARMS, percentiles, strict=True):
+            if alpha is not None:
+                at = PERCENTILES[4:-4:2] if upright else np.unique(values[4:-4:2])
+                band = self.functional(kind, at).conf_band(arm, alpha)
+                bands.append(band if upright else band.clip(0, 1))
+        ax = plots.axes_or_new(ax)
+        for values, (label, color, style) in zip(percentiles, _ARM_STYLES, strict=True):
+            across, up = (PERCENTILES, values) if upright else (values, PERCENTILES)
+            ax.plot(across, up, color=color, ls=style, label=label)
+        for band, (_, color, _) in zip(bands, _ARM_STYLES, strict=False):
+            ax.fill_between(band.index, band["lower"], band["upper"], color=color, alpha=0.15, lw=0)
+        outcome = plots.literal(self._record.description.outcome)
+        ax.set_xlabel("Quantile" if upright else outcome)
+        ax.set_ylabel(outcome if upright else "Cumulative probability")
+        title = None if alpha is None else f"With {100 * (1 - alpha):g}% uniform bands"
+        ax.legend(frameon=False, title=title, alignment="left")
+        return ax
+
+    def _potential(self, what: str) -> PotentialEstimate:
+        return cast(PotentialEstimate, self._record.need_data(what).estimate)
