@@ -1,0 +1,159 @@
+"""Distribution regression: P(y <= threshold | x) as one binary regression for each threshold."""
+
+import copy
+from abc import ABC, abstractmethod
+from numbers import Integral
+from typing import Any, Self
+
+import numpy as np
+from scipy.linalg import lapack
+from scipy.special import ndtr
+
+from qtreg._options import check_integer, check_numbers
+from qtreg._typing import BoolArray, FloatArray
+from qtreg.errors import ConvergenceError, OptionError
+from qtreg.solvers.orthonormal import triangular_factor
+from qtreg.solvers.thresholds import fit_thresholds, in_blocks
+
+LINKS = ("logit", "probit", "linear")
+MAX_THRESHOLDS = 10_000
+
+# The penalty on the variance of the index, beside a log likelihood summed over rows.
+_RIDGE = 1e-6
+# Newton decrements are squared distances from the maximum in standard errors, before a last step.
+_FIT_TOLERANCE, _REFIT_TOLERANCE = 1e-9, 1e-2
+
+
+def choose_thresholds(y: FloatArray, weights: FloatArray, grid: Any) -> FloatArray:
+    """Return increasing thresholds from a list of them, or a number of evenly spaced quantiles.
+
+    The largest outcome is always the last. A value that holds several of the quantiles is a mass
+    point; the outcome just below it joins the thresholds, so that its jump is fitted by itself.
+    """
+    counted = isinstance(grid, Integral) or np.isscalar(grid)
+    given = None if counted else check_numbers("grid", grid).ravel()
+    count = check_integer("grid", grid, 2) if given is None else len(given)
+    if count > MAX_THRESHOLDS:
+        raise OptionError(f"grid has {count:,} thresholds. Use at most {MAX_THRESHOLDS:,}.")
+    if given is not None:
+        inside = given[(given >= y.min()) & (given < y.max())]
+        if not len(inside):
+            raise OptionError(
+                f"No threshold in grid lies within the outcome's range, {y.min():g} to "
+                f"{y.max():g}. List values of the outcome, or give a number of thresholds."
+            )
+        return np.unique(np.append(inside, y.max()))
+    order = np.argsort(y)
+    ordered, cumulated = y[order], np.cumsum(weights[order])
+    targets = (np.arange(1, count + 1) / count - 1e-10) * cumulated[-1]
+    values, repeats = np.unique(ordered[np.searchsorted(cumulated, targets)], return_counts=True)
+    below = np.searchsorted(ordered, values[repeats > 1]) - 1
+    return np.unique(np.concatenate([values, ordered[below[below >= 0]], ordered[-1:]]))
+
+
+class ConditionalDistribution(ABC):
+    """The distribution of ``y`` given ``x`` among some rows, at fixed thresholds.
+
+    ``x`` must have full rank over all rows, but need not among the chosen ``rows``. Where those
+    leave the index undetermined, it is the one that varies least over all rows.
+    """
+
+    def __init__(
+        self,
+        y: FloatArray,
+        x: FloatArray,
+        weights: FloatArray,
+        thresholds: FloatArray,
+        rows: BoolArray | None,
+    ) -> None:
+        chosen = np.arange(len(y)) if rows is None else np.flatnonzero(rows)
+        self.thresholds = thresholds
+        self._rows = chosen[np.argsort(y[chosen], kind="stable")]
+        self._inverse = lapack.dtrtri(triangular_factor(x, weights))[0]
+        level = (weights @ x / weights.sum()) @ self._inverse
+        # In orthonormal coordinates: the variance of the index, and a trace of its squared mean.
+        self._variation = np.eye(len(level)) - (1 - 1e-3) * np.outer(level, level)
+
+    @abstractmethod
+    def cdf(self, x: FloatArray) -> FloatArray:
+        """Return probabilities as rows by thresholds, rearranged to increase along each row."""
+
+    def refit(self, weights: FloatArray) -> Self:
+        """Return the fit under other weights of all rows, some perhaps zero, starting from this."""
+        other = copy.copy(self)
+        other._fit(weights[self._rows], warm=True)
+        return other
+
+    @abstractmethod
+    def _fit(self, weights: FloatArray, warm: bool) -> None:
+        """Fit under the weights of the chosen rows, changing no array in place."""
+
+
+class DistributionRegression(ConditionalDistribution):
+    """Distribution regression (Chernozhukov, Fernández-Val and Melly 2013).
+
+    A threshold with all weight on one side gets the probability 0 or 1 exactly, and without any
+    weight every probability is 0. A fit that does not converge raises ``ConvergenceError``.
+    """
+
+    def __init__(
+        self,
+        y: FloatArray,
+        x: FloatArray,
+        weights: FloatArray,
+        thresholds: FloatArray,
+        link: str = "logit",
+        rows: BoolArray | None = None,
+    ) -> None:
+        super().__init__(y, x, weights, thresholds, rows)
+        self.link = link
+        self._blocks = in_blocks(x[self._rows] @ self._inverse)
+        counts = np.searchsorted(y[self._rows], thresholds, side="right")
+        # Thresholds with none of these rows between them share a fit.
+        self._counts, self._fit_of = np.unique(counts, return_inverse=True)
+        self._thetas = np.zeros((len(self._counts), x.shape[1]))
+        self._fit(weights[self._rows], warm=False)
+
+    def cdf(self, x: FloatArray) -> FloatArray:
+        """Return probabilities as rows by thresholds, rearranged to increase along each row."""
+        values = x @ self._coef
+        values[:, : self._first], values[:, self._last :] = -np.inf, np.inf
+        values.sort(axis=1)
+        if self.link == "linear":
+            return np.clip(values, 0.0, 1.0, out=values)
+        if self.link == "probit":
+            return ndtr(values, out=values)
+        # NumPy's exp is vectorised, which makes this several times faster than SciPy's expit.
+        np.exp(np.clip(values, -700.0, 40.0, out=values), out=values)
+        values /= 1.0 + values
+        values[:, : self._first] = 0.0
+        return values
+
+    def _fit(self, weights: FloatArray, warm: bool) -> None:
+        held = np.flatnonzero(weights)
+        first = last = len(self._counts)
+        if len(held):
+            first, last = np.searchsorted(self._counts, held[[0, -1]], side="right")
+        self._thetas = self._thetas.copy()
+        if first < last:
+            self._solve(weights / weights[held].mean(), slice(first, last), warm)
+        self._first, self._last = np.searchsorted(self._fit_of, [first, last])
+        self._coef = self._inverse @ self._thetas[self._fit_of].T
+
+    def _solve(self, weights: FloatArray, mixed: slice, warm: bool) -> None:
+        counts, thetas, penalty = self._counts[mixed], self._thetas[mixed], _RIDGE * self._variation
+        if self.link == "linear":
+            columns = np.hstack(list(self._blocks))[:, : len(weights)]
+            weighted = columns * weights
+            gram = weighted @ columns.T + penalty
+            thetas[:] = np.linalg.solve(gram, weighted.cumsum(axis=1)[:, counts - 1]).T
+            return
+        probit, tolerance = self.link == "probit", _REFIT_TOLERANCE if warm else _FIT_TOLERANCE
+        converged = fit_thresholds(
+            self._blocks, weights, counts, probit, penalty, tolerance, thetas, warm
+        )
+        if not converged.all():
+            raise ConvergenceError(
+                f"The {self.link} fit did not converge at {np.sum(~converged)} of its thresholds. "
+                "Use fewer controls, trim their extreme values, or try another link."
+            )

@@ -1,0 +1,75 @@
+"""A conditional distribution from inverted quantile regressions (Wüthrich 2019, remark 3)."""
+
+import numpy as np
+from scipy.linalg import eigh
+
+from qtreg._typing import BoolArray, FloatArray
+from qtreg.smoothers.distribution import ConditionalDistribution
+from qtreg.solvers.jit import compiled
+from qtreg.solvers.orthonormal import cross_product
+from qtreg.solvers.quantile_lp import QuantileLP
+
+_RANK_FLOOR = 1e-12
+
+
+class QuantileDistribution(ConditionalDistribution):
+    """Linear quantile regressions at the midpoints of ``levels`` equal slices of (0, 1).
+
+    The sorted fits are joined by straight lines, and the half slice beyond each end is put on the
+    end. No mass lies beyond the last threshold if no outcome does. Without any weight every
+    probability is 0.
+    """
+
+    def __init__(
+        self,
+        y: FloatArray,
+        x: FloatArray,
+        weights: FloatArray,
+        thresholds: FloatArray,
+        levels: int = 100,
+        rows: BoolArray | None = None,
+    ) -> None:
+        super().__init__(y, x, weights, thresholds, rows)
+        self._y, self._x = y[self._rows], x[self._rows]
+        self._levels = (np.arange(levels) + 0.5) / levels
+        self._fit(weights[self._rows], warm=False)
+
+    def cdf(self, x: FloatArray) -> FloatArray:
+        """Return probabilities as rows by thresholds, increasing along each row."""
+        values = np.zeros((len(x), len(self.thresholds)))
+        if not self._empty:
+            fits = x @ self._coef
+            fits.sort(axis=1)
+            # A fit through a mass point must count as on it, whichever way it was rounded.
+            slack = 1e-9 * np.diff(self.thresholds).mean() if len(self.thresholds) > 1 else 0.0
+            _invert(fits, self.thresholds + slack, values)
+            values[:, -1] = 1.0 if self.thresholds[-1] >= self._y[-1] else values[:, -1]
+        return values
+
+    def _fit(self, weights: FloatArray, warm: bool) -> None:
+        held = weights > 0
+        self._empty = not held.any()
+        if self._empty:
+            return
+        y, x, weights = self._y[held], self._x[held], weights[held] / weights[held].mean()
+        whitened = x @ self._inverse
+        sizes, directions = eigh(cross_product(whitened, whitened, weights), self._variation)
+        spanned = sizes > _RANK_FLOOR * sizes[-1]
+        basis = np.eye(len(sizes)) if spanned.all() else self._inverse @ directions[:, spanned]
+        # Even in a refit, the neighbouring level is a nearer start than the earlier fit.
+        self._coef = basis @ QuantileLP(x @ basis, weights).solve_path(y, self._levels)
+
+
+@compiled
+def _invert(fits: FloatArray, thresholds: FloatArray, values: FloatArray) -> None:
+    levels = fits.shape[1]
+    for row in range(len(fits)):
+        passed = 0
+        for place in range(len(thresholds)):
+            while passed < levels and fits[row, passed] <= thresholds[place]:
+                passed += 1
+            share = 0.5
+            if 0 < passed < levels:
+                low = fits[row, passed - 1]
+                share = (thresholds[place] - low) / (fits[row, passed] - low)
+            values[row, place] = (passed - 0.5 + share) / levels

@@ -1,0 +1,234 @@
+"""Logit or probit fits of ``y <= threshold`` for many thresholds, in one compiled loop.
+
+Rows are sorted by outcome, so a threshold is a count of leading rows. A tiny quadratic penalty
+keeps the maximum finite and unique where a threshold separates the rows.
+"""
+
+import math
+
+import numpy as np
+
+from qtreg._typing import BoolArray, FloatArray, IntArray
+from qtreg.solvers.jit import compiled
+
+_BLOCK = 256
+_MAX_PASSES = 400
+# Coefficients are in orthonormal coordinates, so a step's length is its typical change of index.
+_FIRST_REACH = 3.0
+# Below this Newton decrement, the gain in likelihood is too small to be measured.
+_NEGLIGIBLE = 1e-7
+_EXP_SERIES = tuple(1 / math.factorial(k) for k in range(10, -1, -1))
+_ATANH_SERIES = tuple(2 / k for k in range(21, 0, -2))
+
+
+@compiled
+def _logit_terms(margins: FloatArray, weights: FloatArray, curvatures: FloatArray) -> float:
+    """Return the loss, and overwrite the margins with its downward slopes."""
+    loss = 0.0
+    for i in range(len(weights)):
+        margin = margins[i]
+        # Library exp and log1p do not vectorise, and would take most of the time of a fit.
+        reduced, odds = max(-abs(margin), -36.0) / 64, 0.0
+        for coefficient in _EXP_SERIES:
+            odds = odds * reduced + coefficient
+        for _ in range(6):
+            odds *= odds
+        shared = 1.0 / ((1.0 + odds) * (2.0 + odds))
+        likelier, ratio, series = (2.0 + odds) * shared, odds * (1.0 + odds) * shared, 0.0
+        for coefficient in _ATANH_SERIES:
+            series = series * (ratio * ratio) + coefficient
+        loss += weights[i] * (ratio * series + max(-margin, 0.0))
+        margins[i] = weights[i] * likelier * (odds if margin > 0 else 1.0)
+        curvatures[i] = weights[i] * likelier * likelier * odds
+    return loss
+
+
+@compiled
+def _probit_terms(margins: FloatArray, weights: FloatArray, curvatures: FloatArray) -> float:
+    """Return the loss, and overwrite the margins with its downward slopes."""
+    loss = 0.0
+    for i in range(len(weights)):
+        margin = min(margins[i], 12.0)
+        if margin > -30.0:
+            chance = 0.5 * math.erfc(-margin / math.sqrt(2.0))
+            hazard = math.exp(-0.5 * margin * margin) / (math.sqrt(2 * math.pi) * chance)
+            loss -= weights[i] * math.log(chance)
+        else:
+            hazard = -margin - 1.0 / margin + 2.0 / margin**3
+            loss += weights[i] * (0.5 * margin * margin + math.log(math.sqrt(2 * math.pi) * hazard))
+        margins[i] = weights[i] * hazard
+        curvatures[i] = weights[i] * hazard * max(hazard + margin, 0.0)
+    return loss
+
+
+@compiled
+def _add_curvature(block: FloatArray, curvatures: FloatArray, hessian: FloatArray) -> None:
+    """Add to the lower triangle, two rows by four columns at a time so that loads are shared."""
+    last = len(block) - 1
+    for j in range(0, last + 1, 2):
+        j1 = min(j + 1, last)
+        for k in range(0, j + 2, 4):
+            k1, k2, k3 = min(k + 1, last), min(k + 2, last), min(k + 3, last)
+            a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = 0.0
+            for i in range(len(curvatures)):
+                a, b = curvatures[i] * block[j, i], curvatures[i] * block[j1, i]
+                a0 += a * block[k, i]
+                a1 += a * block[k1, i]
+                a2 += a * block[k2, i]
+                a3 += a * block[k3, i]
+                b0 += b * block[k, i]
+                b1 += b * block[k1, i]
+                b2 += b * block[k2, i]
+                b3 += b * block[k3, i]
+            for offset, (a, b) in enumerate(((a0, b0), (a1, b1), (a2, b2), (a3, b3))):
+                hessian[j, k + offset] += a
+                hessian[j + 1, k + offset] += b
+
+
+@compiled
+def _scan(
+    blocks: FloatArray,
+    weights: FloatArray,
+    count: int,
+    probit: bool,
+    penalty: FloatArray,
+    theta: FloatArray,
+    score: FloatArray,
+    hessian: FloatArray,
+    curved: bool,
+) -> float:
+    """Return the penalised loss; fill in the score and, if ``curved``, the Hessian."""
+    width, loss = len(theta), 0.0
+    slopes, curvatures = np.empty(_BLOCK), np.empty(_BLOCK)
+    for j in range(width):
+        score[j] = 0.0
+        for k in range(width):
+            score[j] -= penalty[j, k] * theta[k]
+            if curved:
+                hessian[j, k] = penalty[j, k]
+        loss -= 0.5 * score[j] * theta[j]
+    for number in range(len(blocks)):
+        block, start = blocks[number], number * _BLOCK
+        here = weights[start : start + _BLOCK]
+        size, below = len(here), count - start
+        for i in range(size):
+            slopes[i] = 0.0
+        for j in range(width):
+            coefficient = theta[j]
+            for i in range(size):
+                slopes[i] += coefficient * block[j, i]
+        for i in range(size):
+            slopes[i] = slopes[i] if i < below else -slopes[i]
+        if probit:
+            loss += _probit_terms(slopes, here, curvatures)
+        else:
+            loss += _logit_terms(slopes, here, curvatures)
+        for i in range(size):
+            slopes[i] = slopes[i] if i < below else -slopes[i]
+        for j in range(width):
+            total = 0.0
+            for i in range(size):
+                total += slopes[i] * block[j, i]
+            score[j] += total
+        if curved:
+            _add_curvature(block, curvatures[:size], hessian)
+    return loss
+
+
+@compiled
+def _newton_step(hessian: FloatArray, fresh: bool, score: FloatArray, step: FloatArray) -> float:
+    """Solve for the step and return the decrement. A fresh Hessian is factored in place first."""
+    width, decrement = len(score), 0.0
+    for j in range(width if fresh else 0):
+        floor = 1e-14 * hessian[j, j]
+        for k in range(j + 1):
+            rest = hessian[j, k]
+            for m in range(k):
+                rest -= hessian[j, m] * hessian[k, m]
+            hessian[j, k] = rest / hessian[k, k] if k < j else math.sqrt(max(rest, floor))
+    for j in range(width):
+        rest = score[j]
+        for k in range(j):
+            rest -= hessian[j, k] * step[k]
+        step[j] = rest / hessian[j, j]
+        decrement += step[j] * step[j]
+    for j in range(width - 1, -1, -1):
+        step[j] /= hessian[j, j]
+        for k in range(j):
+            step[k] -= hessian[j, k] * step[j]
+    return decrement
+
+
+@compiled
+def _maximise(
+    blocks: FloatArray,
+    weights: FloatArray,
+    count: int,
+    probit: bool,
+    penalty: FloatArray,
+    tolerance: float,
+    theta: FloatArray,
+) -> bool:
+    """Move ``theta`` to the maximum, keeping a Hessian for as long as it gives fast progress."""
+    width = len(theta)
+    trial, score, step = np.empty(width), np.empty(width), np.zeros(width)
+    hessian = np.zeros((width + 4, width + 4))
+    loss, decrement, length, reach, fresh = np.inf, 0.0, 0.0, _FIRST_REACH, True
+    for _ in range(_MAX_PASSES):
+        for j in range(width):
+            trial[j] = theta[j] + length * step[j]
+        reached = _scan(blocks, weights, count, probit, penalty, trial, score, hessian, fresh)
+        if reached > loss + _NEGLIGIBLE + 1e-13 * loss:
+            length, reach, fresh = 0.25 * length, _FIRST_REACH, True
+            continue
+        loss, before = reached, decrement
+        decrement, norm = _newton_step(hessian, fresh, score, step), 0.0
+        for j in range(width):
+            theta[j] = trial[j] + (step[j] if decrement < tolerance else 0.0)
+            norm += step[j] * step[j]
+        if decrement < tolerance:
+            return True
+        length = min(1.0, reach / math.sqrt(norm))
+        reach *= 2.0 if length < 1.0 else 1.0
+        fresh = before > 0 and decrement > 0.02 * before
+    return False
+
+
+@compiled
+def fit_thresholds(
+    blocks: FloatArray,
+    weights: FloatArray,
+    counts: IntArray,
+    probit: bool,
+    penalty: FloatArray,
+    tolerance: float,
+    thetas: FloatArray,
+    warm: bool,
+) -> BoolArray:
+    """Fit each count in ``thetas``, one to a row, and return whether it converged.
+
+    With ``warm`` each fit starts from its own row. Otherwise it starts from its neighbour's
+    answer, walking from the middle outwards, since rows that separate stay so further out.
+    """
+    total, middle = len(counts), len(counts) // 2
+    converged = np.zeros(total, dtype=np.bool_)
+    for turn in range(total):
+        place = middle + turn if middle + turn < total else total - 1 - turn
+        if turn and not warm:
+            neighbour = place - 1 if place > middle else place + 1
+            for j in range(thetas.shape[1]):
+                thetas[place, j] = thetas[neighbour, j]
+        converged[place] = _maximise(
+            blocks, weights, counts[place], probit, penalty, tolerance, thetas[place]
+        )
+    return converged
+
+
+def in_blocks(matrix: FloatArray) -> FloatArray:
+    """Lay a design out as blocks by columns by rows, so that each block stays in the cache."""
+    size, width = matrix.shape
+    whole, rest = divmod(size, _BLOCK)
+    blocks = np.zeros((whole + (rest > 0), width, _BLOCK))
+    blocks[:whole] = matrix[: size - rest].reshape(whole, _BLOCK, width).transpose(0, 2, 1)
+    blocks[whole:, :, :rest] = matrix[size - rest :].T
+    return blocks
