@@ -75,9 +75,7 @@ def test_complete_separation_depends_on_neither_order_nor_units(link):
     _, x, weights = sample(200, 3)
     y, thresholds = x[:, 1] + x[:, 2], np.linspace(-5, 5, 21)
     fitted = DistributionRegression(y, x, weights, thresholds, link).cdf(x)
-    # The penalty rounds off the step, so only rows almost on a threshold get other probabilities.
-    clear = np.abs(y[:, None] - thresholds) > 0.01
-    np.testing.assert_allclose(fitted[clear], (y[:, None] <= thresholds)[clear], atol=1e-4)
+    np.testing.assert_array_equal(fitted > 0.5, y[:, None] <= thresholds)
     moved = x * [1, 1e6, 1e-4] + [0, 3e7, 0]
     again = DistributionRegression(y[::-1], moved[::-1], weights[::-1], thresholds, link)
     np.testing.assert_allclose(again.cdf(moved), fitted, atol=1e-5)
