@@ -18,6 +18,7 @@ from qtreg.errors import (
     OptionError,
     WeakInstrumentWarning,
 )
+from qtreg.smoothers.propensity import FirstStep, fit_propensity
 
 WEAK_F = 10.0
 
@@ -132,6 +133,27 @@ def flip_instrument(design: Design) -> Design:
         "compliers are treated when it is off and untreated when it is on."
     )
     return replace(design, instruments=1 - design.instruments, notes=(*design.notes, note))
+
+
+def fit_first_step(
+    design: Design, propensity: Any, trim: Any, *, on_only: bool = False
+) -> tuple[Design, FirstStep]:
+    """Fit the propensity score of a 0/1 instrument, and flip both if it lowers take-up."""
+    d, z = design.endog[:, 0], design.instruments[:, 0]
+    step = fit_propensity(
+        propensity,
+        design.controls,
+        z,
+        design.weights,
+        trim=trim,
+        name=design.instrument_names[0],
+        names=design.roles.controls,
+        align=design.column,
+        on_only=on_only,
+    )
+    if compliance_shares(d, z, step.weights, step.p).compliers < 0:
+        return flip_instrument(design), step.flipped()
+    return design, step
 
 
 def check_compliers(design: Design, share: float, error: float) -> list[Note]:

@@ -1,0 +1,7 @@
+"""First steps that can be configured and passed as ``propensity``."""
+
+from qtreg.smoothers.crossfit import CrossFitted
+from qtreg.smoothers.local import LocalLogit, LocalPolynomial
+from qtreg.smoothers.series import SeriesLogit
+
+__all__ = ["CrossFitted", "LocalLogit", "LocalPolynomial", "SeriesLogit"]

@@ -1,0 +1,95 @@
+"""The three roles in a first step: a recipe, a fitted score, and a regression of other targets."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+
+from qtreg._options import strict_keywords
+from qtreg._typing import FloatArray, IntArray
+from qtreg.errors import Note
+
+Rows = slice | IntArray
+# Given some rows, returns their values as rows by columns, so that no one holds them all.
+RowFunction = Callable[[Rows], FloatArray]
+C = TypeVar("C", bound=type[Any])
+_BLOCK_ROWS = 4096
+
+
+def row_blocks(size: int) -> Iterator[slice]:
+    """Cut the rows into blocks that stay small with hundreds of columns."""
+    return (slice(start, start + _BLOCK_ROWS) for start in range(0, size, _BLOCK_ROWS))
+
+
+def by_rows(targets: RowFunction | FloatArray) -> RowFunction:
+    """Accept a vector or a matrix where a function of rows is wanted."""
+    return targets.reshape(len(targets), -1).__getitem__ if not callable(targets) else targets
+
+
+def strict_options(cls: C) -> C:
+    """Make a class refuse an unknown keyword, naming the nearest valid one."""
+    cls.__init__ = strict_keywords(cls.__init__)
+    return cls
+
+
+class Regression(ABC):
+    """A regression on fixed controls that is linear in its targets."""
+
+    @abstractmethod
+    def regress(self, targets: RowFunction, weights: FloatArray) -> RowFunction:
+        """Fit on the rows with weight, and predict at any row."""
+
+    @abstractmethod
+    def spread(self, loads: FloatArray, weights: FloatArray) -> FloatArray:
+        """Return the weight of each row's target in the sum of predictions times ``loads``."""
+
+    def tuned_to(self, pilot: FloatArray, weights: FloatArray) -> "Regression":
+        """Return the regression whose smoothing suits the target ``pilot``."""
+        return self
+
+
+class Score(ABC):
+    """A fitted P(Z = 1 | X).
+
+    Attributes
+    ----------
+    kind
+        ``"known"``, ``"parametric"`` or ``"flexible"``.
+    fitted
+        One value for each row. A linear fit may leave [0, 1].
+    regression
+        The regression of other targets that goes with this kind of fit.
+    """
+
+    kind: str
+    label: str
+    fitted: FloatArray
+    regression: Regression
+    notes: tuple[Note, ...] = ()
+
+    @abstractmethod
+    def refit(self, weights: FloatArray) -> "Score":
+        """Fit under other row weights, with the same smoothing."""
+
+    def linearise(self, loads: RowFunction) -> RowFunction | None:
+        """Return each row's effect, per unit of its weight, on the weighted sum of loads times p.
+
+        None stands for a fit without a closed form, whose effect is the conditional-mean term.
+        """
+        return None
+
+
+class Smoother(ABC):
+    """A recipe for a propensity score."""
+
+    @abstractmethod
+    def _fit(
+        self, controls: FloatArray, z: FloatArray, weights: FloatArray, names: Sequence[str]
+    ) -> Score:
+        """Choose the smoothing and fit."""
+
+
+def varying_columns(controls: FloatArray) -> list[int]:
+    """Return the positions of the columns that are not constant."""
+    return [place for place, column in enumerate(controls.T) if np.ptp(column) > 0]

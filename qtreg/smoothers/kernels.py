@@ -1,0 +1,45 @@
+"""Smoothing kernels of any even order, as polynomials in the squared distance."""
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import polynomial
+
+from qtreg._typing import FloatArray
+
+# The power of (1 - u^2) on [-1, 1].
+_POWERS = {"epanechnikov": 1, "biweight": 2, "triweight": 3, "uniform": 0}
+KERNELS = (*_POWERS, "gaussian")
+ORDERS = (2, 4, 6, 8)
+_GAUSSIAN_REACH = 8.5
+
+
+class Kernel(NamedTuple):
+    """A polynomial in u^2 within ``reach`` of zero, times exp(-u^2 / 2) if ``gaussian``."""
+
+    coef: FloatArray
+    gaussian: bool
+    reach: float
+
+    def at(self, u: FloatArray) -> FloatArray:
+        """Return the kernel's values."""
+        values = polynomial.polyval(u * u, self.coef) * (np.abs(u) <= self.reach)
+        return values * np.exp(-u * u / 2) if self.gaussian else values
+
+    def nodes(self) -> tuple[FloatArray, FloatArray]:
+        """Return points, and weights that integrate a smooth function against the kernel."""
+        points, weights = np.polynomial.legendre.leggauss(80)
+        return points * self.reach, weights * self.reach * self.at(points * self.reach)
+
+
+@cache
+def make_kernel(name: str, order: int = 2) -> Kernel:
+    """Return the kernel that integrates to one and has no moments below ``order``."""
+    gaussian = name == "gaussian"
+    shape = polynomial.polypow([1.0, -1.0], _POWERS.get(name, 0))
+    base = Kernel(shape, gaussian, _GAUSSIAN_REACH if gaussian else 1.0)
+    points, weights = base.nodes()
+    powers = polynomial.polyvander(points**2, order // 2 - 1)
+    factor = np.linalg.solve((powers.T * weights) @ powers, np.eye(order // 2)[0])
+    return base._replace(coef=polynomial.polymul(shape, factor))

@@ -1,0 +1,207 @@
+"""Local polynomial regression at given bandwidths, and their choice by cross-validation."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from qtreg._typing import FloatArray, IntArray
+from qtreg.errors import DataError
+from qtreg.smoothers.base import Regression, RowFunction, by_rows
+from qtreg.smoothers.kernels import Kernel
+from qtreg.smoothers.local_loops import fit_points
+from qtreg.smoothers.variables import Variables
+
+_BLOCK_POINTS = 32
+_VALIDATION_POINTS = 1500
+# In standard deviations, for a kernel on [-1, 1].
+_BANDWIDTHS = 12.8 / 2 ** (np.arange(17) / 2)
+_POOLINGS = (1.0, 0.5, 0.25, 0.1, 0.03, 0.0)
+_NO_RESPONSE = np.empty(0)
+
+
+@dataclass(frozen=True, eq=False)
+class LocalRegression(Regression):
+    """A local polynomial in the continuous controls, with a product kernel over all of them.
+
+    Attributes
+    ----------
+    bandwidths
+        One for each continuous control, in its standard deviations.
+    pooling
+        One for each discrete control: the weight of a row in another category.
+    undersmooth
+        The factor on what cross-validation chooses.
+    free
+        Whether the bandwidths, and the pooling, are left to cross-validation.
+    """
+
+    variables: Variables
+    kernel: Kernel
+    degree: int
+    bandwidths: FloatArray
+    pooling: FloatArray
+    leave_one_out: bool
+    min_neighbors: int
+    undersmooth: float = 1.0
+    free: tuple[bool, bool] = (False, False)
+
+    def regress(self, targets: RowFunction, weights: FloatArray) -> RowFunction:
+        """Fit on the rows with weight, and predict at any row."""
+        return by_rows(self.predict(targets(slice(None)), weights)[0])
+
+    def spread(self, loads: FloatArray, weights: FloatArray) -> FloatArray:
+        """Return the weight of each row's target in the sum of predictions times ``loads``."""
+        result = np.zeros(len(weights))
+        for points, rows, shares, _ in self.blocks(weights):
+            result[rows] += loads[points] @ shares
+        return result
+
+    def predict(
+        self, targets: FloatArray, weights: FloatArray, points: IntArray | None = None
+    ) -> tuple[FloatArray, int]:
+        """Return fits at all rows, or at ``points`` and zero elsewhere; and the count widened."""
+        fitted, widened = np.zeros(targets.shape), 0
+        for block, rows, shares, report in self.blocks(weights, points):
+            fitted[block] = shares @ targets[rows]
+            widened += int(np.count_nonzero(report[:, 2]))
+        return fitted, widened
+
+    def log_odds(self, response: FloatArray, weights: FloatArray) -> tuple[FloatArray, int]:
+        """Return the local logit's index at all rows, NaN if unsettled; and the count widened."""
+        odds, widened = np.empty(len(weights)), 0
+        for block, _, _, report in self.blocks(weights, response=response):
+            odds[block] = report[:, 3]
+            widened += int(np.count_nonzero(report[:, 2]))
+        return odds, widened
+
+    def blocks(
+        self,
+        weights: FloatArray,
+        points: IntArray | None = None,
+        response: FloatArray | None = None,
+    ) -> Iterator[tuple[IntArray, IntArray, FloatArray, FloatArray]]:
+        """Yield a few points, the rows near them, that part of the smoother matrix and a report."""
+        x, codes = self.variables.continuous / self.bandwidths, self.variables.codes
+        order = np.argsort(x[:, 0]) if x.size else np.arange(len(x))
+        rows = order[weights[order] > 0]
+        if len(rows) < 2:
+            raise DataError("A local regression needs at least two rows at each instrument value.")
+        points = order if points is None else order[np.isin(order, points)]
+        own = np.full(len(x), -1)
+        if self.leave_one_out:
+            own[rows] = np.arange(len(rows))
+        data = (
+            np.ascontiguousarray(x[rows].T),
+            np.ascontiguousarray(codes[rows].T),
+            weights[rows] / weights[rows].mean(),
+            _NO_RESPONSE if response is None else response[rows],
+        )
+        # Beyond twice the data's range, widening changes little.
+        extent = 2 * float(np.ptp(x, axis=0).max(initial=0))
+        padded = np.pad(self.kernel.coef / self.kernel.coef[0], (0, 7 - len(self.kernel.coef)))
+        kernel, products = (padded, *self.kernel[1:]), _products(x.shape[1], self.degree)
+        settings = extent, self.pooling, self.variables.ordered, kernel, products
+        work = np.ones((7 + x.shape[1] + len(products), len(rows)))
+        shares, report = np.zeros((_BLOCK_POINTS, len(rows))), np.empty((_BLOCK_POINTS, 4))
+        for start in range(0, len(points), _BLOCK_POINTS):
+            block = points[start : start + _BLOCK_POINTS]
+            centres = np.ascontiguousarray(x[block]), np.ascontiguousarray(codes[block]), own[block]
+            fit_points(*data, *centres, *settings, float(self.min_neighbors), work, shares, report)
+            done = report[: len(block)]
+            window = slice(int(done[:, 0].min()), int(done[:, 1].max()))
+            yield block, rows[window], shares[: len(block), window], done
+            shares[:, window] = 0
+
+    def tuned_to(self, pilot: FloatArray, weights: FloatArray) -> Self:
+        """Minimise the leave-one-out squared error for ``pilot``, then undersmooth."""
+        best = _Search(self, pilot, weights).run()
+        factors = [self.undersmooth if free else 1.0 for free in self.free]
+        return replace(
+            self, bandwidths=best.bandwidths * factors[0], pooling=best.pooling * factors[1]
+        )
+
+
+class _Search:
+    """Walks a grid: first with one value for all controls of a kind, then control by control."""
+
+    def __init__(self, model: LocalRegression, target: FloatArray, weights: FloatArray) -> None:
+        self._model, self._weights = replace(model, leave_one_out=True), weights
+        self._target = target - np.average(target, weights=weights)
+        variables = model.variables
+        # Every k-th row in sorted order is a sample that does not depend on the order of rows.
+        order = np.lexsort((weights, target, *variables.codes.T, *variables.continuous.T))
+        order = order[weights[order] > 0]
+        self._points = order[:: -(-len(order) // _VALIDATION_POINTS)]
+        self._counts = len(model.bandwidths), len(model.pooling)
+        self._errors: dict[tuple[int, ...], float] = {}
+        self._noise = 1e-9 * float(weights[self._points] @ self._target[self._points] ** 2) + 1e-20
+
+    def run(self) -> LocalRegression:
+        (width, discrete), free = self._counts, self._model.free
+        smooth = list(range(width)) if free[0] else []
+        pooled = list(range(width, width + discrete)) if free[1] else []
+        steps = (0,) * width + (2,) * discrete
+        if smooth:
+            steps = self._scan(steps, smooth, range(0, len(_BANDWIDTHS), 2))
+        if pooled:
+            steps = self._scan(steps, pooled, range(len(_POOLINGS)))
+        singles = [[place] for group in (smooth, pooled) if len(group) > 1 for place in group]
+        for places in [*singles, smooth] if smooth else singles:
+            stride = 2 if places[0] < width and places is not smooth else 1
+            steps = self._descend(steps, places, stride)
+        return self._at(steps)
+
+    def _scan(self, steps: tuple[int, ...], places: list[int], values: range) -> tuple[int, ...]:
+        best, misses = None, 0
+        for value in values:
+            trial = tuple(value if j in places else step for j, step in enumerate(steps))
+            if best is None or self._improves(trial, best):
+                best, misses = trial, 0
+            elif (misses := misses + 1) > 4:
+                break
+        return best or steps
+
+    def _descend(self, steps: tuple[int, ...], places: list[int], stride: int) -> tuple[int, ...]:
+        count = len(_BANDWIDTHS if places[0] < self._counts[0] else _POOLINGS)
+        for move in (-stride, stride):
+            while True:
+                moved = (min(max(step + move, 0), count - 1) for step in steps)
+                trial = tuple(new if j in places else steps[j] for j, new in enumerate(moved))
+                if not self._improves(trial, steps):
+                    break
+                steps = trial
+        return steps
+
+    def _improves(self, trial: tuple[int, ...], best: tuple[int, ...]) -> bool:
+        return self._error(trial) < self._error(best) - self._noise
+
+    def _error(self, steps: tuple[int, ...]) -> float:
+        if steps not in self._errors:
+            fitted = self._at(steps).predict(self._target, self._weights, self._points)[0]
+            misses = (self._target - fitted)[self._points]
+            self._errors[steps] = float(self._weights[self._points] @ misses**2)
+        return self._errors[steps]
+
+    def _at(self, steps: tuple[int, ...]) -> LocalRegression:
+        model, width = self._model, self._counts[0]
+        if model.free[0]:
+            unit = 0.45 if model.kernel.gaussian else 1.0
+            model = replace(model, bandwidths=unit * _BANDWIDTHS[list(steps[:width])])
+        if model.free[1]:
+            model = replace(model, pooling=np.array([_POOLINGS[step] for step in steps[width:]]))
+        return model
+
+
+def _products(width: int, degree: int) -> IntArray:
+    """List each term of degree two or more as the product of two earlier terms."""
+    terms = [
+        term
+        for order in range(degree + 1)
+        for term in itertools.combinations_with_replacement(range(width), order)
+    ]
+    places = {term: place for place, term in enumerate(terms)}
+    pairs = [(places[term[:-1]], places[term[-1:]]) for term in terms[1 + width :]]
+    return np.array(pairs, dtype=np.intp).reshape(len(pairs), 2)

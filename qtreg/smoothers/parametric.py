@@ -1,0 +1,73 @@
+"""Scores that are known, or a logit or probit on fixed columns."""
+
+import copy
+
+import numpy as np
+
+from qtreg._typing import FloatArray
+from qtreg.errors import ConvergenceError
+from qtreg.smoothers.base import Regression, RowFunction, Score
+from qtreg.smoothers.projection import Combination, Projection, Scaled
+from qtreg.solvers.binary import BinaryRegression, likelihood_terms, slope
+
+
+class KnownScore(Score):
+    """A score given by the design of the study."""
+
+    kind = "known"
+
+    def __init__(self, fitted: FloatArray, regression: Regression) -> None:
+        self.fitted, self.regression = fitted, regression
+        self.label = f"known, {fitted[0]:.4g}" if np.ptp(fitted) == 0 else "known"
+
+    def refit(self, weights: FloatArray) -> Score:
+        """Return the same score."""
+        return self
+
+    def linearise(self, loads: RowFunction) -> RowFunction:
+        """Return zeros: no row moves a known score."""
+        width = loads(slice(0, 1)).shape[1]
+        return Combination(self.fitted[:, None], np.zeros((1, width)))
+
+
+class IndexScore(Score):
+    """A logit or probit on independent columns, of which the first is constant."""
+
+    kind = "parametric"
+
+    def __init__(self, matrix: FloatArray, z: FloatArray, weights: FloatArray, link: str) -> None:
+        self._solver, self._z, self.label = BinaryRegression(matrix, weights, link), z, link
+        self.regression = self._projection = Projection(self._solver.frame.columns.T)
+        self._solve(weights, None)
+
+    def refit(self, weights: FloatArray) -> Score:
+        """Fit under other row weights, starting from this fit."""
+        score = copy.copy(self)
+        score._solve(weights, self._coef)
+        return score
+
+    def linearise(self, loads: RowFunction) -> RowFunction:
+        """Project on the scores, with the observed information: the model may be wrong."""
+        index, link, projection = self._index(), self._solver.link, self._projection
+        _, scores, curvatures = likelihood_terms(index, self._z, link)
+        gradient = projection.totals(loads, self._weights * slope(index, link))
+        coef = projection.inverse(self._weights * curvatures + 1e-300) @ gradient
+        return Scaled(Combination(projection.basis, coef), scores)
+
+    def mean_loss(self) -> float:
+        """Return minus the mean log likelihood."""
+        losses = likelihood_terms(self._index(), self._z, self._solver.link)[0]
+        return float(np.average(losses, weights=self._weights))
+
+    def _index(self) -> FloatArray:
+        return self._projection.basis @ (self._solver.frame.factor @ self._coef)
+
+    def _solve(self, weights: FloatArray, start: FloatArray | None) -> None:
+        fit = self._solver.solve(self._z, start, weights)
+        if not fit.converged:
+            raise ConvergenceError(
+                f"The {self._solver.link} for the propensity score did not converge. Drop "
+                "controls with extreme values or rare categories, or use another propensity."
+            )
+        self._coef: FloatArray = fit.coef
+        self._weights, self.fitted, self.separated = weights, fit.fitted, fit.separated

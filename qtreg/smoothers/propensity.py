@@ -1,0 +1,237 @@
+"""From any ``propensity`` option to a fitted first step."""
+
+import copy
+from collections.abc import Callable, Sequence
+from typing import Any, Self
+
+import numpy as np
+
+from qtreg._options import check_choice
+from qtreg._typing import FloatArray
+from qtreg.errors import IdentificationError, InferenceWarning, Note, OptionError, QtregError
+from qtreg.smoothers.base import Regression, RowFunction, Rows, Score, Smoother, by_rows
+from qtreg.smoothers.crossfit import CrossFitted, CrossFittedScore
+from qtreg.smoothers.local import LocalLogit, LocalPolynomial
+from qtreg.smoothers.overlap import CERTAIN, Trim, overlap_notes, trimming_notes
+from qtreg.smoothers.parametric import IndexScore, KnownScore
+from qtreg.smoothers.projection import Cells, ProjectedScore, Projection, Scaled, with_constant
+from qtreg.smoothers.series import SeriesLogit
+from qtreg.solvers.binary import LINKS
+from qtreg.solvers.orthonormal import Orthonormal
+
+_RECIPES = {"series": SeriesLogit, "local_linear": LocalPolynomial, "local_logit": LocalLogit}
+PROPENSITIES = (*LINKS, "linear", "constant", "cells", *_RECIPES)
+
+
+class FirstStep:
+    """A fitted propensity score with its trimming. It pickles, and holds only arrays.
+
+    Attributes
+    ----------
+    fitted
+        P(Z = 1 | X) as estimated.
+    p
+        The same, held strictly inside (0, 1) so that it can divide.
+    keep
+        False at the rows trimmed.
+    sampling, weights
+        The row weights of the fit, and the same with zeros at the rows trimmed.
+    kind, label
+        ``"known"``, ``"parametric"`` or ``"flexible"``; and a description.
+    regressions
+        How other targets are regressed on the controls, with the instrument off and on.
+    on_only
+        Whether the estimand concerns rows with the instrument on, so that low scores are harmless.
+    """
+
+    def __init__(
+        self, score: Score, z: FloatArray, weights: FloatArray, trim: Trim, name: str, on_only: bool
+    ) -> None:
+        self.z, self.trim, self.name, self.on_only = z, trim, name, on_only
+        self.kind, self.label, self._flipped = score.kind, score.label, False
+        self.regressions: tuple[Regression, ...] = (score.regression, score.regression)
+        self._adopt(score, weights)
+
+    @property
+    def notes(self) -> list[Note]:
+        """What was smoothed and trimmed, and a warning if overlap is poor."""
+        return [
+            *self.score.notes,
+            *trimming_notes(self.fitted, self.z, self.keep, self.trim, self.name),
+            *overlap_notes(self.p, self.z, self.weights, self.on_only, self.name),
+        ]
+
+    def facts(self) -> list[tuple[str, str]]:
+        """Return lines for the head of a summary."""
+        return [("Propensity", self.label), ("Rows trimmed", f"{int((~self.keep).sum()):,}")]
+
+    def weighting_cautions(self) -> list[Note]:
+        """Return doubts about an estimator that rests on this score alone."""
+        if not isinstance(self.score, CrossFittedScore):
+            return []
+        text = (
+            "A classifier's error passes into a weighting estimate, and standard errors do not "
+            "allow for it. Prefer method='doubly_robust' where it is offered."
+        )
+        return [Note(text, InferenceWarning)]
+
+    def refit(self, weights: FloatArray) -> Self:
+        """Fit and trim again under other row weights, some perhaps zero, with the same tuning."""
+        step = copy.copy(self)
+        step._adopt(self.score.refit(weights), weights)
+        return step
+
+    def flipped(self) -> Self:
+        """Return the first step of the instrument with its values swapped."""
+        step = copy.copy(self)
+        step.z, step.trim, step._flipped = 1 - self.z, self.trim.mirrored(), not self._flipped
+        step.regressions = self.regressions[::-1]
+        step._adopt(self.score, self.sampling)
+        return step
+
+    def tuned_to(self, pilot: FloatArray) -> Self:
+        """Return the step whose ``regress`` within each arm is smoothed to suit ``pilot``."""
+        step = copy.copy(self)
+        pairs = enumerate(self.regressions)
+        step.regressions = tuple(model.tuned_to(pilot, self.arm_weights(z)) for z, model in pairs)
+        return step
+
+    def arm_weights(self, arm: int) -> FloatArray:
+        """Return the sampling weights of the rows at one value of the instrument."""
+        return self.sampling * (self.z == arm)
+
+    def regress(
+        self,
+        targets: RowFunction | FloatArray,
+        weights: FloatArray | None = None,
+        arm: int | None = None,
+    ) -> RowFunction:
+        """Regress targets on the controls, within an arm or over all rows; predict at any row.
+
+        The regression is linear for a known or parametric score, and otherwise as flexible as the
+        score. ``weights`` replace the sampling weights.
+        """
+        weights = self.sampling if weights is None else weights
+        if arm is None:
+            return self.score.regression.regress(by_rows(targets), weights)
+        return self.regressions[arm].regress(by_rows(targets), weights * (self.z == arm))
+
+    def correction(self, derivative: RowFunction | FloatArray) -> RowFunction:
+        """Return what estimating the score adds to each row's moments.
+
+        ``derivative`` is that of a row's moments with respect to its own ``p``. The sum of
+        ``weights * moments`` then has the influence ``weights * moments + sampling * correction``:
+        trimmed rows have no moments, but still move the score.
+        """
+        loads, moves = by_rows(derivative), self.keep & (self.fitted == self.p)
+        signed = Scaled(loads, moves * (-1.0 if self._flipped else 1.0))
+        if (exact := self.score.linearise(signed)) is not None:
+            return exact
+        # Inverse weights put 1 / p^2 in the derivative; what is left is smooth enough to regress.
+        parts = []
+        for arm, chance in enumerate((1 - self.p, self.p)):
+            scaled = Scaled(loads, chance**2)
+            mean = self.score.regression.regress(scaled, self.weights * (self.z == arm))
+            parts.append(Scaled(mean, moves * (self.z - self.p) / chance))
+        return _Sum(*parts)
+
+    def _adopt(self, score: Score, weights: FloatArray) -> None:
+        self.score, self.sampling = score, weights
+        self.fitted = 1 - score.fitted if self._flipped else score.fitted
+        self.keep = self.trim.keeps(self.fitted, self.on_only)
+        self.p = np.clip(self.fitted, CERTAIN, 1 - CERTAIN)
+        self.weights = weights * self.keep
+        if not (self.weights @ self.z > 0 and self.weights @ (1 - self.z) > 0):
+            raise IdentificationError(self._no_overlap())
+
+    def _no_overlap(self) -> str:
+        if (np.abs(self.fitted - self.z) < 1e-3).mean() > 0.5:
+            return (
+                f"The controls predict {self.name!r} perfectly, so no rows with it on and off can "
+                "be compared. Drop the controls that determine it; propensity='cells' needs "
+                "discrete controls."
+            )
+        return (
+            f"Trimming to [{self.trim.low:g}, {self.trim.high:g}] leaves no rows at one value of "
+            f"{self.name!r}: the propensity score runs from {self.fitted.min():.3g} to "
+            f"{self.fitted.max():.3g}. Use a smaller trim."
+        )
+
+
+class _Sum:
+    def __init__(self, first: RowFunction, second: RowFunction) -> None:
+        self._first, self._second = first, second
+
+    def __call__(self, rows: Rows) -> FloatArray:
+        return self._first(rows) + self._second(rows)
+
+
+def fit_propensity(
+    propensity: Any,
+    controls: FloatArray,
+    z: FloatArray,
+    weights: FloatArray,
+    *,
+    trim: Any = None,
+    name: str = "z",
+    names: Sequence[str] | None = None,
+    align: Callable[[Any, str], Any] | None = None,
+    on_only: bool = False,
+) -> FirstStep:
+    """Fit P(z = 1 | controls), always with a constant, as the option ``propensity`` asks.
+
+    ``names`` are those of the controls, and ``align`` brings a user's array to the rows used.
+    """
+    bounds = Trim.from_option(trim)
+    names = [f"x{j}" for j in range(controls.shape[1])] if names is None else names
+    if isinstance(propensity, str) and propensity in _RECIPES:
+        propensity = _RECIPES[propensity]()
+    elif isinstance(propensity, type) and issubclass(propensity, Smoother):
+        raise OptionError(f"Pass an instance, as in propensity={propensity.__name__}().")
+    elif hasattr(propensity, "fit"):
+        propensity = CrossFitted(propensity)
+    if isinstance(propensity, Smoother):
+        score = propensity._fit(controls, z, weights, names)
+    elif isinstance(propensity, str):
+        score = _fit_named(
+            check_choice("propensity", propensity, PROPENSITIES), controls, z, weights
+        )
+    else:
+        score = KnownScore(_read_known(propensity, len(z), align), _linear(controls, weights))
+    return FirstStep(score, z, weights, bounds, name, on_only)
+
+
+def _fit_named(choice: str, controls: FloatArray, z: FloatArray, weights: FloatArray) -> Score:
+    if choice in LINKS:
+        return IndexScore(with_constant(controls), z, weights, choice)
+    if choice == "cells":
+        cells = Cells(controls)
+        return ProjectedScore(cells, cells, z, weights, f"cells ({cells.count:,})")
+    linear = _linear(controls, weights)
+    model = linear if choice == "linear" else Projection(linear.basis[:, :1])
+    return ProjectedScore(model, linear, z, weights, choice)
+
+
+def _linear(controls: FloatArray, weights: FloatArray) -> Projection:
+    return Projection(Orthonormal(with_constant(controls), weights).columns.T)
+
+
+def _read_known(values: Any, size: int, align: Callable[[Any, str], Any] | None) -> FloatArray:
+    try:
+        if values is None or isinstance(values, bool):
+            raise TypeError(values)
+        aligned = align(values, "propensity") if align and np.ndim(values) else values
+        known = np.array(np.broadcast_to(np.asarray(aligned, dtype=float), size))
+    except QtregError:
+        raise
+    except (TypeError, ValueError):
+        raise OptionError(
+            f"propensity must be one of {', '.join(map(repr, PROPENSITIES))}, a number, one "
+            "number for each row, a smoother from qtreg.smoothers or a scikit-learn classifier."
+        ) from None
+    if wrong := int((~((known > 0) & (known < 1))).sum()):
+        raise OptionError(
+            f"A known propensity must lie strictly between 0 and 1, but is missing or outside in "
+            f"{wrong:,} of {size:,} rows. Give P(instrument on | controls), or drop those rows."
+        )
+    return known
