@@ -1,36 +1,19 @@
-"""The results that every estimator returns."""
+"""The results that every estimator returns, with their summary, plots and file."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
-from numbers import Real
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
-import pandas as pd
 
 from qtreg._options import (
-    check_alpha,
     check_choice,
-    check_integer,
-    list_quantiles,
     strict_keywords,
-    suggest,
 )
-from qtreg._typing import FloatArray, IntArray
-from qtreg.errors import ConvergenceWarning, Note, OptionError, UnavailableError, announce
-from qtreg.inference import process
-from qtreg.inference.estimate import Difference
-from qtreg.inference.outcomes import (
-    ContrastTest,
-    HypothesisTest,
-    normal_critical_value,
-    two_sided_pvalues,
-    z_statistics,
-)
-from qtreg.inference.restrictions import Restrictions
-from qtreg.inference.uncertainty import Bootstrapped
+from qtreg._typing import FloatArray
+from qtreg.errors import OptionError
 from qtreg.results import plots
-from qtreg.results.record import Record
+from qtreg.results.interop import MaketablesPlugin
+from qtreg.results.joint import JointInference
 from qtreg.results.storage import records
 from qtreg.results.storage.savable import Savable
 from qtreg.results.summary import Table, summarise
@@ -41,13 +24,7 @@ if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
 
 
-class UnknownQuantileError(OptionError, KeyError):
-    """A quantile that was not fitted."""
-
-    __str__ = OptionError.__str__
-
-
-class Results(Savable):
+class Results(JointInference, MaketablesPlugin, Savable):
     """Read-only estimates with their uncertainty, at one quantile or many.
 
     With one ``q``, members such as ``params`` are Series by term. With a list they are data
@@ -55,294 +32,8 @@ class Results(Savable):
     Results come from a model's ``fit`` or from ``qtreg.load``.
     """
 
-    _record: Record
-    _columns: IntArray
-    _scalar: bool
-
-    def __init__(self, record: Record, column: int | None = None) -> None:
-        columns = np.arange(len(record.quantiles)) if column is None else np.array([column])
-        scalar = record.scalar or column is not None
-        vars(self).update(_record=record, _columns=columns, _scalar=scalar)
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        raise AttributeError(f"Results are read-only, so {name!r} cannot be set. Fit again.")
-
-    def __delattr__(self, name: str) -> None:
-        raise AttributeError(f"Results are read-only, so {name!r} cannot be deleted.")
-
-    def __getitem__(self, q: float) -> Self:
-        gaps = np.abs(self._quantiles - (float(q) if isinstance(q, Real) else np.nan))
-        if not gaps.min() < 1e-9:
-            fitted = "no quantiles" if self.q is None else list_quantiles(self._quantiles)
-            raise UnknownQuantileError(f"q={q!r} was not fitted. These results have {fitted}.")
-        return type(self)(self._record, int(self._columns[gaps.argmin()]))
-
-    def __iter__(self) -> Iterator[Self]:
-        return (type(self)(self._record, int(column)) for column in self._columns)
-
-    def __len__(self) -> int:
-        return len(self._columns)
-
-    def __repr__(self) -> str:
-        about = self._record.description
-        where = "" if self.q is None else f" at {list_quantiles(self._quantiles)}"
-        return f"<{about.estimator} results for {about.outcome}{where}; see .summary()>"
-
     def _repr_html_(self) -> str:
         return self.summary().as_html()
-
-    @property
-    def params(self) -> Any:
-        """The estimates."""
-        return self._by_term(self._params)
-
-    @property
-    def bse(self) -> Any:
-        """The standard errors; NaN with ``cov_type="none"``."""
-        return self._by_term(self._std_errors)
-
-    @property
-    def tvalues(self) -> Any:
-        """The estimates over their standard errors."""
-        return self._by_term(z_statistics(self._params, self._std_errors))
-
-    @property
-    def pvalues(self) -> Any:
-        """Two-sided p-values from the normal law."""
-        return self._by_term(two_sided_pvalues(z_statistics(self._params, self._std_errors)))
-
-    @property
-    def converged(self) -> Any:
-        """Whether the estimate solves its equations: a bool, or a Series by quantile."""
-        return self._by_quantile(self._record.converged[self._columns].tolist(), "converged")
-
-    @property
-    def q(self) -> Any:
-        """The quantile, or the list of them; None for an estimate of a mean."""
-        if np.isnan(self._quantiles[0]):
-            return None
-        return float(self._quantiles[0]) if self._scalar else self._quantiles.tolist()
-
-    @property
-    def nobs(self) -> int:
-        """The number of rows used."""
-        return self._record.description.nobs
-
-    @property
-    def cov_type(self) -> str:
-        """The kind of covariance."""
-        return self._record.cov_type
-
-    @property
-    def model(self) -> Any:
-        """The model that was fitted. A saved file does not hold it."""
-        return self._record.need_data("The model").model
-
-    @property
-    def notes(self) -> list[str]:
-        """The notes and warnings that stand under the summary."""
-        return [note.text for note in self._record.description.notes + self._record.cov_notes]
-
-    @property
-    def failed_draws(self) -> int:
-        """The number of bootstrap draws that failed at one quantile or more."""
-        uncertainty = self._record.uncertainty
-        return uncertainty.failures if isinstance(uncertainty, Bootstrapped) else 0
-
-    @strict_keywords
-    def conf_int(self, alpha: float = 0.05, method: str = "normal") -> pd.DataFrame:
-        """Return pointwise confidence intervals.
-
-        Parameters
-        ----------
-        alpha : float
-            One minus the confidence level.
-        method : {"normal", "percentile"}
-            Percentile intervals need ``cov_type="bootstrap"``.
-
-        Returns
-        -------
-        DataFrame
-            Columns ``lower`` and ``upper``, by term or by (term, q).
-        """
-        margin = normal_critical_value(alpha) * self._std_errors
-        below, above = -margin, margin
-        if check_choice("method", method, ("normal", "percentile")) == "percentile":
-            uncertainty = self._record.uncertainty
-            if not isinstance(uncertainty, Bootstrapped):
-                raise UnavailableError("Percentile intervals need draws. Use cov_type='bootstrap'.")
-            below, above = uncertainty.percentiles((alpha / 2, 1 - alpha / 2))[..., self._columns]
-        limits = {"lower": (self._params + below).ravel(), "upper": (self._params + above).ravel()}
-        return pd.DataFrame(limits, index=self._joint_index(self._record.terms))
-
-    @strict_keywords
-    def cov_params(self, terms: str | Sequence[str] | None = None) -> pd.DataFrame:
-        """Return the covariance of the estimates, joint across quantiles.
-
-        Parameters
-        ----------
-        terms : str or list of str, optional
-            Limit the matrix to these terms.
-
-        Returns
-        -------
-        DataFrame
-            Indexed both ways by term, or by (term, q).
-        """
-        places = self._places("all" if terms is None else terms)
-        index = self._joint_index([self._record.terms[place] for place in places])
-        covariance = self._record.uncertainty.covariance(np.array(places), self._columns)
-        return pd.DataFrame(covariance, index=index, columns=index)
-
-    @strict_keywords
-    def conf_band(
-        self, term: str | None = None, alpha: float = 0.05, *, seed: int = 0
-    ) -> pd.DataFrame:
-        """Return a band that covers one term at all the fitted quantiles at once.
-
-        Parameters
-        ----------
-        term : str, optional
-            By default the first endogenous term.
-        alpha : float
-            One minus the confidence level.
-        seed : int
-            Seeds the normal draws behind an analytic critical value.
-
-        Returns
-        -------
-        DataFrame
-            Columns ``estimate``, ``lower`` and ``upper``, by quantile.
-        """
-        place = self._place(term)
-        self._check_process("conf_band", seed, least=1)
-        errors, scales = self._record.uncertainty.process(place, self._columns, seed)
-        margin = process.band_critical_value(errors, scales, check_alpha(alpha)) * scales
-        estimate = self._params[place]
-        columns = {"estimate": estimate, "lower": estimate - margin, "upper": estimate + margin}
-        return pd.DataFrame(columns, index=pd.Index(self._quantiles, name="q"))
-
-    @strict_keywords
-    def ks_test(
-        self, null: str, term: str | None = None, statistic: str = "ks", *, seed: int = 0
-    ) -> HypothesisTest:
-        """Test a hypothesis about one term's whole curve.
-
-        Parameters
-        ----------
-        null : {"no_effect", "constant", "nonnegative", "nonpositive", "exogeneity"}
-            ``"exogeneity"`` compares with the estimate that takes the treatment as exogenous.
-        term : str, optional
-            By default the first endogenous term.
-        statistic : {"ks", "cvm"}
-            The largest studentised deviation, or the mean of their squares.
-        seed : int
-            Seeds the normal draws behind an analytic p-value.
-
-        Returns
-        -------
-        HypothesisTest
-        """
-        check_choice("null", null, process.NULLS)
-        check_choice("statistic", statistic, process.STATISTICS)
-        place, uncertainty = self._place(term), self._record.uncertainty
-        name, values = self._record.terms[place], self._params[place]
-        self._check_process(f"ks_test({null!r})", seed, least=2 if null == "constant" else 1)
-        if null == "exogeneity":
-            live = self._record.need_data("The exogeneity test")
-            gap = Difference(live.estimate, live.estimate.exogenous(), name)
-            uncertainty, notes = live.covariance.infer(gap)
-            announce(note for note in notes if note not in self._record.cov_notes)
-            place, values = 0, gap.params[0, self._columns]
-        elif null == "constant":
-            values = values - values.mean()
-        errors, scales = uncertainty.process(place, self._columns, seed, centred=null == "constant")
-        return process.process_test(values, errors, scales, null, statistic, name)
-
-    @strict_keywords
-    def wald_test(self, restrictions: Any) -> HypothesisTest:
-        """Test linear restrictions jointly.
-
-        Parameters
-        ----------
-        restrictions : str, list of str, array or (array, array)
-            Such as ``"d = 0, x1 = x2"``, which holds at every quantile, or
-            ``"d[0.25] = d[0.75]"``. Arrays are as in statsmodels.
-
-        Returns
-        -------
-        HypothesisTest
-        """
-        parsed = Restrictions.parse(restrictions, self._record.terms, self._quantiles)
-        return parsed.wald_test(self._record.params, self._record.uncertainty, self._columns)
-
-    @strict_keywords
-    def t_test(self, restrictions: Any) -> ContrastTest:
-        """Test linear restrictions one by one.
-
-        Parameters
-        ----------
-        restrictions : str, list of str, array or (array, array)
-            As for ``wald_test``.
-
-        Returns
-        -------
-        ContrastTest
-        """
-        parsed = Restrictions.parse(restrictions, self._record.terms, self._quantiles)
-        return parsed.t_test(self._record.params, self._record.uncertainty, self._columns)
-
-    def get_robustcov_results(self, cov_type: str = "robust", **kwds: Any) -> Self:
-        """Return the same estimates with another covariance.
-
-        Parameters
-        ----------
-        cov_type : {"robust", "iid", "cluster", "bootstrap", "none"}
-            The kind of covariance.
-        **kwds
-            What ``fit`` takes as ``cov_kwds``.
-
-        Returns
-        -------
-        Results
-        """
-        record = self._record
-        live = record.need_data("Another covariance")
-        options = {**(kwds.pop("cov_kwds", None) or {}), **kwds}
-        live = replace(live, covariance=live.model._bind_covariance(cov_type, options))
-        new = Record.infer(live, record.description, record.scalar, record.extras)
-        return type(self)(new, int(self._columns[0]) if self._scalar else None)
-
-    @strict_keywords
-    def to_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return one row for each term and quantile.
-
-        Parameters
-        ----------
-        alpha : float
-            One minus the confidence level.
-
-        Returns
-        -------
-        DataFrame
-            Columns ``term``, ``q``, ``estimate``, ``std_error``, ``statistic``, ``p_value``,
-            ``lower`` and ``upper``.
-        """
-        estimates, std_errors = self._params.ravel(), self._std_errors.ravel()
-        statistics = z_statistics(estimates, std_errors)
-        margin = normal_critical_value(alpha) * std_errors
-        return pd.DataFrame(
-            {
-                "term": [term for term in self._record.terms for _ in self._columns],
-                "q": np.tile(self._quantiles, len(self._record.terms)),
-                "estimate": estimates,
-                "std_error": std_errors,
-                "statistic": statistics,
-                "p_value": two_sided_pvalues(statistics),
-                "lower": estimates - margin,
-                "upper": estimates + margin,
-            }
-        )
 
     @strict_keywords
     def summary(self, alpha: float = 0.05, terms: str | Sequence[str] | None = None) -> "Summary":
@@ -371,6 +62,7 @@ class Results(Savable):
             shown,
             alpha,
             self._further_tables(),
+            axis=self._axis_label,
             hint=terms is None and len(shown) < len(names),
         )
 
@@ -402,17 +94,16 @@ class Results(Savable):
         matplotlib Axes
         """
         name = self._record.terms[self._place(term)]
-        curve = self.to_frame(alpha).query("term == @name").set_index("q")
+        frame = self.to_frame(alpha)
+        curve = frame[frame["term"] == name].set_index("q")
         curve["converged"] = self._record.converged[self._columns]
         band = None
         if len(self) > 1 and np.isfinite(curve["std_error"]).all():
             band = self.conf_band(name, alpha)
-        kinds = self._comparisons if compare is True else compare or ()
-        lines = dict(
-            self._comparison(check_choice("compare", kind, self._comparisons), name)
-            for kind in ([kinds] if isinstance(kinds, str) else kinds)
-        )
-        return plots.effect(curve, band, lines, alpha, name, self._record.description, ax)
+        lines = dict(self._comparison(kind, name) for kind in self._chosen_comparisons(compare))
+        ax = plots.effect(curve, band, lines, alpha, name, self._record.description, ax)
+        ax.set_xlabel("" if self.q is None else plots.literal(self._axis_label))
+        return ax
 
     @strict_keywords
     def plot_coefficients(
@@ -451,67 +142,21 @@ class Results(Savable):
 
     _comparisons: tuple[str, ...] = ("qr",)
 
+    def _chosen_comparisons(self, compare: Any) -> Sequence[str]:
+        if compare is False or compare is None:
+            return []
+        if not self._comparisons:
+            raise OptionError("These results have nothing to compare with. Leave out compare=.")
+        if compare is True:
+            return self._comparisons
+        kinds = compare if isinstance(compare, list | tuple) else [compare]
+        return [check_choice("compare", kind, self._comparisons) for kind in kinds]
+
     def _comparison(self, kind: str, term: str) -> tuple[str, FloatArray]:
         """Return the label and the values by quantile of a line to compare with."""
-        other = self._record.need_data("A comparison").estimate.exogenous()
+        other = self._exogenous
         return "Treated as exogenous", other.params[other.terms.index(term), self._columns]
 
     def _further_tables(self) -> list[Table]:
         """Return an estimator's own tables, to follow the estimates in the summary."""
         return []
-
-    @property
-    def _quantiles(self) -> FloatArray:
-        return self._record.quantiles[self._columns]
-
-    @property
-    def _params(self) -> FloatArray:
-        return self._record.params[:, self._columns]
-
-    @property
-    def _std_errors(self) -> FloatArray:
-        return self._record.uncertainty.std_errors[:, self._columns]
-
-    def _by_term(self, values: FloatArray, index: Any = None) -> Any:
-        index = list(self._record.terms) if index is None else index
-        if self._scalar:
-            return pd.Series(values[:, 0], index=index)
-        return pd.DataFrame(values, index=index, columns=pd.Index(self._quantiles, name="q"))
-
-    def _by_quantile(self, values: Sequence[Any], name: str) -> Any:
-        if self._scalar:
-            return values[0]
-        return pd.Series(values, index=pd.Index(self._quantiles, name="q"), name=name)
-
-    def _joint_index(self, terms: Sequence[str]) -> pd.Index:
-        if self._scalar:
-            return pd.Index(list(terms))
-        # Levels in the order of their codes spare users pandas' warning about unsorted indexes.
-        codes = np.indices((len(terms), len(self))).reshape(2, -1)
-        return pd.MultiIndex([list(terms), self._quantiles], list(codes), names=["term", "q"])
-
-    def _place(self, term: str | None) -> int:
-        terms = self._record.terms
-        if term is None:
-            effects = [name for name in self._record.description.endogenous if name in terms]
-            slopes = [name for name in terms if name not in ("Intercept", "const")]
-            term = (*effects, *slopes, *terms)[0]
-        if term not in terms:
-            raise OptionError(f"There is no term {term!r}. {suggest(term, terms)}")
-        return terms.index(term)
-
-    def _places(self, terms: str | Sequence[str]) -> list[int]:
-        if isinstance(terms, str):
-            terms = self._record.terms if terms == "all" else [terms]
-        if len(terms) == 0:
-            raise OptionError("terms is empty. Name at least one term.")
-        return [self._place(term) for term in dict.fromkeys(terms)]
-
-    def _check_process(self, what: str, seed: int, least: int) -> None:
-        check_integer("seed", seed, 0)
-        if self.q is None or len(self) < least:
-            raise UnavailableError(f"{what} needs several quantiles. Fit with a list of q.")
-        failed = self._quantiles[~self._record.converged[self._columns]]
-        if len(failed):
-            text = f"{what} rests on estimates that did not converge, at {list_quantiles(failed)}."
-            announce([Note(text, ConvergenceWarning)])

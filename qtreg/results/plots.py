@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 
 from qtreg._typing import FloatArray
+from qtreg.errors import OptionError
+from qtreg.results import escaping
 from qtreg.results.record import Description
 
 if TYPE_CHECKING:
@@ -16,6 +18,9 @@ if TYPE_CHECKING:
 
 # Distinguishable in grey scale and with colour blindness.
 MAIN, CONTRAST, NEUTRAL = "#1f4e79", "#d55e00", "#555555"
+_ESTIMATE = "estimate"
+# Further results drawn on the same axes take the next style.
+_ESTIMATE_STYLES = ((MAIN, "o"), ("#009e73", "s"), ("#cc79a7", "^"), ("#e69f00", "D"))
 _COMPARISON_STYLES = ((CONTRAST, "--"), (NEUTRAL, ":"))
 
 
@@ -26,12 +31,18 @@ def axes_or_new(ax: "Axes | None") -> "Axes":
 
         ax = plt.subplots(figsize=(6.4, 4.2), layout="constrained")[1]
         ax.spines[["top", "right"]].set_visible(False)
+    elif not hasattr(ax, "fill_between"):
+        raise OptionError(f"ax must be one matplotlib Axes, not {type(ax).__name__}.")
     return ax
 
 
 def literal(text: str) -> str:
-    """Keep matplotlib from reading a name as mathematics."""
-    return text.replace("$", r"\$")
+    """Keep matplotlib from reading a name as mathematics, or as LaTeX where that is in use."""
+    from matplotlib import rcParams
+
+    if rcParams["text.usetex"]:
+        return escaping.latex(text)
+    return text.replace("$", r"\$") if rcParams["text.parse_math"] else text
 
 
 def effect(
@@ -44,24 +55,27 @@ def effect(
     ax: "Axes | None",
 ) -> "Axes":
     """Draw one term's rows of ``Results.to_frame()``, indexed by q and flagged ``converged``."""
-    ax, level = axes_or_new(ax), f"{100 * (1 - alpha):g}%"
+    ax, level = axes_or_new(ax), literal(f"{100 * (1 - alpha):g}%")
     order = np.argsort(curve.index)
     curve = curve.iloc[order]
     is_mean = bool(curve.index.isna().any())
     q = np.zeros(1) if is_mean else curve.index.to_numpy()
-    marker = "o" if len(q) <= 25 else ""
-    ax.plot(q, curve["estimate"], color=MAIN, marker=marker, markersize=4, label=about.estimator)
-    if len(q) == 1:
-        ax.vlines(q, curve["lower"], curve["upper"], color=MAIN, label=f"{level} interval")
+    earlier = sum(line.get_gid() == _ESTIMATE for line in ax.lines)
+    color, marker = _ESTIMATE_STYLES[earlier % len(_ESTIMATE_STYLES)]
+    marker = marker if len(q) <= 25 else ""
+    estimate, lower, upper = curve["estimate"], curve["lower"], curve["upper"]
+    ax.plot(q, estimate, color=color, marker=marker, ms=4, label=about.estimator, gid=_ESTIMATE)
+    # A leading underscore keeps a second curve's intervals out of the legend.
+    level = "_" * bool(earlier) + level
+    if len(q) == 1 and not earlier:
         ax.set_xticks([] if is_mean else q)
-    elif curve["std_error"].notna().any():
-        label = f"{level} pointwise"
-        ax.fill_between(
-            q, curve["lower"], curve["upper"], color=MAIN, alpha=0.25, lw=0, label=label
-        )
+    if len(q) == 1 and lower.notna().any():
+        ax.vlines(q, lower, upper, color=color, label=f"{level} interval")
+    elif lower.notna().any():
+        ax.fill_between(q, lower, upper, color=color, alpha=0.25, lw=0, label=f"{level} pointwise")
     if band is not None:
         band, label = band.iloc[order], f"{level} uniform"
-        ax.fill_between(q, band["lower"], band["upper"], color=MAIN, alpha=0.12, lw=0, label=label)
+        ax.fill_between(q, band["lower"], band["upper"], color=color, alpha=0.12, lw=0, label=label)
     for (label, values), (color, style) in zip(
         comparisons.items(), _COMPARISON_STYLES, strict=False
     ):
@@ -70,7 +84,6 @@ def effect(
     if failed.any():
         ax.plot(q[failed], curve["estimate"][failed], "x", color="red", ms=9, label="Not converged")
     mark_zero(ax)
-    ax.set_xlabel("" if is_mean else "Quantile")
     is_effect = term in about.endogenous
     ax.set_ylabel(literal(f"Effect of {term} on {about.outcome}" if is_effect else term))
     ax.legend(frameon=False)
@@ -96,7 +109,8 @@ def panels(names: Sequence[str], draw: Callable[[str, "Axes"], object]) -> "Figu
         ax.spines[["top", "right"]].set_visible(False)
         draw(name, ax)
         ax.legend().remove()
-        ax.set(title=literal(name), ylabel="")
+        ax.set_title(literal(name), fontsize="medium")
+        ax.set_ylabel("")
         if position + across <= len(names):
             ax.set_xlabel("")
     handles, labels = figure.axes[0].get_legend_handles_labels()

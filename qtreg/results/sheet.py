@@ -1,0 +1,208 @@
+"""statsmodels' summary classes, with our own alignment and with names escaped in every format.
+
+Importing this module imports statsmodels, so it happens on first use.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+from statsmodels.iolib.summary import Summary
+from statsmodels.iolib.table import SimpleTable
+
+from qtreg.results import escaping
+from qtreg.results.table import (
+    Table,
+    csv_lines,
+    display_width,
+    html_cell,
+    html_notes,
+    html_table,
+    latex_notes,
+    text_notes,
+)
+
+Facts = Sequence[tuple[str, str]]
+WIDTH = 78
+_GUTTER = 4
+_WHOLE_LINE = r"\multicolumn{2}{@{}p{\linewidth}@{}}{%s}"
+_HALF_LINE = r"\makebox[0.47\linewidth]{%s\hfill %s}"
+
+
+class Panel(SimpleTable):
+    """One table of a summary. It is written from its present cells, so edits to them show."""
+
+    def __init__(self, table: Table) -> None:
+        super().__init__(table.rows, table.header, title=table.title or "")
+        self._has_header = bool(table.header)
+
+    @property
+    def width(self) -> int:
+        """The fewest characters in a line of text."""
+        return max(self._table().width, display_width(self.title))
+
+    def text_lines(self, width: int) -> list[str]:
+        """Return the lines between the outer rules."""
+        return [escaping.one_line(self.title)] * bool(self.title) + self._table().text_lines(width)
+
+    def latex_lines(self) -> list[str]:
+        """Return the rows between the outer rules."""
+        # A box of no width keeps a long title from widening the first column.
+        title = rf"\makebox[0pt][l]{{\textbf{{{escaping.latex(self.title)}}}}} \\"
+        return [title] * bool(self.title) + self._table().latex_lines()
+
+    def as_text(self, **fmt_dict: Any) -> str:
+        """Return the table as text; given formatting options, as statsmodels writes it."""
+        return super().as_text(**fmt_dict) if fmt_dict else _text([self])
+
+    def as_html(self, **fmt_dict: Any) -> str:
+        """Return the table as HTML; given formatting options, as statsmodels writes it."""
+        return super().as_html(**fmt_dict) if fmt_dict else self._html()
+
+    def as_csv(self, **fmt_dict: Any) -> str:
+        """Return the table as CSV; given formatting options, as statsmodels writes it."""
+        return super().as_csv(**fmt_dict) if fmt_dict else self._table().csv()
+
+    def as_latex_tabular(self, center: bool = True, **fmt_dict: Any) -> str:
+        """Return the table as LaTeX; given formatting options, as statsmodels writes it."""
+        if fmt_dict:
+            return super().as_latex_tabular(center, **fmt_dict)
+        return _centred(_latex([self])) if center else _latex([self])
+
+    def _aligns(self) -> str:
+        return "l" + "r" * (len(self[0]) - 1)
+
+    def _html(self) -> str:
+        return self._table().html()
+
+    def _table(self) -> Table:
+        rows = [[str(cell) for cell in row] for row in self.data]
+        return Table(self.title, rows[0] if self._has_header else None, rows[self._has_header :])
+
+
+class Heading(Panel):
+    """Facts on the sample and the method, side by side. A long fact takes a line of its own."""
+
+    def __init__(self, title: str, sample: Facts, method: Facts) -> None:
+        pairs = [[f"{label}:", escaping.one_line(value)] for label, value in (*sample, *method)]
+        short = [pair for pair in pairs if not _is_long(pair)]
+        depth = max(sum(pair in short for pair in pairs[: len(sample)]), (len(short) + 1) // 2)
+        left, right = short[:depth], short[depth:] + [["", ""]] * depth
+        rows = [first + second for first, second in zip(left, right, strict=False)]
+        super().__init__(Table(title, None, rows + [[*p, "", ""] for p in pairs if _is_long(p)]))
+
+    @property
+    def width(self) -> int:
+        """The fewest characters in a line of text."""
+        return WIDTH
+
+    def text_lines(self, width: int) -> list[str]:
+        """Return the lines between the outer rules."""
+        half, lines = (width - _GUTTER) // 2, []
+        for row in self._table().rows:
+            if _is_long(row[:2]):
+                lines += text_notes([" ".join(row)], width)
+            else:
+                right = _spread(row[2], row[3], width - half - _GUTTER)
+                lines.append((_spread(row[0], row[1], half) + " " * _GUTTER + right).rstrip())
+        return lines
+
+    def latex_lines(self) -> list[str]:
+        """Return the rows between the outer rules."""
+        lines = []
+        for row in self._table().rows:
+            cells = list(map(escaping.latex, row))
+            if _is_long(row[:2]):
+                lines.append(_WHOLE_LINE % " ".join(cells))
+            else:
+                lines.append(_HALF_LINE % tuple(cells[:2]) + " & " + _HALF_LINE % tuple(cells[2:]))
+        return [line + r" \\" for line in lines]
+
+    def _aligns(self) -> str:
+        return "lr"
+
+    def _html(self) -> str:
+        tags, aligns = ("th", "td") * 2, ("left", "right") * 2
+        rows = ("".join(map(html_cell, row, tags, aligns)) for row in self._table().rows)
+        return html_table(self.title, [], [f"<tr>{row}</tr>" for row in rows])
+
+
+class Sheet(Summary):
+    """A heading, tables and notes. ``extra_txt`` holds one note a line."""
+
+    def __init__(self, heading: Heading, tables: Sequence[Table], notes: Sequence[str]) -> None:
+        super().__init__()
+        self.tables = [heading, *map(Panel, tables)]
+        self.extra_txt = "\n".join(map(escaping.one_line, notes))
+
+    def __repr__(self) -> str:
+        return self.as_text()
+
+    def as_text(self) -> str:
+        """Return the summary as aligned text."""
+        panels = self._panels()
+        return "\n".join([_text(panels), *text_notes(self._notes(), _width(panels))])
+
+    def as_html(self) -> str:
+        """Return the summary as HTML."""
+        return "\n".join([*(p.as_html() for p in self._panels()), html_notes(self._notes())])
+
+    def as_latex(self) -> str:
+        """Return the summary as LaTeX, which needs the booktabs package."""
+        return _centred(_latex(self._panels()) + "\n" + latex_notes(self._notes()))
+
+    def as_csv(self) -> str:
+        """Return the summary as CSV, with an empty line between tables."""
+        notes = csv_lines([note] for note in self._notes())
+        return "\n\n".join([*(panel.as_csv() for panel in self._panels()), notes])
+
+    def _notes(self) -> list[str]:
+        return (self.extra_txt or "").splitlines()
+
+    def _panels(self) -> list[Panel]:
+        """Return the tables, with any that the user added written like ours."""
+        return [
+            table if isinstance(table, Panel) else Panel(Table(table.title, None, table.data))
+            for table in self.tables
+        ]
+
+
+def _width(panels: Sequence[Panel]) -> int:
+    return max([WIDTH, *(panel.width for panel in panels)])
+
+
+def _text(panels: Sequence[Panel]) -> str:
+    width = _width(panels)
+    lines = [escaping.one_line(title).center(width).rstrip() for title in _title(panels)]
+    for panel in panels:
+        lines += ["=" * width, *panel.text_lines(width)]
+    return "\n".join([*lines, "=" * width])
+
+
+def _latex(panels: Sequence[Panel]) -> str:
+    """Stack tables of one width, so that they read as one."""
+    lines = [rf"\textbf{{{escaping.latex(title)}}}\par\smallskip" for title in _title(panels)]
+    for position, panel in enumerate(panels, start=1):
+        lines += [
+            rf"\begin{{tabular*}}{{\linewidth}}{{@{{\extracolsep{{\fill}}}}{panel._aligns()}@{{}}}}",
+            r"\toprule" if position == 1 else r"\midrule",
+            *panel.latex_lines(),
+            *[r"\bottomrule"] * (position == len(panels)),
+            r"\end{tabular*}" + r"\par" * (position < len(panels)),
+        ]
+    return "\n".join(lines)
+
+
+def _title(panels: Sequence[Panel]) -> list[str]:
+    return [panel.title for panel in panels[:1] if isinstance(panel, Heading) and panel.title]
+
+
+def _centred(latex: str) -> str:
+    return f"\\begin{{center}}\n{latex}\n\\end{{center}}"
+
+
+def _is_long(pair: Sequence[str]) -> bool:
+    return display_width(" ".join(pair)) > (WIDTH - _GUTTER) // 2
+
+
+def _spread(label: str, value: str, width: int) -> str:
+    return label + " " * (width - display_width(label + value)) + value
