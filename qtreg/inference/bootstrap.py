@@ -76,6 +76,7 @@ class Resampling:
     def multipliers(self, draw: int) -> FloatArray:
         """Return one draw's row weights, which depend on the seed and its number alone."""
         rng = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(draw,)))
+        counts: FloatArray
         if self.scheme == "bayesian":
             counts = rng.standard_exponential(self.units)
         else:

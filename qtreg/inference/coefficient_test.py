@@ -7,7 +7,7 @@ from qtreg._typing import FloatArray
 from qtreg._weighted import robust_scale
 from qtreg.inference.clusters import Clusters, score_covariance
 from qtreg.inference.density import Density
-from qtreg.inference.moments import QuantileMoments, find_bread, tied_score
+from qtreg.inference.moments import QuantileMoments, bread_and_heights, find_bread, tied_score
 from qtreg.inference.restrictions import wald_statistic
 
 _SCALE_CAP = 4.0
@@ -37,13 +37,18 @@ class CoefficientTest:
 
     def bread(self, residuals: FloatArray, q: float) -> FloatArray:
         """Return the matrix that turns the regression's scores into the tested coefficients."""
-        weights, density = self._moments.weights, self._density
-        if isinstance(density.bandwidth, str):
-            scale = min(robust_scale(residuals, weights), _SCALE_CAP * _local_scale(residuals, q))
-            bandwidth = scale * density.per_unit_scale(len(residuals), q)
-        else:
-            bandwidth = density.bandwidth[0]
-        return self._selector @ find_bread(self._moments, residuals, density, bandwidth)
+        bandwidth = self._bandwidth(residuals, q)
+        return self._selector @ find_bread(self._moments, residuals, self._density, bandwidth)
+
+    def response(
+        self, shifts: FloatArray, residuals: FloatArray, q: float
+    ) -> tuple[FloatArray, FloatArray]:
+        """Return the bread, and how the tested coefficients move when ``shifts`` add to y."""
+        moments, density = self._moments, self._density
+        bandwidth = self._bandwidth(residuals, q)
+        inverse, heights = bread_and_heights(moments, residuals, density, bandwidth)
+        bread = self._selector @ inverse
+        return bread, bread @ (moments.regressors.T @ (shifts.T * (moments.weights * heights)).T)
 
     def covariance(self, bread: FloatArray, residuals: FloatArray, q: float) -> FloatArray:
         """Return the covariance of the tested coefficients. Rows on the fit have residual zero."""
@@ -63,6 +68,14 @@ class CoefficientTest:
         if rank == 0 or np.isnan(statistic):
             return np.inf if tested.any() else 0.0
         return statistic
+
+    def _bandwidth(self, residuals: FloatArray, q: float) -> float:
+        density = self._density
+        if not isinstance(density.bandwidth, str):
+            return density.bandwidth[0]
+        scale = robust_scale(residuals, self._moments.weights)
+        scale = min(scale, _SCALE_CAP * _local_scale(residuals, q))
+        return scale * density.per_unit_scale(len(residuals), q)
 
 
 def _local_scale(residuals: FloatArray, q: float) -> float:

@@ -1,7 +1,7 @@
 """The sandwich for linear quantile moments, sum of w (q - 1{y < R b}) P = 0."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 from scipy.linalg import lapack
@@ -41,13 +41,19 @@ class QuantileMoments:
         residuals[np.abs(residuals) <= self._rounding + 1e-13 * np.abs(y)] = 0.0
         return residuals
 
+    def total(self, scores: FloatArray) -> FloatArray:
+        """Return the sum of w score P."""
+        weights = self.weights * scores
+        return np.sum([weights[rows] @ self.instruments(rows) for rows in self._blocks()], axis=0)
+
     def jacobian(self, density: FloatArray) -> FloatArray:
         """Return the sum of w density P R'."""
         weights = self.weights * density
-        return sum(
+        blocks = (
             (self.instruments(rows).T * weights[rows]) @ self.regressors[rows]
             for rows in self._blocks()
-        ) + np.zeros(1)
+        )
+        return reduce(np.add, blocks)
 
     @cached_property
     def spread(self) -> FloatArray:
@@ -89,7 +95,7 @@ class MomentInfluence(Influence):
         quantiles: FloatArray,
         density: Density,
         *,
-        combinations: Sequence[FloatArray] | None = None,
+        combinations: Sequence[FloatArray | None] | None = None,
         iid: bool = False,
     ) -> None:
         self._moments, self._params, self._quantiles = moments, params, quantiles
@@ -151,7 +157,19 @@ def find_bread(
     combination: FloatArray | None = None,
     iid: bool = False,
 ) -> FloatArray:
-    """Return the matrix that turns moments into coefficient errors, or NaN if there is none.
+    """Return the matrix that turns moments into coefficient errors, or NaN if there is none."""
+    return bread_and_heights(moments, residuals, density, bandwidth, combination, iid)[0]
+
+
+def bread_and_heights(
+    moments: QuantileMoments,
+    residuals: FloatArray,
+    density: Density,
+    bandwidth: float,
+    combination: FloatArray | None = None,
+    iid: bool = False,
+) -> tuple[FloatArray, FloatArray]:
+    """Return the bread, and each row's contribution to the density behind it.
 
     The bandwidth widens until enough rows carry weight to invert the kernel Jacobian.
     """
@@ -166,11 +184,13 @@ def find_bread(
             jacobian = moments.jacobian(heights)
             inverse = _inverse(jacobian if combination is None else combination.T @ jacobian)
             if inverse is not None:
-                return inverse if combination is None else inverse @ combination.T
+                return (inverse if combination is None else inverse @ combination.T), heights
             if near == len(residuals):
                 break
         bandwidth *= 1.5
-    return np.full((terms, moments.instruments(slice(1)).shape[1]), np.nan)
+    return np.full((terms, moments.instruments(slice(1)).shape[1]), np.nan), np.zeros(
+        len(residuals)
+    )
 
 
 def tied_score(residuals: FloatArray, weights: FloatArray, q: float) -> float:

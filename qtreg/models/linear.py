@@ -21,7 +21,7 @@ class LinearEstimate(Estimate):
     """Coefficients on a design's regressors that solve quantile moments, one set per quantile."""
 
     moments: Sequence[QuantileMoments]
-    combinations: Sequence[FloatArray] | None = None
+    combinations: Sequence[FloatArray | None] | None = None
 
     def __init__(self, design: Design, quantiles: FloatArray) -> None:
         self.design, self.quantiles = design, quantiles

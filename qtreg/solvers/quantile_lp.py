@@ -267,6 +267,7 @@ class QuantileLP:
         residuals = exact + jitter(len(rows), scale)
         signs = np.copysign(1.0, residuals)
         correction = np.subtract(exact < 0, residuals < 0, dtype=float)
+        edges: FloatArray
         if start is None:
             basis, edges = np.full(self.width, simplex.ARTIFICIAL), np.eye(self.width)
         else:

@@ -1,5 +1,8 @@
 """What the IVQR estimators share, and the inverse quantile regression itself."""
 
+from abc import abstractmethod
+from typing import NamedTuple
+
 import numpy as np
 
 from qtreg._options import list_quantiles
@@ -10,76 +13,102 @@ from qtreg.inference.density import Density
 from qtreg.inference.estimate import Estimate
 from qtreg.inference.moments import QuantileMoments
 from qtreg.models.ivqr.first_stage import FirstStage
-from qtreg.models.ivqr.problem import Found, InverseProblem
+from qtreg.models.ivqr.joint_root import find_joint_root
+from qtreg.models.ivqr.problem import Found, InverseProblem, Trial
 from qtreg.models.ivqr.root import find_root
 from qtreg.models.linear import LinearEstimate
 from qtreg.models.quantreg import QuantRegEstimate
 
 # A stretch of roots is worth a note once it is this many standard errors wide.
 _WIDE_FLAT = 0.2
+NO_ROOT = (
+    "no single effect makes the instruments' coefficients zero, so the one with the least Wald "
+    "statistic is shown. The instruments may be weak there, or the quantile extreme. Rely on "
+    "conf_set() instead."
+)
+
+
+class Solved(NamedTuple):
+    """The coefficients at one quantile, and the moments or combinations that they solve."""
+
+    params: FloatArray
+    moments: QuantileMoments
+    combination: FloatArray | None = None
+    converged: bool = True
+
+
+def search(problem: InverseProblem, first: Trial) -> Found:
+    """Find the effects at which gamma is zero, for any number of endogenous terms."""
+    return (find_root if len(first.effects) == 1 else find_joint_root)(problem, first)
+
+
+def moments_of(design: Design, problem: InverseProblem) -> QuantileMoments:
+    """Return the quantile moments whose instruments are the problem's columns."""
+    return QuantileMoments(design.y, design.regressors, problem.lp.columns.T, problem.weights)
 
 
 class InstrumentedEstimate(LinearEstimate):
-    """Coefficients that solve quantile moments with the fitted treatments as instruments."""
+    """Coefficients of the structural quantile function.
 
-    def __init__(self, design: Design, quantiles: FloatArray, problem: InverseProblem) -> None:
-        super().__init__(design, quantiles)
-        self.problem = problem
-        moments = QuantileMoments(design.y, design.regressors, problem.lp.columns.T, design.weights)
-        self.moments = [moments] * len(quantiles)
+    Attributes
+    ----------
+    facts
+        Lines for the summary's header.
+    """
+
+    solved: list[Solved]
+    facts: tuple[tuple[str, str], ...] = ()
 
     def exogenous(self) -> Estimate:
         """Return the ordinary quantile regression."""
         return QuantRegEstimate(self.design, self.quantiles)
 
-    def _reweighted(self, weights: FloatArray) -> InverseProblem:
-        """Return the problem under other weights, with its first stage estimated again."""
-        design = self.design
-        if design.instruments.shape[1] == design.endog.shape[1]:
-            # Any first stage then spans the same columns, and so has the same roots.
-            return self.problem.reweighted(weights)
-        return InverseProblem(design, FirstStage(design, weights).fitted, weights)
-
-    def _failure_notes(self, what: str) -> tuple[Note, ...]:
-        if self.converged.all():
-            return ()
-        text = (
-            f"Not converged at {list_quantiles(self.quantiles[~self.converged])}: {what} The "
-            "instruments may be weak there, or the quantile extreme. Rely on conf_set() instead."
-        )
-        return (Note(text, ConvergenceWarning),)
-
-
-class InverseEstimate(InstrumentedEstimate):
-    """The effects at which the instruments' coefficients are exactly zero."""
-
-    def __init__(self, design: Design, quantiles: FloatArray, problem: InverseProblem) -> None:
-        super().__init__(design, quantiles, problem)
-        self.params = np.empty((len(self.terms), len(quantiles)))
-        self.converged = np.empty(len(quantiles), dtype=bool)
-        flats, guess = {}, None
-        for column in np.argsort(quantiles):
-            # Every search starts at no effect; a neighbour's solution only speeds up that solve.
-            first = problem.solve(np.zeros(design.endog.shape[1]), quantiles[column], guess)
-            found, guess = find_root(problem, first), first.solution.coef
-            self.params[:, column] = problem.params(found.trial)
-            self.converged[column] = found.converged
-            if found.flat:
-                flats[int(column)] = found.flat
-        self.notes = self._failure_notes(
-            "no single effect makes the instruments' coefficients zero, so the one with the least "
-            "Wald statistic is shown."
-        ) + self._flat_notes(flats)
+    @abstractmethod
+    def solve(self, weights: FloatArray) -> list[Solved]:
+        """Estimate again under other weights, at each quantile."""
 
     def refit(self, weights: FloatArray) -> FloatArray:
-        """Search again from the point estimates."""
-        problem, params = self._reweighted(weights), np.full(self.params.shape, np.nan)
-        for column, q in enumerate(self.quantiles):
-            effects, guess = problem.start_from(self.params[:, column])
-            found: Found = find_root(problem, problem.solve(effects, q, guess))
-            if found.converged:
-                params[:, column] = problem.params(found.trial)
-        return params
+        """Return the coefficients under other weights, NaN where they did not converge."""
+        return np.column_stack(
+            [s.params if s.converged else s.params * np.nan for s in self.solve(weights)]
+        )
+
+    def _adopt(self, solved: list[Solved], failure: str) -> None:
+        """Take the point estimates, and say ``failure`` of any that did not converge."""
+        self.solved = solved
+        self.params = np.column_stack([each.params for each in solved])
+        self.converged = np.array([each.converged for each in solved])
+        self.moments = [each.moments for each in solved]
+        self.combinations = [each.combination for each in solved]
+        if not self.converged.all():
+            failed = list_quantiles(self.quantiles[~self.converged])
+            self.notes += (Note(f"Not converged at {failed}: {failure}", ConvergenceWarning),)
+
+
+class ProjectedEstimate(InstrumentedEstimate):
+    """The effects at which the fitted treatments' coefficients are exactly zero."""
+
+    def __init__(self, design: Design, quantiles: FloatArray, fitted: FloatArray) -> None:
+        super().__init__(design, quantiles)
+        problem = self._problem = InverseProblem(design, fitted, design.weights)
+        moments, solved, flats, guess = moments_of(design, problem), {}, {}, None
+        for column in np.argsort(quantiles):
+            # Every search starts at no effect; a neighbour's solution only speeds up that solve.
+            first = problem.solve(np.zeros(fitted.shape[1]), quantiles[column], guess)
+            found, guess = search(problem, first), first.solution.coef
+            solved[column] = Solved(problem.params(found.trial), moments, None, found.converged)
+            if found.flat:
+                flats[int(column)] = found.flat
+        self._adopt([solved[column] for column in sorted(solved)], NO_ROOT)
+        self.notes += self._flat_notes(flats)
+
+    def solve(self, weights: FloatArray) -> list[Solved]:
+        """Estimate the first stage again, and search from the point estimates."""
+        problem = reproject(self.design, self._problem, weights)
+        moments = moments_of(self.design, problem)
+        starts = zip(self.params.T, self.quantiles, strict=True)
+        searches = (search(problem, problem.solve_at(params, q)) for params, q in starts)
+        return [Solved(problem.params(f.trial), moments, None, f.converged) for f in searches]
 
     def _flat_notes(self, flats: dict[int, tuple[float, float]]) -> tuple[Note, ...]:
         if not flats:
@@ -95,3 +124,11 @@ class InverseEstimate(InstrumentedEstimate):
             "Where it is bounded, the estimate is its midpoint."
         )
         return (Note(text),) if stretches else ()
+
+
+def reproject(design: Design, problem: InverseProblem, weights: FloatArray) -> InverseProblem:
+    """Return the problem under other weights, with its first stage estimated again."""
+    if problem.place.stop - problem.place.start == design.instruments.shape[1]:
+        # Its columns span all the instruments, whatever the first stage.
+        return problem.reweighted(weights)
+    return InverseProblem(design, FirstStage(design, weights).fitted, weights)

@@ -1,31 +1,227 @@
 """The IVQR model."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from numbers import Real
 from typing import Any
 
+import numpy as np
+
 from qtreg._options import check_quantiles, strict_keywords
+from qtreg._typing import FloatArray
+from qtreg.errors import Note, OptionError
+from qtreg.inference.covariance import Covariance
 from qtreg.models.base import Model
-from qtreg.models.ivqr.estimate import InverseEstimate
+from qtreg.models.ivqr.average import AverageEstimate, choose_nodes
+from qtreg.models.ivqr.estimate import InstrumentedEstimate
 from qtreg.models.ivqr.first_stage import FirstStage
-from qtreg.models.ivqr.problem import InverseProblem
-from qtreg.models.linear import LinearResults
+from qtreg.models.ivqr.options import Options
+from qtreg.models.ivqr.results import IVQRResults
+from qtreg.models.ivqr.smooth import SmoothedEstimate
+from qtreg.models.ivqr.unconditional import UnconditionalEstimate
+from qtreg.results.base import Results
 
 
 class IVQR(Model):
-    """Instrumental variable quantile regression (Chernozhukov and Hansen 2001)."""
+    """Instrumental variable quantile regression (Chernozhukov and Hansen 2001).
+
+    The q-quantile of the potential outcome under treatment d is d'a(q) + x'b(q), in the whole
+    population. The instruments must be independent of each person's rank given the controls, and
+    the ranks must not change systematically with the treatment.
+
+    Parameters
+    ----------
+    dependent : array_like
+        The outcome.
+    exog : array_like or None
+        The controls. No intercept is added.
+    endog : array_like
+        The endogenous regressors: binary, discrete or continuous.
+    instruments : array_like
+        At least as many excluded instruments.
+    weights : array_like, optional
+        Sampling weights.
+
+    Examples
+    --------
+    >>> import qtreg
+    >>> data = qtreg.datasets.load("401k")
+    >>> model = qtreg.IVQR.from_formula("nettfa ~ p401k | e401k + inc + age + marr + fsize", data)
+    >>> print(model.fit(q=0.5).params["p401k"].round(2))
+    5.71
+    """
 
     _title = "Instrumental variable quantile regression"
 
     @strict_keywords
     def fit(
-        self, q: Any = 0.5, *, cov_type: str = "robust", cov_kwds: Mapping[str, Any] | None = None
-    ) -> LinearResults:
-        """Estimate the effects at one quantile or many."""
+        self,
+        q: Any = 0.5,
+        *,
+        cov_type: str = "robust",
+        cov_kwds: Mapping[str, Any] | None = None,
+        method: str = "iqr",
+        instruments: str = "projected",
+        grid: Any = None,
+        bandwidth: Any = None,
+        gel_type: str | None = None,
+    ) -> IVQRResults:
+        """Estimate the conditional quantile effects.
+
+        Parameters
+        ----------
+        q : float or list of float
+            Strictly between 0 and 1.
+        cov_type : {"robust", "iid", "cluster", "bootstrap", "none"}
+            The kind of covariance.
+        cov_kwds : dict, optional
+            ``kernel`` and ``bandwidth`` for the analytic types; ``groups`` for clusters; ``reps``,
+            ``scheme``, ``size``, ``groups``, ``seed``, ``n_jobs`` and ``progress`` for the
+            bootstrap.
+        method : {"iqr", "smooth", "gel"}
+            The exact inverse quantile regression, the smoothed equations of Kaplan and Sun (2017),
+            or generalised empirical likelihood.
+        instruments : {"projected", "all", "efficient"}
+            The least-squares fit of the treatment, every instrument under the optimal weighting,
+            or the estimated optimal instruments and density weights.
+        grid : array_like, optional
+            Trial effects, to replicate software that searches a grid.
+        bandwidth : float or list of float, optional
+            For ``"smooth"`` and ``"gel"``, in the outcome's units; by default a plug-in rule.
+        gel_type : {"el", "et", "cue"}, optional
+            Empirical likelihood (the default), exponential tilting or continuous updating.
+
+        Returns
+        -------
+        IVQRResults
+        """
         quantiles, scalar = check_quantiles(q)
+        terms = self._design.endog.shape[1]
+        options = Options.check(terms, method, instruments, grid, bandwidth, gel_type)
         model, covariance = self._prepare(cov_type, cov_kwds)
-        design = model._design
-        stage = FirstStage(design, design.weights)
+        estimate, table, weak = model._estimate(quantiles, options, covariance)
+        extras: dict[str, Any] = {"first_stage": table}
+        if isinstance(estimate, SmoothedEstimate):
+            extras["bandwidths"] = estimate.bandwidths.tolist()
+        facts = [*options.describe(), *estimate.facts]
+        return model._report(
+            IVQRResults, estimate, covariance, scalar, facts=facts, notes=weak, extras=extras
+        )
+
+    @strict_keywords
+    def average_effect(
+        self,
+        *,
+        points: int | None = None,
+        trim: float = 0.0,
+        cov_type: str = "robust",
+        cov_kwds: Mapping[str, Any] | None = None,
+        method: str = "iqr",
+        instruments: str = "projected",
+    ) -> Results:
+        """Estimate the average effect in the whole population, by integrating over the quantiles.
+
+        Two-stage least squares does not estimate it when effects vary with rank.
+
+        Parameters
+        ----------
+        points : int, optional
+            The number of quantiles in the midpoint rule; by default 10 to 100, by sample size.
+        trim : float
+            Leave out this share of ranks in each tail, where instruments are often weak.
+        cov_type, cov_kwds, method, instruments
+            As for ``fit``.
+
+        Returns
+        -------
+        Results
+            One row for each endogenous term.
+        """
+        if not isinstance(trim, Real) or not 0 <= float(trim) < 0.5:
+            raise OptionError(f"trim must be at least 0 and below 0.5, not {trim!r}.")
+        options = Options.check(0, method, instruments)
+        model, covariance = self._prepare(cov_type, cov_kwds)
+        nodes = choose_nodes(model._design, points, float(trim))
+        process, _, weak = model._estimate(nodes, options, covariance)
+        facts = [("Estimand", "average effect"), *options.describe(), _describe_nodes(nodes)]
+        return model._report(
+            Results, AverageEstimate(process), covariance, True, facts=facts, notes=weak
+        )
+
+    @strict_keywords
+    def unconditional(
+        self,
+        q: Any = 0.5,
+        *,
+        treatment: str | None = None,
+        values: Sequence[Any] | None = None,
+        points: int | None = None,
+        cov_type: str = "robust",
+        cov_kwds: Mapping[str, Any] | None = None,
+        method: str = "iqr",
+        instruments: str = "projected",
+    ) -> Results:
+        """Estimate the effect on the outcome's own quantiles, averaging over the controls.
+
+        Parameters
+        ----------
+        q : float or list of float
+            Quantiles of the potential outcomes in the whole population.
+        treatment : str, optional
+            The variable to change, if the endogenous terms use several.
+        values : pair, optional
+            The treatment's two values to compare. A binary treatment needs none.
+        points : int, optional
+            The number of conditional quantiles fitted; by default 10 to 100, by sample size.
+        cov_type, cov_kwds, method, instruments
+            As for ``fit``.
+
+        Returns
+        -------
+        Results
+            One row: the quantile under the second value less that under the first.
+        """
+        quantiles, scalar = check_quantiles(q)
+        options = Options.check(0, method, instruments)
+        model, covariance = self._prepare(cov_type, cov_kwds)
+        name, arms, change = model._arms(treatment, values)
+        nodes = choose_nodes(model._design, points)
+        process, _, weak = model._estimate(nodes, options, covariance)
+        estimate = UnconditionalEstimate(process, quantiles, arms, name)
+        facts = [
+            ("Estimand", "unconditional effect"),
+            change,
+            *options.describe(),
+            _describe_nodes(nodes),
+        ]
+        return model._report(Results, estimate, covariance, scalar, facts=facts, notes=weak)
+
+    def _estimate(
+        self, quantiles: FloatArray, options: Options, covariance: Covariance
+    ) -> tuple[InstrumentedEstimate, dict[str, list[Any]], list[Note]]:
+        """Return the estimate, the first stage's table, and warnings of weak instruments."""
+        stage = FirstStage(self._design, self._design.weights)
         table = stage.table(covariance.clusters)
-        problem = InverseProblem(design, stage.fitted, design.weights)
-        estimate = InverseEstimate(design, quantiles, problem)
-        return model._report(LinearResults, estimate, covariance, scalar, notes=stage.notes(table))
+        return options.estimate(self._design, quantiles, stage.fitted), table, stage.notes(table)
+
+    def _arms(
+        self, treatment: str | None, values: Sequence[Any] | None
+    ) -> tuple[str, tuple[FloatArray, FloatArray], tuple[str, str]]:
+        """Return the treatment's name, the regressors at its two values, and a line on these."""
+        design = self._design
+        if values is not None and (np.ndim(values) != 1 or len(values) != 2):
+            raise OptionError(f"values must be a pair, such as (12, 16), not {values!r}.")
+        before, after = (0, 1) if values is None else values
+        arms = design.counterfactual(treatment, before), design.counterfactual(treatment, after)
+        observed = [np.isclose(arm, design.regressors, atol=0).all(axis=1) for arm in arms]
+        if values is None and not (observed[0] | observed[1]).all():
+            raise OptionError(
+                "The treatment is not coded 0 and 1. Name the two values to compare, as in "
+                "unconditional(q, values=(12, 16))."
+            )
+        if np.array_equal(*arms):
+            raise OptionError("The two values give the same regressors. Choose values that differ.")
+        return treatment or design.roles.endogenous[0], arms, ("Change", f"{before} to {after}")
+
+
+def _describe_nodes(nodes: FloatArray) -> tuple[str, str]:
+    return "Fitted quantiles", f"{len(nodes)}, {nodes[0]:.3g} to {nodes[-1]:.3g}"

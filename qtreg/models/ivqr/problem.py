@@ -16,7 +16,7 @@ from qtreg.solvers.quantile_lp import QuantileLP, Solution
 
 
 class Trial(NamedTuple):
-    """One regression: its trial effects, the coefficients on the instruments, and the solution."""
+    """One regression: its trial effects, the coefficients to be zeroed, and the solution."""
 
     effects: FloatArray
     gamma: FloatArray
@@ -26,7 +26,7 @@ class Trial(NamedTuple):
     def residuals(self) -> FloatArray:
         """The residuals, exactly zero on the fit."""
         residuals = self.solution.residuals
-        return np.where(np.abs(residuals) > self.solution.tolerance, residuals, 0.0)
+        return residuals * (np.abs(residuals) > self.solution.tolerance)
 
 
 class Found(NamedTuple):
@@ -44,18 +44,19 @@ class InverseProblem:
     ----------
     place : slice
         Where the instruments stand among the LP's columns.
+    contrast : ndarray
+        Maps the LP's coefficients to gamma: the instruments' own, or combinations of them.
+    selector : ndarray
+        The same map from orthonormal coordinates.
     """
 
     def __init__(self, design: Design, instruments: FloatArray, weights: FloatArray) -> None:
         self.y, self.endog, self.weights = design.y, design.endog, weights
-        start, stop = design.endogenous.start, design.endogenous.stop
+        start = design.endogenous.start
         self.place = slice(start, start + instruments.shape[1])
-        regressors = design.regressors
-        matrix = np.concatenate([regressors.T[:start], instruments.T, regressors.T[stop:]]).T
-        self.lp = QuantileLP(matrix, weights)
+        self.lp = QuantileLP(swap_in(design.regressors, design.endogenous, instruments), weights)
         self.drift = self.lp.project(self.endog)
-        # The spread of each instrument given all other columns turns gamma into units of y.
-        self.reach = 1 / np.linalg.norm(self.lp.frame.inverse[self.place], axis=1)
+        self._aim_at(np.eye(self.lp.width)[self.place])
 
     def reweighted(self, weights: FloatArray) -> Self:
         """Return the same problem under other weights."""
@@ -63,15 +64,19 @@ class InverseProblem:
         vars(other).update(units=self.units, weights=weights, lp=self.lp.reweighted(weights))
         return other
 
+    def combined(self, combination: FloatArray) -> Self:
+        """Return the problem of zeroing ``combination @ gamma``."""
+        other = copy.copy(self)
+        other._aim_at(combination @ self.contrast)
+        return other
+
     @cached_property
     def units(self) -> FloatArray:
         """The effects that would spread the outcome about as much as it is spread already."""
-        total = self.weights.sum()
-        spreads = np.sqrt(
-            self.weights @ (self.endog - self.weights @ self.endog / total) ** 2 / total
-        )
-        spreads = np.where(spreads > 0, spreads, np.abs(self.endog[0]))
-        return robust_scale(self.y, self.weights) / spreads
+        shares = self.weights / self.weights.sum()
+        spreads = np.sqrt(shares @ (self.endog - shares @ self.endog) ** 2)
+        levels = np.abs(self.endog[0])
+        return robust_scale(self.y, shares) / np.where(spreads > 1e-12 * levels, spreads, levels)
 
     def outcome(self, effects: FloatArray) -> FloatArray:
         """Return y - D a."""
@@ -81,7 +86,13 @@ class InverseProblem:
     def solve(self, effects: FloatArray, q: float, guess: FloatArray | None) -> Trial:
         """Run the regression at the trial effects, from the coefficients ``guess`` if given."""
         solution = self.lp.solve(self.outcome(effects), q, guess)
-        return Trial(effects, solution.coef[self.place], solution)
+        return Trial(effects, self.contrast @ solution.coef, solution)
+
+    def solve_at(self, params: FloatArray, q: float) -> Trial:
+        """Run the regression at the effects among ``params``, starting from the rest of them."""
+        start, stop = self.place.start, self.place.start + self.endog.shape[1]
+        guess = np.concatenate([params[:start], np.zeros(self.place.stop - start), params[stop:]])
+        return self.solve(params[start:stop].copy(), q, guess)
 
     def step(self, trial: Trial, effects: FloatArray) -> Trial:
         """Run the regression at other effects, starting from an earlier trial."""
@@ -91,31 +102,39 @@ class InverseProblem:
     def slide(self, trial: Trial, effects: FloatArray) -> Trial | None:
         """Return the trial at other effects if they lie in the same linear piece."""
         solution = self.lp.reuse(trial.solution, self.outcome(effects))
-        return None if solution is None else Trial(effects, solution.coef[self.place], solution)
+        return None if solution is None else Trial(effects, self.contrast @ solution.coef, solution)
+
+    def distance(self, trial: Trial) -> float:
+        """Return how far the fit must move, in units of y, for gamma to be zero."""
+        gap = self._whitener @ trial.gamma
+        return float(gap @ gap) ** 0.5
 
     def is_root(self, trial: Trial) -> bool:
-        """Whether the instruments' coefficients are zero, up to rounding."""
-        return bool((np.abs(trial.gamma) * self.reach).max() <= 10 * trial.solution.tolerance)
+        """Whether gamma is zero, up to rounding."""
+        return self.distance(trial) <= 10 * trial.solution.tolerance
 
     def params(self, trial: Trial) -> FloatArray:
         """Return the trial effects and the controls' coefficients, in the design's order."""
         coef = trial.solution.coef
         return np.concatenate([coef[: self.place.start], trial.effects, coef[self.place.stop :]])
 
-    def start_from(self, params: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """Split ``params`` into effects, and the LP coefficients at which gamma is zero."""
-        start, stop = self.place.start, self.place.start + self.endog.shape[1]
-        zeros = np.zeros(self.place.stop - start)
-        return params[start:stop].copy(), np.concatenate([params[:start], zeros, params[stop:]])
-
     def test(
         self, density: Density | None = None, clusters: Clusters | None = None
     ) -> CoefficientTest:
-        """Return the Wald test that the instruments' coefficients are zero."""
-        selector = self.lp.frame.inverse[self.place]
-        return CoefficientTest(
-            self.lp.columns, selector, self.weights, density or Density(), clusters
-        )
+        """Return the Wald test that gamma is zero."""
+        density = density or Density()
+        return CoefficientTest(self.lp.columns, self.selector, self.weights, density, clusters)
+
+    def _aim_at(self, contrast: FloatArray) -> None:
+        self.contrast, self.selector = contrast, contrast @ self.lp.frame.inverse
+        self._whitener = np.linalg.inv(np.asarray(np.linalg.qr(self.selector.T, mode="r")).T)
+
+
+def swap_in(regressors: FloatArray, place: slice, instruments: FloatArray) -> FloatArray:
+    """Return the regressors with the columns at ``place`` replaced by the instruments."""
+    return np.concatenate(
+        [regressors.T[: place.start], instruments.T, regressors.T[place.stop :]]
+    ).T
 
 
 def wald(test: CoefficientTest, trial: Trial) -> float:

@@ -150,7 +150,7 @@ class _Search:
     def _piece_slope(self, trial: Trial) -> float:
         problem = self.problem
         rates = problem.lp.interpolate(trial.solution.basis, problem.endog[:, 0])
-        return -float(rates[problem.place.start])
+        return -float(problem.contrast[0] @ rates)
 
     def _root_in_piece(self, trial: Trial, limit: float) -> Trial | None:
         """Return the root of the trial's linear piece, if it lies in it and short of ``limit``."""

@@ -1,0 +1,121 @@
+"""The estimated optimal weights and instruments of corollary 1.
+
+The weight V is the errors' density at zero given (X, Z), approximated by the inverse of a
+log-linear scale. The instrument is E[D v | X, Z] / V, the mean of D among rows whose error is near
+zero. Both are series regressions whose size the Bayesian information criterion picks. The sandwich
+stays valid when they are only approximations.
+"""
+
+import numpy as np
+
+from qtreg._typing import FloatArray
+from qtreg._weighted import robust_scale, weighted_quantiles
+from qtreg.design.design import Design
+from qtreg.inference.influence import Rows
+from qtreg.inference.moments import QuantileMoments
+from qtreg.models.ivqr.estimate import NO_ROOT, InstrumentedEstimate, Solved, search
+from qtreg.models.ivqr.problem import InverseProblem, swap_in
+from qtreg.solvers.orthonormal import cross_product
+
+# Density weights stay within this factor of their median.
+_WEIGHT_RANGE = 10.0
+_ROWS_PER_TERM = 50
+
+
+class EfficientEstimate(InstrumentedEstimate):
+    """The weighted inverse quantile regression, with weights and instruments from a pilot."""
+
+    def __init__(self, pilot: InstrumentedEstimate, fitted: FloatArray) -> None:
+        super().__init__(pilot.design, pilot.quantiles)
+        self._pilot, self._series = pilot, _Series(pilot.design, fitted)
+        self._adopt(self._refine(self.weights, pilot.solved), NO_ROOT)
+
+    def solve(self, weights: FloatArray) -> list[Solved]:
+        """Repeat the pilot, both series regressions and the search."""
+        return self._refine(weights, self._pilot.solve(weights))
+
+    def _refine(self, weights: FloatArray, pilots: list[Solved]) -> list[Solved]:
+        design, solved = self.design, []
+        for q, pilot in zip(self.quantiles, pilots, strict=True):
+            residuals = pilot.moments.residuals(pilot.params)
+            density = self._density(residuals, weights)
+            errors = residuals * density
+            bandwidth = 2.5 * design.nobs**-0.2 * (robust_scale(errors, weights) or 1.0)
+            # The floor keeps a rare category in the regression when none of its errors is small.
+            nearness = np.maximum(1 - (errors / bandwidth) ** 2 / 5, 1e-3)
+            instruments = self._series.fit(
+                design.endog, weights * nearness * density**2, linear=True
+            )
+            problem = InverseProblem(design, instruments, weights * density)
+            found = search(problem, problem.solve_at(pilot.params, q))
+            moments = _WeightedMoments(
+                design, weights, density, instruments, problem.lp.frame.inverse
+            )
+            solved.append(Solved(problem.params(found.trial), moments, None, found.converged))
+        return solved
+
+    def _density(self, residuals: FloatArray, weights: FloatArray) -> FloatArray:
+        # The offset keeps rows on the fit, whose logarithm is infinite, from steering the scale.
+        offset = 0.05 * (robust_scale(residuals, weights) or 1.0)
+        log_scale = self._series.fit(np.log(np.abs(residuals) + offset)[:, None], weights)[:, 0]
+        log_density = weighted_quantiles(log_scale, weights, [0.5]) - log_scale
+        return np.exp(np.clip(log_density, -np.log(_WEIGHT_RANGE), np.log(_WEIGHT_RANGE)))
+
+
+class _Series:
+    """Nested sets of functions of (X, Z): a constant, linear terms, squares, then interactions."""
+
+    def __init__(self, design: Design, fitted: FloatArray) -> None:
+        controls = _standardise(design.controls, design.weights)
+        linear = np.hstack([controls, _standardise(design.instruments, design.weights)])
+        # Bounded functions cannot extrapolate wildly for outlying controls.
+        bounded, shifts = np.tanh(linear / 2), np.tanh(_standardise(fitted, design.weights) / 2)
+        many_valued = [len(np.unique(column)) > 2 for column in linear.T]
+        products = [bounded[:, : controls.shape[1]] * shift[:, None] for shift in shifts.T]
+        groups = [np.ones((design.nobs, 1)), linear]
+        for group in (bounded[:, many_valued] ** 2, np.hstack([linear[:, :0], *products])):
+            width = sum(each.shape[1] for each in groups) + group.shape[1]
+            if group.size and width * _ROWS_PER_TERM <= design.nobs:
+                groups.append(group)
+        self._matrix, self._sizes = np.hstack(groups), np.cumsum([g.shape[1] for g in groups])
+
+    def fit(self, targets: FloatArray, weights: FloatArray, linear: bool = False) -> FloatArray:
+        """Return the fitted values of the best set; with ``linear``, at least the linear terms."""
+        matrix, shares = self._matrix, weights / weights.sum()
+        rows = 1 / (shares @ shares)
+        gram, cross = cross_product(matrix, matrix, shares), cross_product(matrix, targets, shares)
+        best, least = targets, np.inf
+        for size in self._sizes[int(linear) :]:
+            coefs = np.linalg.lstsq(gram[:size, :size], cross[:size], rcond=1e-12)[0]
+            fitted = matrix[:, :size] @ coefs
+            unexplained = shares @ (targets - fitted) ** 2 + 1e-20 * shares @ targets**2 + 1e-300
+            criterion = rows * np.log(unexplained).mean() + size * np.log(rows)
+            if criterion < least:
+                best, least = fitted, criterion
+        return best
+
+
+class _WeightedMoments(QuantileMoments):
+    """Instruments V (X, Phi), built in blocks so that a quantile stores only V and Phi."""
+
+    def __init__(
+        self,
+        design: Design,
+        weights: FloatArray,
+        density: FloatArray,
+        instruments: FloatArray,
+        whitener: FloatArray,
+    ) -> None:
+        super().__init__(design.y, design.regressors, instruments, weights)
+        self._place, self._density, self._whitener = design.endogenous, density, whitener
+
+    def instruments(self, rows: Rows) -> FloatArray:
+        matrix = swap_in(self.regressors[rows], self._place, self._instruments[rows])
+        return matrix @ self._whitener * self._density[rows, None]
+
+
+def _standardise(matrix: FloatArray, weights: FloatArray) -> FloatArray:
+    """Centre and scale the columns, leaving out constant ones."""
+    matrix, shares = matrix[:, np.ptp(matrix, axis=0) > 0], weights / weights.sum()
+    centred = matrix - shares @ matrix
+    return centred / np.sqrt(shares @ centred**2)

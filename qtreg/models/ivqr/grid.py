@@ -1,0 +1,70 @@
+"""The inverse quantile regression on a given grid, to replicate other software."""
+
+from typing import Any
+
+import numpy as np
+from scipy.special import chdtri
+
+from qtreg._options import check_numbers
+from qtreg._typing import FloatArray
+from qtreg.design.design import Design
+from qtreg.errors import OptionError
+from qtreg.models.ivqr.estimate import InstrumentedEstimate, Solved, moments_of, reproject
+from qtreg.models.ivqr.overidentified import weigh_instruments
+from qtreg.models.ivqr.problem import InverseProblem, wald
+
+
+def check_grid(grid: Any, terms: int) -> FloatArray:
+    """Return the distinct trial effects, sorted, as points by endogenous terms."""
+    points = check_numbers("grid", grid)
+    if points.ndim == 1 and terms == 1:
+        points = points[:, None]
+    if points.shape[1:] != (terms,):
+        rows = (
+            "" if terms == 1 else f", each a list of {terms} values, one for each endogenous term"
+        )
+        raise OptionError(
+            f"grid must list trial effects{rows}, such as numpy.linspace(low, high, 101). "
+            "Leave it out for the exact estimate."
+        )
+    return np.unique(points, axis=0)
+
+
+class GridEstimate(InstrumentedEstimate):
+    """The grid point with the least Wald statistic, and the controls of that same regression."""
+
+    def __init__(
+        self, design: Design, quantiles: FloatArray, instruments: FloatArray, grid: FloatArray
+    ) -> None:
+        super().__init__(design, quantiles)
+        self._grid, self._problem = grid, InverseProblem(design, instruments, design.weights)
+        self.facts = (("Grid points", f"{len(grid):,}"),)
+        self._adopt(
+            self._scan(self._problem),
+            "the best point is at the edge of the grid, or is itself rejected at 5%. Widen or "
+            "refine the grid, or leave it out for the exact estimate.",
+        )
+
+    def solve(self, weights: FloatArray) -> list[Solved]:
+        """Scan the grid again."""
+        return self._scan(reproject(self.design, self._problem, weights))
+
+    def _scan(self, problem: InverseProblem) -> list[Solved]:
+        grid, test, moments = self._grid, problem.test(), moments_of(self.design, problem)
+        low, high, terms = grid.min(axis=0), grid.max(axis=0), grid.shape[1]
+        solved = []
+        for q in self.quantiles:
+            best = trial = problem.solve(grid[0], q, None)
+            least = wald(test, best)
+            for point in grid[1:]:
+                trial = problem.step(trial, point)
+                if (statistic := wald(test, trial)) < least:
+                    best, least = trial, statistic
+            at_edge = (((best.effects == low) | (best.effects == high)) & (low < high)).any()
+            overidentified = len(best.gamma) > terms
+            combination = weigh_instruments(problem, best)[1] if overidentified else None
+            rejected = not overidentified and least > chdtri(terms, 0.05)
+            solved.append(
+                Solved(problem.params(best), moments, combination, not (at_edge or rejected))
+            )
+        return solved

@@ -1,0 +1,95 @@
+"""``IVQR``'s own options, checked, and the estimator that they choose."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+from qtreg._options import check_choice
+from qtreg._typing import FloatArray
+from qtreg.design.design import Design
+from qtreg.errors import Note, OptionError
+from qtreg.inference.density import check_bandwidths
+from qtreg.models.ivqr.efficient import EfficientEstimate
+from qtreg.models.ivqr.estimate import InstrumentedEstimate, ProjectedEstimate
+from qtreg.models.ivqr.gel import GEL_TYPES, GelEstimate
+from qtreg.models.ivqr.grid import GridEstimate, check_grid
+from qtreg.models.ivqr.overidentified import AllInstrumentsEstimate
+from qtreg.models.ivqr.smooth import SmoothedEstimate
+
+
+@dataclass(frozen=True, eq=False)
+class Options:
+    """Which equations to solve, with which instruments."""
+
+    method: str
+    instruments: str
+    grid: FloatArray | None
+    bandwidths: tuple[float, ...] | None
+    gel_type: str
+
+    @classmethod
+    def check(
+        cls,
+        terms: int,
+        method: Any,
+        instruments: Any,
+        grid: Any = None,
+        bandwidth: Any = None,
+        gel_type: Any = None,
+    ) -> Self:
+        """Check the options, and refuse any that the others would leave without effect."""
+        check_choice("method", method, ("iqr", "smooth", "gel"))
+        check_choice("instruments", instruments, ("projected", "all", "efficient"))
+        if grid is not None and (method != "iqr" or instruments == "efficient"):
+            raise OptionError(
+                "grid needs method='iqr' with instruments='projected' or 'all'. "
+                "Leave it out: no method requires one."
+            )
+        if bandwidth is not None and method == "iqr":
+            raise OptionError(
+                "bandwidth needs method='smooth' or 'gel'. For the standard errors' bandwidth, "
+                "pass cov_kwds={'bandwidth': ...}."
+            )
+        if gel_type is not None and method != "gel":
+            raise OptionError("gel_type needs method='gel'.")
+        return cls(
+            method,
+            instruments,
+            None if grid is None else check_grid(grid, terms),
+            None if bandwidth is None else check_bandwidths(bandwidth),
+            check_choice("gel_type", "el" if gel_type is None else gel_type, GEL_TYPES),
+        )
+
+    def describe(self) -> list[tuple[str, str]]:
+        """Return lines for the summary's header."""
+        method = f"gel ({self.gel_type})" if self.method == "gel" else self.method
+        return [
+            (
+                "Method",
+                method if self.instruments == "projected" else f"{method}, {self.instruments}",
+            )
+        ]
+
+    def estimate(
+        self, design: Design, quantiles: FloatArray, fitted: FloatArray
+    ) -> InstrumentedEstimate:
+        """Estimate, given the first stage's fitted treatments."""
+        surplus = design.instruments.shape[1] > fitted.shape[1]
+        use_all = self.instruments == "all" and surplus
+        if self.grid is not None:
+            return GridEstimate(
+                design, quantiles, design.instruments if use_all else fitted, self.grid
+            )
+        estimate: InstrumentedEstimate = ProjectedEstimate(design, quantiles, fitted)
+        if use_all:
+            estimate = AllInstrumentsEstimate(estimate)
+        elif self.instruments == "efficient":
+            estimate = EfficientEstimate(estimate, fitted)
+        if self.method == "smooth":
+            return SmoothedEstimate(estimate, self.bandwidths)
+        if self.method == "gel":
+            estimate = GelEstimate(estimate, self.bandwidths, self.gel_type)
+            if not use_all:
+                cure = " With instruments='all' they differ." if surplus else ""
+                text = f"With as many moments as terms, every gel_type gives this estimate.{cure}"
+                estimate.notes += (Note(text),)
+        return estimate

@@ -1,0 +1,169 @@
+"""Unconditional quantile effects from the linear model (Wüthrich 2019, section 5.1).
+
+Each row's fitted quantiles are sorted and inverted into a conditional distribution. These are
+averaged over the rows, at each of two values of the treatment, and inverted again.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from qtreg._typing import FloatArray, IntArray
+from qtreg.errors import OptionError
+from qtreg.inference.density import Density
+from qtreg.inference.estimate import Estimate
+from qtreg.inference.influence import Influence, Rows
+from qtreg.models.ivqr.average import ProcessEstimate
+from qtreg.models.linear import LinearEstimate
+from qtreg.solvers.jit import compiled
+
+_BLOCK_ROWS = 2048
+_SUBDIVISIONS = 16
+_MAX_PASSES = 12
+# Conditional densities come from differences over this share of the nodes on either side.
+_DENSITY_SPAN = 0.05
+
+
+class UnconditionalEstimate(ProcessEstimate):
+    """The difference in quantiles between the outcomes under two sets of regressors."""
+
+    def __init__(
+        self,
+        process: LinearEstimate,
+        quantiles: FloatArray,
+        arms: tuple[FloatArray, FloatArray],
+        name: str,
+    ) -> None:
+        nodes = process.quantiles
+        if quantiles.min() < nodes[0] or quantiles.max() > nodes[-1]:
+            raise OptionError(
+                f"q must lie between {nodes[0]:g} and {nodes[-1]:g}, the outermost quantiles "
+                "that are fitted. Use less extreme q, or more points."
+            )
+        super().__init__(process, quantiles)
+        self.terms, self._regressors = (name,), arms
+        self._arms = [_Arm(each, self._coefs, nodes, self.weights, quantiles) for each in arms]
+        self.params = (self._arms[1].levels - self._arms[0].levels)[None]
+
+    def refit(self, weights: FloatArray) -> FloatArray:
+        """Estimate the process again, and average over the reweighted rows."""
+        coefs, nodes = self._refit_process(weights), self.process.quantiles
+        low, high = (_Arm(each, coefs, nodes, weights, self.quantiles) for each in self._regressors)
+        return (high.levels - low.levels)[None]
+
+    def influence(self, density: Density) -> Influence:
+        """Add the error in the coefficients to the error in the distribution of the controls."""
+        (before, slopes_before), (after, slopes_after) = (arm.linearise() for arm in self._arms)
+        through_coefs = self._combine(density, (after - before)[None])
+        return _WithControls(through_coefs, self._arms, [-slopes_before, slopes_after])
+
+    def exogenous(self) -> Estimate:
+        """Return the same contrast from ordinary quantile regression."""
+        process = self.process.exogenous()
+        assert isinstance(process, LinearEstimate)
+        return UnconditionalEstimate(process, self.quantiles, self._regressors, self.terms[0])
+
+
+class _Arm:
+    """The outcome's distribution under one set of regressors, and its quantiles ``levels``."""
+
+    def __init__(
+        self,
+        regressors: FloatArray,
+        coefs: FloatArray,
+        nodes: FloatArray,
+        weights: FloatArray,
+        quantiles: FloatArray,
+    ) -> None:
+        self._regressors, self._coefs, self._nodes = regressors, coefs, nodes
+        self.shares, self.quantiles = weights / weights.sum(), quantiles
+        self.levels = self._invert()
+
+    def ranks(self, rows: Rows, levels: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Return the rows' sorted quantiles, and their conditional distributions at ``levels``."""
+        fitted = np.sort(self._regressors[rows] @ self._coefs, axis=1)
+        ranks = np.empty((len(fitted), len(levels)))
+        _interpolate_ranks(fitted, self._nodes, levels, np.argsort(levels), ranks)
+        return fitted, ranks
+
+    def linearise(self) -> tuple[FloatArray, FloatArray]:
+        """Return how the levels move with each coefficient at each node, and with the cdf."""
+        count, spacing = len(self._nodes), self._nodes[1] - self._nodes[0]
+        span = max(1, round(_DENSITY_SPAN * count))
+        loadings = np.zeros((len(self.levels), len(self._coefs), count))
+        total = np.zeros(len(self.levels))
+        for rows in self._blocks():
+            fitted, ranks = self.ranks(rows, self.levels)
+            position = np.clip((ranks - self._nodes[0]) / spacing, 0, count - 1 - 1e-9)
+            below = position.astype(np.intp)
+            low, high = np.maximum(below + 1 - span, 0), np.minimum(below + span, count - 1)
+            gaps = np.take_along_axis(fitted, high, 1) - np.take_along_axis(fitted, low, 1)
+            # A mass point would have infinite density; the floor keeps it merely dominant.
+            gaps = np.maximum(gaps, 1e-4 * (fitted[:, -1:] - fitted[:, :1]) + 1e-300)
+            heights = self.shares[rows, None] * (high - low) * spacing / gaps
+            heights *= (ranks > 0) & (ranks < 1)
+            total += heights.sum(axis=0)
+            for column, loading in enumerate(loadings):
+                tent = np.maximum(1 - np.abs(position[:, column, None] - np.arange(count)), 0)
+                loading += (self._regressors[rows].T * heights[:, column]) @ tent
+        total[total == 0] = np.nan
+        return loadings / total[:, None, None], -1 / total
+
+    def _invert(self) -> FloatArray:
+        """Narrow a bracket for each quantile in a few passes over the rows, then interpolate."""
+        fits = (self._regressors[rows] @ self._coefs for rows in self._blocks())
+        extremes = np.array([(fitted.min(), fitted.max()) for fitted in fits])
+        low, high = (np.full(len(self.quantiles), end) for end in (extremes.min(), extremes.max()))
+        each = np.arange(len(low))
+        for _ in range(_MAX_PASSES):
+            grid = np.linspace(low, high, _SUBDIVISIONS + 1, axis=1)
+            levels, places = np.unique(grid, return_inverse=True)
+            cdf = sum(self.shares[rows] @ self.ranks(rows, levels)[1] for rows in self._blocks())
+            cdf = np.asarray(cdf)[places.reshape(grid.shape)]
+            above = np.clip((cdf < self.quantiles[:, None]).sum(axis=1), 1, _SUBDIVISIONS)
+            low, high = grid[each, above - 1], grid[each, above]
+            start, rise = cdf[each, above - 1], cdf[each, above] - cdf[each, above - 1]
+            # At a mass point the rise never shrinks, and the bracket closes on the point instead.
+            if rise.max() < 1e-4 or (high - low).max() < 1e-10 * np.ptp(extremes):
+                break
+        share = np.clip((self.quantiles - start) / np.maximum(rise, 1e-300), 0, 1)
+        return low + share * (high - low)
+
+    def _blocks(self) -> Iterator[slice]:
+        return (slice(s, s + _BLOCK_ROWS) for s in range(0, len(self.shares), _BLOCK_ROWS))
+
+
+class _WithControls(Influence):
+    def __init__(self, inner: Influence, arms: list[_Arm], slopes: list[FloatArray]) -> None:
+        self._inner, self._arms, self._slopes = inner, arms, slopes
+        self.shape, self.notes = inner.shape, inner.notes
+
+    def block(self, rows: Rows, terms: IntArray, columns: IntArray) -> FloatArray:
+        block = self._inner.block(rows, terms, columns)
+        rows = np.arange(*rows.indices(self.shape[0])) if isinstance(rows, slice) else rows
+        for arm, slopes in zip(self._arms, self._slopes, strict=True):
+            chunks = np.array_split(rows, len(rows) // _BLOCK_ROWS + 1)
+            ranks = np.concatenate([arm.ranks(chunk, arm.levels[columns])[1] for chunk in chunks])
+            block[:, 0] += (
+                arm.shares[rows, None] * (ranks - arm.quantiles[columns]) * slopes[columns]
+            )
+        return block
+
+
+@compiled
+def _interpolate_ranks(
+    fitted: FloatArray, nodes: FloatArray, levels: FloatArray, order: IntArray, ranks: FloatArray
+) -> None:
+    """Fill in each row's rank of each level: linear between nodes, 0 and 1 beyond them."""
+    count = len(nodes)
+    for i in range(len(fitted)):
+        above = 0
+        for column in order:
+            level = levels[column]
+            while above < count and fitted[i, above] <= level:
+                above += 1
+            if above == 0 or above == count:
+                ranks[i, column] = above / count
+            else:
+                share = (level - fitted[i, above - 1]) / (fitted[i, above] - fitted[i, above - 1])
+                ranks[i, column] = nodes[above - 1] + share * (nodes[above] - nodes[above - 1])
