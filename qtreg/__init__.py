@@ -25,6 +25,7 @@ from qtreg.errors import (
 from qtreg.inference.confidence_set import ConfidenceSet
 from qtreg.models.ivqr.model import IVQR
 from qtreg.models.quantreg import QuantReg
+from qtreg.results.storage.savable import load
 
 __all__ = [
     "IVQR",
@@ -47,4 +48,5 @@ __all__ = [
     "WeakInstrumentWarning",
     "__version__",
     "datasets",
+    "load",
 ]
