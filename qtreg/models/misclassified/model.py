@@ -1,0 +1,252 @@
+"""The model of a misreported binary treatment."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from qtreg._options import (
+    check_alpha,
+    check_choice,
+    check_quantiles,
+    list_quantiles,
+    strict_keywords,
+)
+from qtreg._typing import FloatArray
+from qtreg.design.design import Design
+from qtreg.errors import (
+    IdentificationWarning,
+    InferenceWarning,
+    Note,
+    OptionError,
+    WeakInstrumentWarning,
+    announce,
+)
+from qtreg.inference.confidence_set import ConfidenceSet
+from qtreg.inference.covariance import KEYS
+from qtreg.inference.parallel import check_workers, parallel_map
+from qtreg.models.base import Model
+from qtreg.models.misclassified import identified, roles, union
+from qtreg.models.misclassified.first_step import FirstStep, check_rates_alpha, first_step
+from qtreg.models.misclassified.rates import RatesRegion, check_rates
+from qtreg.models.misclassified.record import SetRecord, Tracer
+from qtreg.models.misclassified.reduced_form import beyond, fit_reduced_form
+from qtreg.models.misclassified.results import MisclassifiedResults
+from qtreg.models.misclassified.stacked import StackedRegression
+from qtreg.models.misclassified.statistic import EffectTest
+
+METHODS = ("probit", "debiased")
+_ONE_SIDED = Note(
+    "Without a treatment the sets are unbounded on one side at least. They assume that larger "
+    "values of the instrument make treatment more likely at every rank."
+)
+
+
+class MisclassifiedIVQR(Model):
+    """Bounds and confidence sets when a binary treatment is misreported (Ura 2019).
+
+    The model is that of ``IVQR``, but the true treatment D* is seen only through a report D,
+    which errs at the rates p0 = P(D = 1 | D* = 0) and p1 = P(D = 0 | D* = 1) whatever the outcome,
+    controls and instruments. The formula ``y ~ z + x``, with no treatment and the instrument
+    first, gives the bound from the reduced form alone.
+
+    Parameters
+    ----------
+    dependent : array_like
+        The outcome.
+    exog : array_like or None
+        The controls. No intercept is added.
+    endog : array_like or None
+        The reported treatment, with two values; None if there is no report.
+    instruments : array_like
+        The excluded instruments, of any kind.
+    weights : array_like, optional
+        Sampling weights.
+
+    Examples
+    --------
+    >>> import qtreg
+    >>> data = qtreg.datasets.load("401k")
+    >>> model = MisclassifiedIVQR.from_formula("nettfa ~ p401k | e401k + inc + age", data)
+    >>> results = model.fit(q=0.5)
+    >>> print(results.rates_region, 0 in results.conf_set())
+    {0} x [0, 0.315] False
+    """
+
+    _title = "Instrumental variable quantile regression with misclassification"
+
+    @strict_keywords
+    def fit(
+        self,
+        q: Any = 0.5,
+        *,
+        cov_type: str = "robust",
+        cov_kwds: Mapping[str, Any] | None = None,
+        rates: Any = None,
+        alpha: float = 0.05,
+        rates_alpha: float | None = None,
+        second_measurement: Any = None,
+        method: str = "probit",
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> MisclassifiedResults:
+        """Find the confidence set for the effect at one quantile or many.
+
+        Parameters
+        ----------
+        q : float or list of float
+            Strictly between 0 and 1.
+        cov_type : {"robust", "cluster"}
+            The kind of covariance. Without a treatment, also "iid" and "bootstrap".
+        cov_kwds : dict, optional
+            ``kernel`` and ``bandwidth``; ``groups`` for clusters.
+        rates : (p0, p1), optional
+            The rates to assume, each a number, a ``(low, high)`` pair, or None to bound it from
+            the data, which is the default for both.
+        alpha : float
+            One minus the confidence level.
+        rates_alpha : float, optional
+            The part of ``alpha`` spent on the rates that are not assumed; by default a fifth.
+        second_measurement : str or array_like, optional
+            Another measurement of the treatment, whose error is independent of the report's and
+            of the instrument. The rates are then estimated.
+        method : {"probit", "debiased"}
+            The paper's test, which trusts a probit for E[D | y, X, Z], or that test after a Newton
+            step that makes it valid when the probit is wrong.
+        n_jobs : int, optional
+            Workers, among which the quantiles are shared; -1 for every core.
+        progress : bool, optional
+            Show a progress bar. By default one appears when a run is long and watched.
+
+        Returns
+        -------
+        MisclassifiedResults
+        """
+        quantiles, scalar = check_quantiles(q)
+        alpha, assumed = check_alpha(alpha), check_rates(rates)
+        check_choice("method", method, METHODS)
+        check_workers(n_jobs, progress)
+        treated = roles.has_treatment(self._design)
+        _check_cov_type(cov_type, treated)
+        if not treated:
+            own = {"rates": rates, "rates_alpha": rates_alpha, "n_jobs": n_jobs}
+            own |= {"second_measurement": second_measurement, "progress": progress}
+            _refuse_unused({**own, "method": None if method == METHODS[0] else method})
+        rates_alpha = check_rates_alpha(rates_alpha, alpha, assumed, second_measurement)
+        model, covariance = self._prepare(cov_type, cov_kwds)
+        design, about = model._design, model._describe((), ())
+        splits = roles.split_instruments(design)
+        reduced = fit_reduced_form(model, design, splits, quantiles, scalar, covariance, about)
+        about = replace(about, notes=about.notes + reduced._record.cov_notes)
+        if not treated:
+            limits = reduced._bound(alpha)[["lower", "upper"]].to_numpy().tolist()
+            about = replace(about, notes=(*about.notes, _ONE_SIDED))
+            rays = [beyond(low, high) for low, high in limits]
+            return MisclassifiedResults(SetRecord(about, quantiles, scalar, alpha, reduced, rays))
+
+        upper, clusters = roles.strongest_split(design, splits), covariance.clusters
+        # Any of the splits might have been the strongest, so each takes a share of the level.
+        level = rates_alpha / len(splits)
+        step = first_step(design, upper, clusters, assumed, second_measurement, level)
+        arms = [split.upper for split in splits]
+        regression = StackedRegression(design, arms, covariance.density, clusters)
+        task = _Task(regression, quantiles, step.region, alpha, rates_alpha, method == "debiased")
+        found = parallel_map(
+            task, range(len(quantiles)), n_jobs=n_jobs, progress=progress, label="Quantiles"
+        )
+        notes = [*step.notes, *regression.probit.notes, *_diagnose(quantiles, found)]
+        announce(notes)
+        discrete = None
+        if identified.is_discrete(design):
+            discrete = {}
+            if not identified.has_controls(design):
+                discrete = identified.discrete_points(design, upper, step.admissible, quantiles)
+        record = SetRecord(
+            replace(about, facts=_facts(step, rates_alpha, method), notes=(*about.notes, *notes)),
+            quantiles,
+            scalar,
+            alpha,
+            reduced,
+            sets=[each.nested[-1] for each in found],
+            region=step.region,
+            estimate=step.estimate,
+            ceilings=union.ceilings(step.region),
+            nested=[each.nested for each in found],
+            ignoring=[each.ignoring for each in found],
+            discrete=discrete,
+            tracer=Tracer(regression, step.admissible) if discrete is None else None,
+        )
+        return MisclassifiedResults(record)
+
+    def _adopt(self, design: Design) -> None:
+        self._design = roles.assign_roles(design, type(self).__name__)
+
+
+@dataclass(frozen=True, eq=False)
+class _Task:
+    regression: StackedRegression
+    quantiles: FloatArray
+    region: RatesRegion
+    alpha: float
+    rates_alpha: float
+    debiased: bool
+
+    def __call__(self, column: int) -> union.Sets:
+        test = EffectTest(self.regression, self.quantiles, column, self.debiased)
+        return union.find_sets(test, self.region, self.alpha, self.rates_alpha, not self.debiased)
+
+
+def _check_cov_type(cov_type: Any, treated: bool) -> None:
+    valid = ("robust", "cluster") if treated else ("robust", "cluster", "iid", "bootstrap")
+    if check_choice("cov_type", cov_type, KEYS) not in valid:
+        raise OptionError(
+            f"The confidence set has no cov_type={cov_type!r}. Use 'robust' or 'cluster'; for the "
+            f"reduced form, call reduced_form.get_robustcov_results({cov_type!r}) on the results."
+        )
+
+
+def _refuse_unused(options: Mapping[str, Any]) -> None:
+    for name, value in options.items():
+        if value is not None:
+            raise OptionError(
+                f"{name} has no effect without a reported treatment. "
+                "Drop it, or name the treatment, as in y ~ d | z + x."
+            )
+
+
+def _facts(step: FirstStep, rates_alpha: float, method: str) -> tuple[tuple[str, str], ...]:
+    level = f", {100 * (1 - rates_alpha):g}% region" if rates_alpha else ""
+    facts = [("Method", method), ("Rates", step.source + level), ("p0 x p1", str(step.region))]
+    if step.estimate:
+        facts.append(("Estimated p0, p1", "{:.3f}, {:.3f}".format(*step.estimate)))
+    return tuple(facts)
+
+
+def _diagnose(quantiles: FloatArray, found: list[union.Sets]) -> list[Note]:
+    sets = [ConfidenceSet(each.nested[-1]) for each in found]
+    faults = [
+        (
+            [not each.is_bounded for each in sets],
+            "The confidence set is unbounded at {}: the instrument is too weak there to rule out "
+            "effects of any size. Narrower rates or a stronger instrument would help.",
+            WeakInstrumentWarning,
+        ),
+        (
+            [each.is_empty for each in sets],
+            "The confidence set is empty at {}: no effect fits the data at these rates. Check the "
+            "rates, and whether every instrument is valid.",
+            IdentificationWarning,
+        ),
+        (
+            [each.misled for each in found],
+            "At {} the probit for the reported treatment visibly shifts the test, so the set may "
+            "miss the effect. Use method='debiased'.",
+            InferenceWarning,
+        ),
+    ]
+    return [
+        Note(text.format(list_quantiles(np.compress(where, quantiles))), category)
+        for where, text, category in faults
+        if any(where)
+    ]

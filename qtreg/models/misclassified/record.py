@@ -1,0 +1,71 @@
+"""Everything that the results know, in one frozen value."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any, NamedTuple, Self
+
+from qtreg._typing import FloatArray
+from qtreg.inference.confidence_set import Interval
+from qtreg.models.misclassified.identified import trace
+from qtreg.models.misclassified.rates import Rates, RatesRegion
+from qtreg.models.misclassified.reduced_form import ReducedFormResults
+from qtreg.models.misclassified.stacked import StackedRegression
+from qtreg.models.misclassified.statistic import EffectTest
+from qtreg.results.record import Description
+
+
+class Tracer(NamedTuple):
+    """What it takes to trace the identified set. It holds the data, so no saved file has it."""
+
+    regression: StackedRegression
+    admissible: RatesRegion
+
+
+@dataclass(frozen=True, eq=False)
+class SetRecord:
+    """The sets by quantile. Without a treatment there are no rates, and only ``sets`` is filled.
+
+    Attributes
+    ----------
+    nested
+        By quantile, the union over the rates up to each of ``ceilings``.
+    discrete
+        For a discrete outcome, what ``discrete_points`` returned; empty if there are controls.
+    traces
+        The traces of the identified set, filled in on first use and keyed by position.
+    """
+
+    description: Description
+    quantiles: FloatArray
+    scalar: bool
+    alpha: float
+    reduced_form: ReducedFormResults
+    sets: list[list[Interval]]
+    region: RatesRegion | None = None
+    estimate: Rates | None = None
+    ceilings: list[float] = field(default_factory=list)
+    nested: list[list[list[Interval]]] = field(default_factory=list)
+    ignoring: list[list[Interval]] = field(default_factory=list)
+    discrete: dict[str, Any] | None = None
+    traces: dict[str, FloatArray] = field(default_factory=dict)
+    tracer: Tracer | None = None
+
+    def trace(self, column: int) -> FloatArray:
+        """Return the trace of the identified set at one quantile."""
+        if str(column) not in self.traces and self.tracer is not None:
+            test = EffectTest(self.tracer.regression, self.quantiles, column, debiased=True)
+            self.traces[str(column)] = trace(test, self.tracer.admissible)
+        return self.traces[str(column)]
+
+    def pack(self, columns: list[int]) -> dict[str, Any]:
+        """Return the state for a file, with the traces at the given quantiles."""
+        for column in columns if self.tracer is not None else ():
+            self.trace(column)
+        return {
+            each.name: getattr(self, each.name) for each in fields(self) if each.name != "tracer"
+        }
+
+    @classmethod
+    def unpack(cls, state: Mapping[str, Any]) -> Self:
+        """Rebuild the record from what ``pack`` returned."""
+        return cls(**{**state, "region": state["region"] and RatesRegion(*state["region"])})

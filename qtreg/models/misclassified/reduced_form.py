@@ -1,0 +1,124 @@
+"""The quantile regression of the outcome on the instrument (Ura 2019, section 3)."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from qtreg._options import strict_keywords
+from qtreg._typing import FloatArray
+from qtreg.design.design import Design
+from qtreg.errors import Note
+from qtreg.inference.confidence_set import Interval
+from qtreg.inference.covariance import Covariance
+from qtreg.inference.outcomes import HypothesisTest
+from qtreg.models.misclassified.roles import Split
+from qtreg.models.quantreg import QuantRegEstimate
+from qtreg.results.base import Results
+from qtreg.results.record import Description, FittedModel, Live, Record
+
+if TYPE_CHECKING:
+    from statsmodels.iolib.summary import Summary
+
+_MEANING = Note(
+    "The instrument's coefficient is a lower bound on the size of the treatment effect. It has the "
+    "effect's sign if the instrument makes treatment more likely at every rank."
+)
+
+
+class ReducedFormResults(Results):
+    """The quantile regression on the instrument, whose coefficient bounds the effect.
+
+    It uses no report of the treatment but to tell which arm of the instrument raises take-up. An
+    instrument with many values is cut at its median. ``term=None`` means the first instrument.
+    """
+
+    _comparisons = ()
+
+    @strict_keywords
+    def no_effect_test(self, *, seed: int = 0) -> HypothesisTest:
+        """Test that the treatment has no effect at any of the fitted quantiles.
+
+        It holds under any misreporting, and without monotonicity. It is the Kolmogorov-Smirnov
+        test for one instrument at several quantiles, and otherwise the Wald test.
+
+        Parameters
+        ----------
+        seed : int
+            Seeds the normal draws behind the Kolmogorov-Smirnov p-value.
+
+        Returns
+        -------
+        HypothesisTest
+        """
+        if len(self) > 1 and len(self._bounds) == 1:
+            test = self.ks_test("no_effect", seed=seed)
+        else:
+            test = self.wald_test(np.eye(len(self._record.terms))[self._places(self._bounds)])
+        where = "every quantile" if len(self) > 1 else f"q = {self._quantiles[0]:g}"
+        return replace(test, null=f"the treatment has no effect at {where}")
+
+    @strict_keywords
+    def summary(self, alpha: float = 0.05, terms: str | Sequence[str] | None = None) -> "Summary":
+        """Return a table of the estimates; at several quantiles, by default only the bound.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+        terms : "all", str or list of str, optional
+            The coefficients to show.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+        """
+        return super().summary(alpha, self._bounds if terms is None and len(self) > 1 else terms)
+
+    @property
+    def _bounds(self) -> list[str]:
+        return list(self._record.description.instruments)
+
+    def _place(self, term: str | None) -> int:
+        return super()._place(self._bounds[0] if term is None else term)
+
+    def _bound(self, alpha: float = 0.05) -> Any:
+        """Return the rows of ``to_frame`` for the first instrument."""
+        frame = self.to_frame(alpha)
+        return frame[frame["term"] == self._bounds[0]].reset_index(drop=True)
+
+
+def fit_reduced_form(
+    model: FittedModel,
+    design: Design,
+    splits: list[Split],
+    quantiles: FloatArray,
+    scalar: bool,
+    covariance: Covariance,
+    about: Description,
+) -> ReducedFormResults:
+    """Regress the outcome on the instruments' upper arms and the controls."""
+    names, controls = tuple(split.name for split in splits), design.controls
+    lead = int(controls.shape[1] > 0 and np.ptp(controls[:, 0]) == 0)
+    columns = [controls[:, :lead], *(split.upper for split in splits), controls[:, lead:]]
+    plain = replace(
+        design,
+        regressors=np.asfortranarray(np.column_stack(columns)),
+        terms=(*about.controls[:lead], *names, *about.controls[lead:]),
+        endogenous=slice(0, 0),
+    )
+    about = replace(
+        about,
+        title="Reduced-form quantile regression",
+        instruments=names,
+        notes=(*about.notes, _MEANING),
+    )
+    live = Live(model, QuantRegEstimate(plain, quantiles), covariance)
+    return ReducedFormResults(Record.infer(live, about, scalar, {}))
+
+
+def beyond(low: float, high: float) -> list[Interval]:
+    """Return the effects that theorem 1 allows when the reduced form lies in [low, high]."""
+    return [(low if low > 0 else -math.inf, high if high < 0 else math.inf)]

@@ -1,0 +1,318 @@
+"""Results that are sets, not point estimates."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from numbers import Real
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+
+from qtreg._options import check_alpha, check_flag, list_quantiles, strict_keywords
+from qtreg.errors import IdentificationWarning, Note, OptionError, UnavailableError, announce
+from qtreg.inference.confidence_set import ConfidenceSet, Interval
+from qtreg.models.misclassified import plots
+from qtreg.models.misclassified.identified import ONE_SIDED, TWO_SIDED
+from qtreg.models.misclassified.rates import Rates, RatesRegion
+from qtreg.models.misclassified.record import SetRecord
+from qtreg.models.misclassified.reduced_form import ReducedFormResults, beyond
+from qtreg.models.misclassified.summary import summarise
+from qtreg.results.base import UnknownQuantileError
+from qtreg.results.storage.savable import Savable
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from statsmodels.iolib.summary import Summary
+
+_POINT_MEMBERS = ("params", "bse", "tvalues", "pvalues", "conf_int", "conf_band", "cov_params")
+
+
+class MisclassifiedResults(Savable):
+    """Read-only bounds and confidence sets for the effect, at one quantile or many.
+
+    There is no point estimate. With a list of ``q``, sets come as Series by quantile, and
+    ``results[0.5]`` or iteration gives one-quantile results.
+    """
+
+    _record: SetRecord
+    _columns: list[int]
+    _scalar: bool
+
+    def __init__(self, record: SetRecord, column: int | None = None) -> None:
+        columns = list(range(len(record.quantiles))) if column is None else [column]
+        scalar = record.scalar or column is not None
+        vars(self).update(_record=record, _columns=columns, _scalar=scalar)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(f"Results are read-only, so {name!r} cannot be set. Fit again.")
+
+    def __delattr__(self, name: str) -> None:
+        raise AttributeError(f"Results are read-only, so {name!r} cannot be deleted.")
+
+    def __getattr__(self, name: str) -> Any:
+        cure = ": there is no point estimate. Use conf_set(), identified_set() or reduced_form"
+        raise AttributeError(f"These results have no {name!r}{cure * (name in _POINT_MEMBERS)}.")
+
+    def __getitem__(self, q: float) -> Self:
+        quantiles = self._record.quantiles[self._columns]
+        gaps = np.abs(quantiles - (float(q) if isinstance(q, Real) else np.nan))
+        if not gaps.min() < 1e-9:
+            raise UnknownQuantileError(
+                f"q={q!r} was not fitted. These results have {list_quantiles(quantiles)}."
+            )
+        return type(self)(self._record, self._columns[gaps.argmin()])
+
+    def __iter__(self) -> Iterator[Self]:
+        return (type(self)(self._record, column) for column in self._columns)
+
+    def __len__(self) -> int:
+        return len(self._columns)
+
+    def __repr__(self) -> str:
+        about, where = self._record.description, list_quantiles(self._index)
+        return f"<{about.estimator} results for {about.outcome} at {where}; see .summary()>"
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+    @property
+    def q(self) -> Any:
+        """The quantile, or the list of them."""
+        return float(self._index[0]) if self._scalar else self._index.tolist()
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used."""
+        return self._record.description.nobs
+
+    @property
+    def cov_type(self) -> str:
+        """The kind of covariance."""
+        return self._record.reduced_form.cov_type
+
+    @property
+    def model(self) -> Any:
+        """The model that was fitted. A saved file does not hold it."""
+        return self._record.reduced_form.model
+
+    @property
+    def notes(self) -> list[str]:
+        """The notes and warnings that stand under the summary."""
+        return [note.text for note in self._record.description.notes]
+
+    @property
+    def reduced_form(self) -> ReducedFormResults:
+        """The lower bound on the effect, with its standard error, band and ``no_effect_test()``."""
+        return self._record.reduced_form[self.q] if self._scalar else self._record.reduced_form
+
+    @property
+    def rates_region(self) -> RatesRegion | None:
+        """The ``(low, high)`` of ``p0`` and of ``p1``; None when no treatment is observed."""
+        return self._record.region
+
+    @property
+    def rates_estimate(self) -> Rates | None:
+        """The estimate of ``(p0, p1)`` from a second measurement, or None without one."""
+        return self._record.estimate
+
+    @strict_keywords
+    def conf_set(self, alpha: float | None = None) -> Any:
+        """Return the confidence set for the effect, which allows for misreporting.
+
+        Parameters
+        ----------
+        alpha : float, optional
+            The level is chosen in ``fit``; another one here is an error.
+
+        Returns
+        -------
+        ConfidenceSet, or a Series of them by quantile
+        """
+        record = self._record
+        if alpha is not None and abs(check_alpha(alpha) - record.alpha) > 1e-12:
+            raise OptionError(
+                f"These sets were found at alpha={record.alpha:g}, which also decides the region "
+                f"of rates. Fit again with alpha={alpha:g}."
+            )
+        return self._sets([record.sets[c] for c in self._columns], record.alpha, "conf_set")
+
+    @strict_keywords
+    def identified_set(self, *, two_sided: bool = False) -> Any:
+        """Estimate the set of effects that unlimited data could not tell apart.
+
+        Parameters
+        ----------
+        two_sided : bool
+            For a discrete outcome: also impose P(Y < y_D* | Z) <= q, which holds if ranks are
+            uniform and narrows the paper's set a great deal.
+
+        Returns
+        -------
+        ConfidenceSet, or a Series of them by quantile
+            With ``alpha`` None, since it makes no allowance for sampling error.
+        """
+        if self._record.region is None and not check_flag("two_sided", two_sided):
+            bounds = self.reduced_form._bound()["estimate"]
+            return self._sets([beyond(bound, bound) for bound in bounds], None, "identified_set")
+        points = self.identified_points(two_sided=two_sided).dropna()
+        sets = []
+        for q in self._index:
+            effects = sorted(set(points["effect"][points["q"] == q].round(12).tolist()))
+            if self._record.discrete:
+                sets.append([(effect, effect) for effect in effects])
+            else:
+                sets.append([(effects[0], effects[-1])] if effects else [])
+        return self._sets(sets, None, "identified_set")
+
+    @strict_keywords
+    def identified_points(self, *, two_sided: bool = False) -> pd.DataFrame:
+        """Return the pairs of potential quantiles that make up ``identified_set``.
+
+        Parameters
+        ----------
+        two_sided : bool
+            As for ``identified_set``.
+
+        Returns
+        -------
+        DataFrame
+            Columns ``q``, ``y0``, ``y1`` and ``effect``. For a continuous outcome there is a row
+            for each admissible ``p0`` and ``p1``, at the mean of the controls, and NaN where no
+            effect fits those rates.
+        """
+        record = self._need_treatment("identified_points")
+        if record.discrete == {}:
+            raise UnavailableError(
+                "For a discrete outcome the identified set is known only without controls. "
+                "Fit y ~ d | z, within cells of the controls if they are needed."
+            )
+        if check_flag("two_sided", two_sided) and not record.discrete:
+            raise OptionError("two_sided applies only to a discrete outcome. Drop it.")
+        frames = []
+        for q, column in zip(self._index, self._columns, strict=True):
+            if record.discrete:
+                inside = record.discrete["grades"][column] >= (ONE_SIDED, TWO_SIDED)[int(two_sided)]
+                y0, y1 = record.discrete["support"][np.argwhere(inside).T]
+                frames.append(pd.DataFrame({"q": q, "y0": y0, "y1": y1, "effect": y1 - y0}))
+            else:
+                p0, p1, y0, effect = record.trace(column).T
+                columns = {"p0": p0, "p1": p1, "y0": y0, "y1": y0 + effect, "effect": effect}
+                frames.append(pd.DataFrame({"q": q, **columns}))
+        points = pd.concat(frames, ignore_index=True)
+        if len(unsolved := points["q"][points["effect"].isna()].unique()):
+            text = (
+                f"At {list_quantiles(unsolved)} no effect fits some of the admissible rates, so "
+                "the identified set may be unbounded. The instrument is weak there; use conf_set()."
+            )
+            announce([Note(text, IdentificationWarning)])
+        return points
+
+    def sensitivity(self) -> pd.DataFrame:
+        """Return the confidence set as the rates that it allows for grow.
+
+        Returns
+        -------
+        DataFrame
+            By ``q`` and ``rate``, the ``lower`` and ``upper`` end and the whole ``conf_set`` when
+            neither rate exceeds ``rate``. The last row at each quantile is ``conf_set()``.
+        """
+        record = self._need_treatment("sensitivity")
+        rows = [
+            (q, rate, *_hull(intervals), ConfidenceSet(list(intervals), record.alpha))
+            for q, column in zip(self._index, self._columns, strict=True)
+            for rate, intervals in zip(record.ceilings, record.nested[column], strict=True)
+        ]
+        return pd.DataFrame(rows, columns=["q", "rate", "lower", "upper", "conf_set"])
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return one row for each quantile.
+
+        Returns
+        -------
+        DataFrame
+            ``q``; the outer ends ``lower`` and ``upper`` of the set, NaN if it is empty, and its
+            number of ``pieces``; ``lower_ignoring`` and ``upper_ignoring`` for the set that ignores
+            misclassification; and ``reduced_form`` with its ``std_error`` and ``p_value``.
+        """
+        record, bound = self._record, self.reduced_form._bound()
+        frame = pd.DataFrame({"q": self._index})
+        frame[["lower", "upper"]] = [_hull(record.sets[c]) for c in self._columns]
+        frame["pieces"] = [len(record.sets[c]) for c in self._columns]
+        ignoring = [_hull(record.ignoring[c] if record.ignoring else []) for c in self._columns]
+        frame[["lower_ignoring", "upper_ignoring"]] = ignoring
+        frame["reduced_form"] = bound["estimate"]
+        return frame.join(bound[["std_error", "p_value"]])
+
+    def summary(self) -> "Summary":
+        """Return a table of the sets and the reduced form, with the rates and any notes.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            Prints as text, and has ``as_html``, ``as_latex`` and ``as_csv``.
+        """
+        return summarise(self._record, self._columns)
+
+    @strict_keywords
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Plot the set by quantile, beside the one that ignores misclassification.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib Axes
+        """
+        return plots.by_quantile(self._record, self._columns, ax)
+
+    @strict_keywords
+    def plot_sensitivity(self, ax: "Axes | None" = None) -> "Axes":
+        """Plot the set at one quantile against the largest rate of misreporting allowed for.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib Axes
+        """
+        record = self._need_treatment("plot_sensitivity")
+        if len(self) > 1:
+            raise OptionError(
+                "plot_sensitivity shows one quantile. Choose it first, as in "
+                f"results[{self._index[len(self) // 2]:g}].plot_sensitivity()."
+            )
+        return plots.by_rate(record, self._columns[0], ax)
+
+    def _to_saved(self) -> Mapping[str, Any]:
+        column = self._columns[0] if self._scalar else None
+        return {"record": self._record.pack(self._columns), "column": column}
+
+    @classmethod
+    def _from_saved(cls, state: Mapping[str, Any]) -> Self:
+        record, column = SetRecord.unpack(state["record"]), state["column"]
+        return cls(record, None if column is None else range(len(record.quantiles))[column])
+
+    @property
+    def _index(self) -> pd.Index:
+        return pd.Index(self._record.quantiles[self._columns], name="q")
+
+    def _sets(self, sets: Sequence[list[Interval]], alpha: float | None, name: str) -> Any:
+        found = [ConfidenceSet(list(intervals), alpha) for intervals in sets]
+        return found[0] if self._scalar else pd.Series(found, index=self._index, name=name)
+
+    def _need_treatment(self, what: str) -> SetRecord:
+        if self._record.region is None:
+            raise UnavailableError(
+                f"{what} needs a reported treatment, as in y ~ d | z + x. Without one, use "
+                "reduced_form or conf_set()."
+            )
+        return self._record
+
+
+def _hull(intervals: list[Interval]) -> Interval:
+    return (intervals[0][0], intervals[-1][1]) if intervals else (np.nan, np.nan)

@@ -1,0 +1,114 @@
+"""The stacked, weighted quantile regression at a trial effect and trial rates."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from qtreg._typing import BoolArray, FloatArray
+from qtreg._weighted import robust_scale
+from qtreg.design.design import Design
+from qtreg.inference.clusters import Clusters
+from qtreg.inference.coefficient_test import CoefficientTest
+from qtreg.inference.density import Density
+from qtreg.inference.moments import tied_score
+from qtreg.models.misclassified.probit import ReportProbit
+from qtreg.models.misclassified.rates import Rates
+from qtreg.models.misclassified.roles import first_stage
+from qtreg.solvers.quantile_lp import QuantileLP
+
+
+class Fit(NamedTuple):
+    """One regression.
+
+    Attributes
+    ----------
+    coef, gamma
+        The coefficients, instruments first, and the estimate of the instruments' own.
+    loadings
+        How each row's score moves ``gamma``, as instruments by rows.
+    projected, derivative
+        Each row's score under the probit's weights, and its slope in the fitted probability.
+    reported
+        Each row's score with the report itself in place of the probit.
+    """
+
+    coef: FloatArray
+    gamma: FloatArray
+    loadings: FloatArray
+    projected: FloatArray
+    derivative: FloatArray
+    reported: FloatArray
+
+
+class StackedRegression:
+    """Every row twice, as untreated and as treated, weighted by how likely each is.
+
+    Attributes
+    ----------
+    units : ndarray
+        The coefficient at which each instrument would spread the outcome as it is spread already.
+    """
+
+    def __init__(
+        self, design: Design, arms: list[BoolArray], density: Density, clusters: Clusters | None
+    ) -> None:
+        self.y, self.d, self.weights = design.y, design.endog[:, 0], design.weights
+        self.density, self.clusters = density, clusters
+        self.probit = ReportProbit(design, arms)
+        self.count = design.instruments.shape[1]
+        matrix = np.column_stack([design.instruments, design.controls])
+        self.means = np.average(matrix, axis=0, weights=self.weights)
+        self.first_stage = first_stage(design, design.instruments)
+        self.spread = robust_scale(self.y, self.weights)
+        self._lp = QuantileLP(np.vstack([matrix, matrix]), np.tile(self.weights, 2))
+        self._selector = self._lp.frame.inverse[: self.count]
+        self.units = self.spread * np.linalg.norm(self._selector, axis=1)
+
+    def fit(
+        self,
+        q: float,
+        density: Density,
+        effect: float,
+        rates: Rates,
+        guess: FloatArray | None,
+        restricted: bool = False,
+    ) -> Fit:
+        """Run the regression; if ``restricted``, without instruments and then one Newton step."""
+        (p0, p1), size, nu = rates, len(self.y), self.probit.fitted
+        shares = np.maximum(np.array([1 - p1 - nu, nu - p0]), 0)
+        weights = (shares * self.weights).ravel()
+        residuals, coef = np.concatenate([self.y, self.y - effect]), np.zeros(self._lp.width)
+        if lp := self._without_instruments if restricted else self._lp:
+            solution = lp.reweighted(weights).solve(residuals, q, None if restricted else guess)
+            residuals, coef[-lp.width :] = solution.residuals, solution.coef
+            residuals[np.abs(residuals) <= solution.tolerance] = 0.0
+        scores = q - (residuals < 0)
+        scores[residuals == 0] = tied_score(residuals, weights, q)
+        untreated, treated = scores[:size], scores[size:]
+        test = CoefficientTest(self._lp.columns, self._selector, weights, density)
+        loadings = test.bread(residuals, q) @ self._lp.columns[:, :size] * self.weights
+        projected = untreated * shares[0] + treated * shares[1]
+        return Fit(
+            coef,
+            loadings @ projected if restricted else coef[: self.count],
+            loadings,
+            projected,
+            treated * (shares[1] > 0) - untreated * (shares[0] > 0),
+            untreated * (1 - p1 - self.d) + treated * (self.d - p0),
+        )
+
+    def gamma(self, fit: Fit, debiased: bool) -> tuple[FloatArray, FloatArray]:
+        """Return the instruments' coefficients, and each row's influence on them."""
+        if debiased:
+            # One Newton step on the moments of the reports themselves removes the probit's error.
+            step = fit.loadings @ (fit.reported - fit.projected)
+            return fit.gamma + step, (fit.loadings * fit.reported).T
+        influence = fit.loadings * fit.projected
+        self.probit.add_influence(influence, fit.loadings * fit.derivative)
+        return fit.gamma, influence.T
+
+    @cached_property
+    def _without_instruments(self) -> QuantileLP | None:
+        controls = self._lp.matrix[:, self.count :]
+        return QuantileLP(controls, self._lp.weights) if controls.size else None
