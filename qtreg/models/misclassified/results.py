@@ -16,7 +16,7 @@ from qtreg.models.misclassified.rates import Rates, RatesRegion
 from qtreg.models.misclassified.record import SetRecord
 from qtreg.models.misclassified.reduced_form import ReducedFormResults, beyond
 from qtreg.models.misclassified.summary import summarise
-from qtreg.results.base import UnknownQuantileError
+from qtreg.results.coefficients import UnknownQuantileError
 from qtreg.results.storage.savable import Savable
 
 if TYPE_CHECKING:
