@@ -12,7 +12,6 @@ from qtreg._options import (
 from qtreg._typing import FloatArray
 from qtreg.errors import OptionError
 from qtreg.results import plots
-from qtreg.results.interop import MaketablesPlugin
 from qtreg.results.joint import JointInference
 from qtreg.results.storage import records
 from qtreg.results.storage.savable import Savable
@@ -24,7 +23,7 @@ if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
 
 
-class Results(JointInference, MaketablesPlugin, Savable):
+class Results(JointInference, Savable):
     """Read-only estimates with their uncertainty, at one quantile or many.
 
     With one ``q``, members such as ``params`` are Series by term. With a list they are data

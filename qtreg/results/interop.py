@@ -1,14 +1,12 @@
-"""What statsmodels' ``summary_col`` and maketables look for in results."""
+"""What statsmodels' ``summary_col`` and maketables look for in ``results.model``."""
 
 import copy
 from collections.abc import Sequence
 from types import SimpleNamespace
 from typing import Any
 
-import pandas as pd
-
 from qtreg.errors import UnavailableError
-from qtreg.results.record import Description, Record
+from qtreg.results.record import Description
 
 
 class AbsentModelError(UnavailableError, AttributeError):
@@ -47,42 +45,3 @@ def with_param_names(model: Any, terms: Sequence[str]) -> Any:
     named = copy.copy(model)
     named.data = SimpleNamespace(param_names=list(terms))
     return named
-
-
-class MaketablesPlugin:
-    """The plug-in attributes of maketables. Several quantiles give a row for each."""
-
-    _record: Record
-    to_frame: Any
-
-    @property
-    def __maketables_coef_table__(self) -> pd.DataFrame:
-        wide, narrow = self.to_frame(0.05), self.to_frame(0.1)
-        names = {"estimate": "b", "std_error": "se", "statistic": "t", "p_value": "p"}
-        table = wide.rename(columns={**names, "lower": "ci95l", "upper": "ci95u"})
-        table = table.assign(ci90l=narrow["lower"], ci90u=narrow["upper"])
-        terms, quantiles = table.pop("term"), table.pop("q")
-        if not terms.is_unique:
-            terms = [f"{term}[{q:g}]" for term, q in zip(terms, quantiles, strict=True)]
-        return table.set_axis(pd.Index(terms, name="Coefficient"))
-
-    @property
-    def __maketables_depvar__(self) -> str:
-        return self._record.description.outcome
-
-    @property
-    def __maketables_vcov_info__(self) -> dict[str, Any]:
-        return {"vcov_type": self._record.cov_type}
-
-    @property
-    def __maketables_stat_labels__(self) -> dict[str, str]:
-        return {"q": "Quantile"}
-
-    @property
-    def __maketables_default_stat_keys__(self) -> list[str]:
-        return ["N"] if self.__maketables_stat__("q") is None else ["q", "N"]
-
-    def __maketables_stat__(self, key: str) -> Any:
-        quantiles = self.to_frame()["q"].dropna().unique()
-        q = f"{quantiles[0]:g}" if len(quantiles) == 1 else None
-        return {"N": self._record.description.nobs, "q": q}.get(key)
