@@ -82,9 +82,10 @@ def first_step(
         if narrowed := reports.region(limits, alpha / tests):
             region, source = narrowed, f"estimated with {name}"
             estimate = reports.estimate(region)
-            if estimate is None or sum(estimate) >= 1:
-                text = f"{name!r} says too little about the treatment to estimate the rates."
-                estimate, notes = None, [*notes, Note(text, IdentificationWarning)]
+            if estimate is None:
+                text = f"{name!r} says too little about the treatment to estimate the rates. "
+                text += "Their region and the confidence set remain valid."
+                notes.append(Note(text, IdentificationWarning))
         else:
             notes.append(contradiction(name))
     if estimate is not None:

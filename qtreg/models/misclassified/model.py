@@ -228,8 +228,8 @@ def _diagnose(quantiles: FloatArray, found: list[union.Sets]) -> list[Note]:
     faults = [
         (
             [not each.is_bounded for each in sets],
-            "The confidence set is unbounded at {}: the instrument is too weak there to rule out "
-            "effects of any size. Narrower rates or a stronger instrument would help.",
+            "The confidence set is unbounded at {}: at some of the rates, the instrument is too "
+            "weak to rule out effects of any size. sensitivity() shows from which rate on.",
             WeakInstrumentWarning,
         ),
         (

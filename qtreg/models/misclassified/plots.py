@@ -30,7 +30,7 @@ def by_quantile(record: SetRecord, columns: list[int], ax: "Axes | None") -> "Ax
         lines = ax.plot(q, [each[0] for each in ignoring], color=CONTRAST, ls="-.")
         lines[0].set_label(_IGNORING)
     elif ignoring:
-        shift = 0.2 * np.diff(q).min() if len(q) > 1 else 0.01
+        shift = min(0.3 * np.diff(q).min(), 0.012) if len(q) > 1 else 0.01
         _draw_bars(ax, q + shift, ignoring, view, CONTRAST, _IGNORING)
     marker = "o" if len(q) <= 25 else ""
     ax.plot(q, bound, color=NEUTRAL, ls=":", marker=marker, ms=3.5, label="Reduced form")
@@ -53,16 +53,17 @@ def _is_plain(intervals: list[Interval]) -> bool:
 
 
 def _view(sets: Sets, points: FloatArray) -> Interval:
-    """Return limits that show zero and every finite end, with room for arrows and the legend."""
+    """Return limits that show zero and every finite end, with room for arrows."""
     ends = [end for each in sets for interval in each for end in interval]
     finite = [*filter(math.isfinite, ends), *points, 0.0]
     low, high = min(finite), max(finite)
     span = high - low or 1.0
-    return low - span * (0.3 if -math.inf in ends else 0.08), high + 0.35 * span
+    below, above = (0.3 if end in ends else 0.08 for end in (-math.inf, math.inf))
+    return low - below * span, high + above * span
 
 
 def _draw_sets(ax: "Axes", x: FloatArray, sets: Sets, view: Interval, label: str) -> None:
-    """Draw a band if every set is a bounded interval, and otherwise a bar for each piece."""
+    """Draw a band if every set is a bounded interval, and otherwise bars, with arrows if open."""
     if len(x) > 1 and all(_is_plain(each) for each in sets):
         ends = np.array([each[0] for each in sets])
         ax.fill_between(x, *ends.T, color=MAIN, alpha=0.2, lw=0, label=label)
@@ -80,8 +81,6 @@ def _draw_bars(
     at, low, high = np.reshape(pieces, (-1, 3)).T
     margin = 0.02 * (view[1] - view[0])
     bottom, top = view[0] + margin, view[1] - margin
-    if np.isinf(high - low).any():
-        label += " (arrows: unbounded)"
     ax.vlines(at, np.maximum(low, bottom), np.minimum(high, top), color=color, lw=2.5, label=label)
     for ends, edge, arrow in ((low, bottom, "v"), (high, top, "^")):
         ax.plot(at[np.isinf(ends)], np.full(np.isinf(ends).sum(), edge), arrow, color=color, ms=8)
@@ -97,5 +96,9 @@ def _finish(ax: "Axes", record: SetRecord, view: Interval, xlabel: str) -> "Axes
     mark_zero(ax)
     treatment = about.endogenous[0] if about.endogenous else "the treatment"
     ax.set(xlabel=xlabel, ylabel=literal(f"Effect of {treatment} on {about.outcome}"))
-    ax.legend(frameon=True, edgecolor="none", framealpha=0.85)
+    # Above the axes, the legend cannot hide a bar that runs to the edge.
+    ax.legend(
+        loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, fontsize="small",
+        borderaxespad=0.2, columnspacing=1.2,
+    )
     return ax

@@ -57,7 +57,7 @@ class ReducedFormResults(Results):
             test = self.ks_test("no_effect", seed=seed)
         else:
             test = self.wald_test(np.eye(len(self._record.terms))[self._places(self._bounds)])
-        where = "every quantile" if len(self) > 1 else f"q = {self._quantiles[0]:g}"
+        where = "any quantile" if len(self) > 1 else f"q = {self._quantiles[0]:g}"
         return replace(test, null=f"the treatment has no effect at {where}")
 
     @strict_keywords

@@ -17,6 +17,7 @@ from qtreg.models.misclassified.record import SetRecord
 from qtreg.models.misclassified.reduced_form import ReducedFormResults, beyond
 from qtreg.models.misclassified.summary import summarise
 from qtreg.results.coefficients import UnknownQuantileError
+from qtreg.results.interop import SavedModel
 from qtreg.results.storage.savable import Savable
 
 if TYPE_CHECKING:
@@ -91,8 +92,9 @@ class MisclassifiedResults(Savable):
 
     @property
     def model(self) -> Any:
-        """The model that was fitted. A saved file does not hold it."""
-        return self._record.reduced_form.model
+        """The model that was fitted. A saved file keeps only its names and formula."""
+        about, live = self._record.description, self._record.reduced_form._record.live
+        return live.model if live else SavedModel(about, about.endogenous + about.controls)
 
     @property
     def notes(self) -> list[str]:
@@ -156,9 +158,11 @@ class MisclassifiedResults(Savable):
         points = self.identified_points(two_sided=two_sided).dropna()
         sets = []
         for q in self._index:
-            effects = sorted(set(points["effect"][points["q"] == q].round(12).tolist()))
+            effects = sorted(points["effect"][points["q"] == q].tolist())
             if self._record.discrete:
-                sets.append([(effect, effect) for effect in effects])
+                # Equal differences of decimals, such as 0.3 - 0.1 and 0.2, differ in the last bits.
+                values = dict.fromkeys(float(f"{effect:.12g}") for effect in effects)
+                sets.append([(value, value) for value in values])
             else:
                 sets.append([(effects[0], effects[-1])] if effects else [])
         return self._sets(sets, None, "identified_set")

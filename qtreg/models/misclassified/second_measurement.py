@@ -19,6 +19,7 @@ from qtreg.design.design import Design
 from qtreg.errors import DataError, DataWarning, IdentificationWarning, Note
 from qtreg.inference.clusters import Clusters, score_covariance
 from qtreg.inference.confidence_set import Interval
+from qtreg.models.binary import WEAK_F
 from qtreg.models.misclassified.rates import Rates, RatesRegion
 
 _TRIAL_RATES = 2001
@@ -70,18 +71,22 @@ class TwoReports:
             means.append(shares @ columns)
             scores.append(shares[:, None] * (columns - means[-1]))
         self._covariance = score_covariance(np.hstack(scores), clusters)
+        # The quadratic's leading coefficient is the difference in V between the arms.
+        contrast = np.array([0, -1, 0, 0, 1, 0])
+        difference = contrast @ np.concatenate(means)
+        self._is_weak = difference**2 <= WEAK_F * contrast @ self._covariance @ contrast
         x = Polynomial([0.0, 1.0])
         (top0, bottom0), (top1, bottom1) = ((vd - x * v, d - x) for vd, v, d in means)
         self._gap = top1 * bottom0 - top0 * bottom1
         self._gradient = [-bottom1, x * bottom1, top1, bottom0, -x * bottom0, -top0]
 
     def estimate(self, region: RatesRegion) -> Rates | None:
-        """Return the roots as rates, moved into the region; None if they are not real."""
-        roots = self._gap.roots()
-        if len(roots) != 2 or np.iscomplex(roots).any():
+        """Return the roots as rates, moved into the region; None if they are mostly noise."""
+        if self._is_weak or np.iscomplex(roots := self._gap.roots()).any():
             return None
         low, high = np.sort(roots.real)
-        return float(np.clip(low, *region.p0)), float(np.clip(1 - high, *region.p1))
+        rates = float(np.clip(low, *region.p0)), float(np.clip(1 - high, *region.p1))
+        return rates if sum(rates) < 1 else None
 
     def region(self, limits: Rates, alpha: float) -> RatesRegion | None:
         """Return the rates below ``limits`` that pass a test at level ``alpha``, if any do.

@@ -8,7 +8,9 @@ import numpy as np
 from qtreg.errors import Note
 from qtreg.inference.confidence_set import Interval
 from qtreg.models.misclassified.record import SetRecord
-from qtreg.results.summary import Table, compose, format_numbers
+from qtreg.results.numbers import format_numbers
+from qtreg.results.summary import compose
+from qtreg.results.table import Table
 
 if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
@@ -29,8 +31,8 @@ def summarise(record: SetRecord, columns: list[int]) -> "Summary":
     }
     if record.ignoring:
         cells["if no misreporting"] = [_shown(record.ignoring[c], precision) for c in columns]
-    cells["reduced form"] = format_numbers(bound["estimate"].tolist(), 10 * precision)
-    cells["std err"] = format_numbers(bound["std_error"].tolist(), 10 * precision)
+    cells["reduced form"] = format_numbers(bound["estimate"].tolist(), precision, 3)
+    cells["std err"] = format_numbers(bound["std_error"].tolist(), precision, 3)
     cells["P>|z|"] = [f"{value:.3f}" for value in bound["p_value"]]
     title = f"Effect of {about.endogenous[0] if about.endogenous else 'the treatment'}"
     table = Table(title, list(cells), [list(row) for row in zip(*cells.values(), strict=True)])
@@ -39,7 +41,7 @@ def summarise(record: SetRecord, columns: list[int]) -> "Summary":
 
 
 def _shown(intervals: list[Interval], precision: float) -> str:
-    ends = format_numbers(np.ravel(intervals).tolist(), 10 * precision)
+    ends = format_numbers(np.ravel(intervals).tolist(), precision, 3)
     pieces = [
         f"{'[('[math.isinf(low)]}{left}, {right}{'])'[math.isinf(high)]}"
         for (low, high), left, right in zip(intervals, ends[::2], ends[1::2], strict=True)

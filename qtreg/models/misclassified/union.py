@@ -52,7 +52,7 @@ def find_sets(
     shells = _shells(region)
     search = _Search(test, shells[0][0], alpha - rates_alpha)
     nested = search.walk(shells, _corners([rates for shell in shells for rates in shell]))
-    if len(nested[-1]) != 1 or not ConfidenceSet(nested[-1]).is_bounded:
+    if search.found_far or len(nested[-1]) > 1:
         # Far pieces may begin at smaller rates, or be larger there.
         nested = search.walk(shells, set().union(*map(_corners, shells)))
     naive = _Search(test, (0.0, 0.0), alpha)
@@ -77,6 +77,7 @@ class _Search:
     def __init__(self, test: EffectTest, rates: Rates, alpha: float) -> None:
         self._test, self._critical = test, math.sqrt(chdtri(test.regression.count, alpha))
         self.centre, self._scale = test.locate(rates)
+        self.found_far = False
 
     def invert(self, rates: Rates, centre: float) -> list[Interval]:
         """Return the whole set at one pair of rates."""
@@ -138,6 +139,7 @@ class _Search:
         for side, distance in product((-1, 1), _PROBES):
             effect = self.centre + side * distance * self._scale
             if effect not in ConfidenceSet(union) and self._excess(effect, rates) <= 0:
+                self.found_far = True
                 union = _joined(union, *(self._follow(union, effect, s, rates) for s in (-1, 1)))
         return union
 
