@@ -11,9 +11,11 @@ import numpy as np
 Interval = tuple[float, float]
 
 # Trial values in standard errors from the centre: fine nearby, then far enough to reach the limit.
-_NEAR = (0.7, 1.4, 2.1, 3.0, 4.5, 7.0, 12.0, 30.0)
+_NEAR = (1.0, 2.0, 3.0, 4.5, 7.0, 12.0, 30.0)
 _FAR = (1e2, 1e3, 1e5)
-_END_TOLERANCE = 0.005
+_END_TOLERANCE = 0.01
+# A statistic that hovers this close above its critical value is followed further out.
+_HOVER, _HOVER_STEP, _HOVER_STEPS = 0.05, 0.1, 8
 _MAX_REFINEMENTS = 40
 
 
@@ -98,10 +100,11 @@ def invert_test(excess: Callable[[float], float], centre: float, scale: float) -
     ends = [-math.inf] if seen[values[0]] <= 0 else []
     for low, high in pairwise(values):
         if (seen[low] <= 0) != (seen[high] <= 0):
+            inside, outside = (low, high) if seen[low] <= 0 else (high, low)
             tolerance = _END_TOLERANCE * max(
                 scale, 0.2 * min(abs(low - centre), abs(high - centre))
             )
-            ends.append(find_crossing(excess, low, seen[low], high, seen[high], tolerance))
+            ends.append(_last_crossing(excess, inside, outside, seen, tolerance))
     ends += [math.inf] if seen[values[-1]] <= 0 else []
     return merge_intervals(zip(ends[::2], ends[1::2], strict=True))
 
@@ -128,6 +131,36 @@ def find_crossing(
         else:
             high, at_high = trial, value
     return low + share * (high - low)
+
+
+def _last_crossing(
+    excess: Callable[[float], float],
+    inside: float,
+    outside: float,
+    seen: dict[float, float],
+    tolerance: float,
+) -> float:
+    """Return the outermost crossing, bridging the slivers that a jagged statistic rejects."""
+
+    def crossing(first: float, second: float) -> float:
+        low, high = sorted((first, second))
+        return find_crossing(excess, low, seen[low], high, seen[high], tolerance)
+
+    end = probe = crossing(inside, outside)
+    step = math.copysign(_HOVER_STEP / _END_TOLERANCE * tolerance, outside - inside)
+    passed, beyond = None, outside
+    for _ in range(_HOVER_STEPS):
+        probe += step
+        if (outside - probe) / step <= 0:
+            break
+        seen[probe] = excess(probe)
+        if seen[probe] <= 0:
+            passed, beyond = probe, outside
+        elif beyond == outside:
+            beyond = probe
+        if seen[probe] > _HOVER:
+            break
+    return end if passed is None else crossing(passed, beyond)
 
 
 def _worth_a_look(seen: dict[float, float], scale: float) -> list[float]:

@@ -8,6 +8,7 @@ pieces. As in the methods of Katzenelson and Lemke, the path may turn back befor
 import numpy as np
 
 from qtreg._typing import FloatArray, IntArray
+from qtreg.errors import ConvergenceError
 from qtreg.solvers.jit import compiled
 from qtreg.solvers.quantile_lp import QuantileLP, Solution, invert, jitter, residual_scale
 from qtreg.solvers.simplex import exchange, move_rates
@@ -54,7 +55,11 @@ def follow_to_zero(
     signs = solution.signs[rows]
     gaps = signs * (np.abs(residuals[rows]) + np.abs(jitter(len(rows), scale)))
     state = columns, moving, gaps, signs, lp.weights[rows], duals, basis, edges
-    arrived = side != 0 and _follow(*state, invert(held), side, distance, q, 20 * len(rows))
+    try:
+        arrived = _follow(*state, invert(held), side, distance, q, 20 * len(rows))
+    except ConvergenceError:
+        # The start lies in a piece so flat that the path has no direction.
+        return None
     return rows[basis] if arrived else None
 
 
@@ -96,7 +101,7 @@ def _follow(
                 entering, step = i, max(float(signs[i] * residuals[i] / rate), 0.0)
         if vector[width] > 0.0 and (distance - progress) / vector[width] <= step:
             return True
-        progress += step * vector[width]
+        progress += step * float(vector[width])
         in_a_loop = entering == first_row and abs(progress - first_progress) < 1e-7 * distance
         if entering < 0 or in_a_loop:
             return False
@@ -110,7 +115,7 @@ def _follow(
         exchange(tangents, loose, vector)
 
         # The entering row's score moves towards its other bound until a basis row's hits one.
-        sign, leaving, share = signs[entering], -1, 1.0
+        sign, leaving, share = float(signs[entering]), -1, 1.0
         for k in range(width):
             row[k] = columns[k, entering]
         for j in range(width):

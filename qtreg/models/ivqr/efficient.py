@@ -8,9 +8,12 @@ stays valid when they are only approximations.
 
 import numpy as np
 
+from qtreg._options import list_quantiles
 from qtreg._typing import FloatArray
 from qtreg._weighted import robust_scale, weighted_quantiles
 from qtreg.design.design import Design
+from qtreg.errors import IdentificationWarning, Note
+from qtreg.inference.density import Density
 from qtreg.inference.influence import Rows
 from qtreg.inference.moments import QuantileMoments
 from qtreg.models.ivqr.estimate import NO_ROOT, InstrumentedEstimate, Solved, search
@@ -20,6 +23,7 @@ from qtreg.solvers.orthonormal import cross_product
 # Density weights stay within this factor of their median.
 _WEIGHT_RANGE = 10.0
 _ROWS_PER_TERM = 50
+_APART = 3.0
 
 
 class EfficientEstimate(InstrumentedEstimate):
@@ -27,8 +31,10 @@ class EfficientEstimate(InstrumentedEstimate):
 
     def __init__(self, pilot: InstrumentedEstimate, fitted: FloatArray) -> None:
         super().__init__(pilot.design, pilot.quantiles)
-        self._pilot, self._series = pilot, _Series(pilot.design, fitted)
+        self._pilot = pilot
+        self._scale_series, self._instrument_series = _build_series(pilot.design, fitted)
         self._adopt(self._refine(self.weights, pilot.solved), NO_ROOT)
+        self.notes += self._compare_with_pilot()
 
     def solve(self, weights: FloatArray) -> list[Solved]:
         """Repeat the pilot, both series regressions and the search."""
@@ -43,7 +49,7 @@ class EfficientEstimate(InstrumentedEstimate):
             bandwidth = 2.5 * design.nobs**-0.2 * (robust_scale(errors, weights) or 1.0)
             # The floor keeps a rare category in the regression when none of its errors is small.
             nearness = np.maximum(1 - (errors / bandwidth) ** 2 / 5, 1e-3)
-            instruments = self._series.fit(
+            instruments = self._scale_series.fit(
                 design.endog, weights * nearness * density**2, linear=True
             )
             problem = InverseProblem(design, instruments, weights * density)
@@ -54,28 +60,37 @@ class EfficientEstimate(InstrumentedEstimate):
             solved.append(Solved(problem.params(found.trial), moments, None, found.converged))
         return solved
 
+    def _compare_with_pilot(self) -> tuple[Note, ...]:
+        """Warn if the two disagree. When the model holds, their gap varies less than the pilot."""
+        pilot, place = self._pilot, self.design.endogenous
+        errors = np.sqrt(pilot.influence(Density()).variances(None)[place])
+        apart = (np.abs(self.params - pilot.params)[place] > _APART * errors).any(axis=0)
+        text = (
+            f"The efficient estimate is more than {_APART:g} standard errors from the default one "
+            f"at {list_quantiles(self.quantiles[apart])}. The effect or the quantile function is "
+            "probably not linear as specified, so the weights change what is estimated. Add "
+            "interactions or flexible controls."
+        )
+        return (Note(text, IdentificationWarning),) if apart.any() else ()
+
     def _density(self, residuals: FloatArray, weights: FloatArray) -> FloatArray:
         # The offset keeps rows on the fit, whose logarithm is infinite, from steering the scale.
         offset = 0.05 * (robust_scale(residuals, weights) or 1.0)
-        log_scale = self._series.fit(np.log(np.abs(residuals) + offset)[:, None], weights)[:, 0]
+        log_scale = self._scale_series.fit(np.log(np.abs(residuals) + offset)[:, None], weights)[
+            :, 0
+        ]
         log_density = weighted_quantiles(log_scale, weights, [0.5]) - log_scale
         return np.exp(np.clip(log_density, -np.log(_WEIGHT_RANGE), np.log(_WEIGHT_RANGE)))
 
 
 class _Series:
-    """Nested sets of functions of (X, Z): a constant, linear terms, squares, then interactions."""
+    """Nested sets of functions of (X, Z): a constant, linear terms, then groups of others."""
 
-    def __init__(self, design: Design, fitted: FloatArray) -> None:
-        controls = _standardise(design.controls, design.weights)
-        linear = np.hstack([controls, _standardise(design.instruments, design.weights)])
-        # Bounded functions cannot extrapolate wildly for outlying controls.
-        bounded, shifts = np.tanh(linear / 2), np.tanh(_standardise(fitted, design.weights) / 2)
-        many_valued = [len(np.unique(column)) > 2 for column in linear.T]
-        products = [bounded[:, : controls.shape[1]] * shift[:, None] for shift in shifts.T]
-        groups = [np.ones((design.nobs, 1)), linear]
-        for group in (bounded[:, many_valued] ** 2, np.hstack([linear[:, :0], *products])):
+    def __init__(self, linear: FloatArray, further: list[FloatArray]) -> None:
+        groups = [np.ones((len(linear), 1)), linear]
+        for group in further:
             width = sum(each.shape[1] for each in groups) + group.shape[1]
-            if group.size and width * _ROWS_PER_TERM <= design.nobs:
+            if group.size and width * _ROWS_PER_TERM <= len(linear):
                 groups.append(group)
         self._matrix, self._sizes = np.hstack(groups), np.cumsum([g.shape[1] for g in groups])
 
@@ -112,6 +127,33 @@ class _WeightedMoments(QuantileMoments):
     def instruments(self, rows: Rows) -> FloatArray:
         matrix = swap_in(self.regressors[rows], self._place, self._instruments[rows])
         return matrix @ self._whitener * self._density[rows, None]
+
+
+def _build_series(design: Design, fitted: FloatArray) -> tuple[_Series, _Series]:
+    """Return the series for the scale and for the instrument.
+
+    The second has no nonlinear function of the controls alone. As an instrument, such a term would
+    identify the effect from the model's linearity in X, and mislead where that is approximate.
+    """
+    weights = design.weights
+    controls, instruments = (
+        _standardise(design.controls, weights),
+        _standardise(design.instruments, weights),
+    )
+    linear = np.hstack([controls, instruments])
+    # Bounded functions cannot extrapolate wildly for outlying rows.
+    bounded, control_squares = np.tanh(controls / 2), _squares(controls)
+    flexible = _Series(controls, [control_squares])
+    shifts = _standardise(fitted - flexible.fit(fitted, weights, linear=True), weights)
+    products = np.hstack([bounded[:, :0], *(bounded * shift[:, None] for shift in shifts.T)])
+    squares = _squares(instruments)
+    scale = _Series(linear, [np.hstack([control_squares, squares]), products])
+    return scale, _Series(linear, [squares, products])
+
+
+def _squares(matrix: FloatArray) -> FloatArray:
+    many_valued = np.array([len(np.unique(column)) > 2 for column in matrix.T], dtype=bool)
+    return np.tanh(matrix[:, many_valued] / 2) ** 2
 
 
 def _standardise(matrix: FloatArray, weights: FloatArray) -> FloatArray:

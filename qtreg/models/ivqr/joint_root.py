@@ -6,30 +6,31 @@ then lands on the root.
 
 import numpy as np
 
-from qtreg._typing import FloatArray
-from qtreg.errors import ConvergenceError
+from qtreg._typing import FloatArray, IntArray
 from qtreg.inference.restrictions import wald_statistic
-from qtreg.models.ivqr.problem import Found, InverseProblem, Trial, wald
+from qtreg.models.ivqr.problem import Found, InverseProblem, Trial
 from qtreg.solvers.homotopy import follow_to_zero
 
 _NEWTON_STEPS = 25
-_ATTEMPTS = 12
+_RESTARTS = 80
+_WIDENINGS = 4
 # Wald statistics: below the first, pivots are cheaper than Newton steps; above the second the
 # linear pieces are too many to follow.
 _CLOSE, _FAR = 1.0, 100.0
+# In the problem's units: a root further away than this is an artefact of rounding.
+_HORIZON = 1e4
 
 
 def find_joint_root(problem: InverseProblem, first: Trial) -> Found:
-    """Search from a first trial. Without a root, return the trial with the least Wald statistic."""
-    if problem.is_root(first):
-        return Found(first, converged=True)
-    test, q = problem.test(), first.solution.q
-    best, statistic = first, np.inf
+    """Search from a first trial. Without a root, return the trial that came closest."""
+    test, q, best = problem.test(), first.solution.q, first
     for _ in range(_NEWTON_STEPS):
+        if problem.is_root(best):
+            return Found(best, converged=True)
         residuals = best.residuals
         bread, slopes = test.response(problem.endog, residuals, q)
         if not np.isfinite(slopes).all():
-            break
+            return Found(best, converged=False)
         covariance = test.covariance(bread, residuals, q)
         statistic = wald_statistic(best.gamma, covariance)[0]
         better = None if statistic < _CLOSE else _newton_step(problem, best, slopes)
@@ -38,55 +39,60 @@ def find_joint_root(problem: InverseProblem, first: Trial) -> Found:
         best = better
 
     start, rng = best, np.random.default_rng(0)
-    for attempt in range(_ATTEMPTS if statistic < _FAR else 0):
-        root = start if problem.is_root(start) else _finish(problem, start, statistic, attempt)
-        if root is not None:
+    errors = np.sqrt(covariance.diagonal())
+    for restart in range(_RESTARTS if statistic < _FAR else 0):
+        if root := start if problem.is_root(start) else _finish(problem, start, statistic):
             return Found(root, converged=True)
-        if attempt % 2:
-            # The path may be a closed loop; a start a fraction of a standard error away is not.
-            nudge = np.linalg.cholesky(covariance) @ rng.standard_normal(len(best.effects))
-            start = problem.step(best, best.effects + 0.1 * attempt * nudge)
-            best = min(best, start, key=lambda trial: wald(test, trial))
+        # With discrete treatments the path is often a short closed loop; another start escapes it.
+        nudge = (0.2 + restart / 40) * errors * rng.standard_normal(len(errors))
+        start = problem.step(best, best.effects + nudge)
+        best = min(best, start, key=problem.distance)
     return Found(best, converged=False)
 
 
 def _newton_step(problem: InverseProblem, trial: Trial, slopes: FloatArray) -> Trial | None:
     """Return a trial with smaller gamma, or None. Gamma is itself a step, if the slopes fail."""
     units, distance = problem.units, problem.distance(trial)
-    newton = units * np.linalg.lstsq(slopes * units / units[:, None], trial.gamma / units)[0]
+    gamma = trial.gamma / units
+    newton = np.linalg.lstsq(slopes * units / units[:, None], gamma, rcond=None)[0]
     # A nearly singular Jacobian must not fling the search far beyond the size of gamma.
-    newton *= min(1.0, 10 * np.linalg.norm(trial.gamma / units) / np.linalg.norm(newton / units))
-    for step in (newton, newton / 3, trial.gamma, newton / 10):
-        candidate = problem.step(trial, trial.effects + step)
+    newton /= max(1.0, 0.1 * float(np.linalg.norm(newton) / np.linalg.norm(gamma)))
+    for step in (newton, newton / 3, gamma, newton / 10):
+        candidate = problem.step(trial, trial.effects + units * step)
         if problem.distance(candidate) < 0.98 * distance:
             return candidate
     return None
 
 
-def _finish(problem: InverseProblem, start: Trial, statistic: float, attempt: int) -> Trial | None:
+def _finish(problem: InverseProblem, start: Trial, statistic: float) -> Trial | None:
     lp = problem.lp
     # One standard error moves about sqrt(n) / 2 rows across the fit.
-    count = lp.rows_needed(np.sqrt(lp.size * max(statistic, 1.0))) * (1 + 2 * attempt)
-    try:
+    count = lp.rows_needed(np.sqrt(lp.size * max(statistic, 1.0)))
+    for _ in range(_WIDENINGS):
         basis = follow_to_zero(lp, start.solution, problem.endog, problem.selector, count)
-    except ConvergenceError:
-        return None
-    if basis is None:
-        return None
-    # The fit passes through the basis rows, and gamma is zero.
-    terms, units = len(start.effects), problem.units
+        end = None if basis is None else _through(problem, basis, start)
+        if end is None or problem.is_root(end):
+            return end
+        if count >= lp.size:
+            break
+        count *= 3
+    return None
+
+
+def _through(problem: InverseProblem, basis: IntArray, start: Trial) -> Trial | None:
+    """Return the trial at the effects whose fit passes through the basis rows with gamma zero."""
+    lp, terms = problem.lp, len(start.effects)
     system = np.block(
         [
-            [problem.endog[basis] * units / units.max(), lp.columns[:, basis].T],
+            [problem.endog[basis], lp.columns[:, basis].T],
             [np.zeros((terms, terms)), problem.selector],
         ]
     )
+    system[-terms:] /= np.linalg.norm(problem.selector, axis=1, keepdims=True)
     try:
         exact = np.linalg.solve(system, np.append(problem.y[basis], np.zeros(terms)))
     except np.linalg.LinAlgError:
         return None
-    effects = exact[:terms] * units / units.max()
-    if not np.abs((effects - start.effects) / units).max() < 1e4:
+    if not np.abs((exact[:terms] - start.effects) / problem.units).max() < _HORIZON:
         return None
-    root = problem.solve(effects, start.solution.q, lp.frame.inverse @ exact[terms:])
-    return root if problem.is_root(root) else None
+    return problem.solve(exact[:terms], start.solution.q, lp.frame.inverse @ exact[terms:])
