@@ -1,7 +1,7 @@
 """What models of one binary treatment and one binary instrument share."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,10 @@ from qtreg.errors import (
     Note,
     OptionError,
     WeakInstrumentWarning,
+    announce,
 )
+from qtreg.inference.covariance import Covariance
+from qtreg.models.base import Model
 from qtreg.smoothers.propensity import FirstStep, fit_propensity
 
 WEAK_F = 10.0
@@ -34,6 +37,26 @@ class Shares(NamedTuple):
         """Return lines for the head of a summary."""
         labels = "Compliers", "Always-takers", "Never-takers"
         return [(label, f"{share:.1%}") for label, share in zip(labels, self, strict=True)]
+
+
+class BinaryModel(Model):
+    """A model of one binary treatment, with an instrument that is used at two values."""
+
+    def _adopt(self, design: Design) -> None:
+        self._design = check_binary(design, type(self).__name__)
+
+    def _prepare_binary(self, values: Any, cov_type: Any, cov_kwds: Any) -> tuple[Self, Covariance]:
+        """Return the model to fit, whose instrument is 0 or 1, and its covariance."""
+        whole, covariance = self._prepare(cov_type, cov_kwds)
+        design = two_instrument_values(whole._design, type(self).__name__, values)
+        announce(note for note in design.notes if note not in whole._design.notes)
+        model = self._from_design(design)
+        if design.nobs == whole.nobs:
+            return model, covariance
+        if covariance.clusters and not isinstance(cov_kwds["groups"], str):
+            codes = covariance.clusters.codes[np.searchsorted(whole._design.rows, design.rows)]
+            cov_kwds = {**cov_kwds, "groups": codes}
+        return model, model._bind_covariance(cov_type, cov_kwds)
 
 
 def check_binary(design: Design, estimator: str) -> Design:
@@ -151,24 +174,36 @@ def fit_first_step(
         align=design.column,
         on_only=on_only,
     )
-    if compliance_shares(d, z, step.weights, step.p).compliers < 0:
+    if on_only:
+        # Scores near zero are kept here, so their inverses could decide the sign.
+        rise = float((step.weights * (z - step.p)) @ (d - np.average(d, weights=step.weights)))
+    else:
+        rise = compliance_shares(d, z, step.weights, step.p).compliers
+    if rise < 0:
         return flip_instrument(design), step.flipped()
     return design, step
 
 
 def check_compliers(design: Design, share: float, error: float) -> list[Note]:
     """Refuse a share of compliers of zero, and warn of one that is small beside its error."""
-    names = f"{design.instrument_names[0]!r}", f"{design.roles.endogenous[0]!r}"
+    names = design.instrument_names[0], design.roles.endogenous[0]
     if not abs(share) > 1e-9:
         raise IdentificationError(
-            f"There are no compliers: the instrument {names[0]} leaves the share with "
-            f"{names[1]} unchanged. Use an instrument that moves the treatment."
+            f"There are no compliers: the instrument {names[0]!r} leaves the share with "
+            f"{names[1]!r} unchanged. Use an instrument that moves the treatment."
         )
+    return weak_instrument_notes(*names, share, error)
+
+
+def weak_instrument_notes(
+    instrument: str, treatment: str, share: float, error: float
+) -> list[Note]:
+    """Warn of a share of compliers that is small beside its standard error."""
     if share**2 >= WEAK_F * error**2:
         return []
     text = (
-        f"Compliers are few: the instrument {names[0]} moves {names[1]} for {share:.1%} of rows, "
-        f"with a standard error of {error:.1%} (F = {(share / error) ** 2:.1f}, below "
+        f"Compliers are few: the instrument {instrument!r} moves {treatment!r} for {share:.1%} of "
+        f"rows, with a standard error of {error:.1%} (F = {(share / error) ** 2:.1f}, below "
         f"{WEAK_F:g}). Estimates and standard errors are unreliable."
     )
     return [Note(text, WeakInstrumentWarning)]

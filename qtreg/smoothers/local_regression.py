@@ -109,7 +109,8 @@ class LocalRegression(Regression):
         for start in range(0, len(points), _BLOCK_POINTS):
             block = points[start : start + _BLOCK_POINTS]
             centres = np.ascontiguousarray(x[block]), np.ascontiguousarray(codes[block]), own[block]
-            fit_points(*data, *centres, *settings, float(self.min_neighbors), work, shares, report)
+            arguments = (*data, *centres, *settings, float(self.min_neighbors))
+            fit_points(*arguments, work, shares, report)
             done = report[: len(block)]
             window = slice(int(done[:, 0].min()), int(done[:, 1].max()))
             yield block, rows[window], shares[: len(block), window], done

@@ -89,6 +89,13 @@ class FirstStep:
         step._adopt(self.score, self.sampling)
         return step
 
+    def with_trim(self, trim: Trim) -> Self:
+        """Return the same fit with other bounds."""
+        step = copy.copy(self)
+        step.trim = trim
+        step._adopt(self.score, self.sampling)
+        return step
+
     def tuned_to(self, pilot: FloatArray) -> Self:
         """Return the step whose ``regress`` within each arm is smoothed to suit ``pilot``."""
         step = copy.copy(self)
@@ -197,7 +204,7 @@ def fit_propensity(
             check_choice("propensity", propensity, PROPENSITIES), controls, z, weights
         )
     else:
-        score = KnownScore(_read_known(propensity, len(z), align), _linear(controls, weights))
+        score = KnownScore(read_known(propensity, len(z), align), _linear(controls, weights))
     return FirstStep(score, z, weights, bounds, name, on_only)
 
 
@@ -216,7 +223,13 @@ def _linear(controls: FloatArray, weights: FloatArray) -> Projection:
     return Projection(Orthonormal(with_constant(controls), weights).columns.T)
 
 
-def _read_known(values: Any, size: int, align: Callable[[Any, str], Any] | None) -> FloatArray:
+def is_known(propensity: Any) -> bool:
+    """Whether the option gives the score itself, and not a way to estimate it."""
+    return not (isinstance(propensity, str | Smoother | type) or hasattr(propensity, "fit"))
+
+
+def read_known(values: Any, size: int, align: Callable[[Any, str], Any] | None) -> FloatArray:
+    """Return a known score as one value for each row used."""
     try:
         if values is None or isinstance(values, bool):
             raise TypeError(values)

@@ -97,7 +97,7 @@ class BinaryRegression:
         weights = self.weights if weights is None else weights
         converged = separated = False
         if start is not None:
-            coef = self.frame.factor @ start
+            coef: FloatArray = self.frame.factor @ start
             coef, converged, separated = _newton(columns, response, weights, coef, link)
         if not converged:
             coef = self._cold_start(response, weights)
@@ -107,7 +107,8 @@ class BinaryRegression:
 
     def _cold_start(self, response: FloatArray, weights: FloatArray) -> FloatArray:
         columns = self.frame.columns
-        zero, stride = np.zeros(len(columns)), len(response) // _PILOT_ROWS
+        zero: FloatArray = np.zeros(len(columns))
+        stride = len(response) // _PILOT_ROWS
         if stride < 5 or not weights[::stride].any():
             return zero
         pilot = np.ascontiguousarray(columns[:, ::stride]), response[::stride], weights[::stride]

@@ -1,0 +1,1 @@
+"""Mean effects for compliers, and the test of unconfoundedness (Donald, Hsu and Lieli)."""

@@ -1,0 +1,139 @@
+"""The model of mean effects for compliers."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+
+from qtreg._options import strict_keywords
+from qtreg.errors import OptionError
+from qtreg.inference.clusters import score_covariance
+from qtreg.inference.covariance import Covariance, check_keys
+from qtreg.models.binary import BinaryModel, check_compliers
+from qtreg.models.late.estimate import LATEEstimate
+from qtreg.models.late.options import Plan, make_plan
+from qtreg.models.late.results import LATEResults
+
+_METHODS = {"ipw": "weighting", "imputation": "imputation", "doubly_robust": "doubly robust"}
+# By whether the treatment is its own instrument, and whether the effect is on the treated.
+_ESTIMANDS = {
+    (False, False): ("LATE", "Average effect for compliers"),
+    (False, True): ("LATT", "Average effect for treated compliers"),
+    (True, False): ("ATE", "Average treatment effect"),
+    (True, True): ("ATT", "Average effect on the treated"),
+}
+
+
+class LATE(BinaryModel):
+    """The average effect of a binary treatment on compliers (Donald, Hsu and Lieli 2012).
+
+    The binary instrument need only be valid given the controls. With ``y ~ d | d | x`` the
+    treatment is taken as exogenous, which gives the estimators of Hirano, Imbens and Ridder (2003).
+
+    Parameters
+    ----------
+    dependent : array_like
+        The outcome.
+    exog : array_like or None
+        The controls. The first step always has a constant.
+    endog, instruments : array_like
+        The treatment and the instrument, one column each.
+    weights : array_like, optional
+        Sampling weights.
+
+    Examples
+    --------
+    >>> import qtreg
+    >>> data = qtreg.datasets.load("401k")
+    >>> model = qtreg.LATE.from_formula("nettfa ~ p401k | e401k | 1", data)
+    >>> print(model.fit().params["p401k"].round(2))
+    26.77
+    """
+
+    _title = "Average effect for compliers"
+    _plan: Plan
+
+    @strict_keywords
+    def fit(
+        self,
+        *,
+        estimand: str = "late",
+        method: str = "ipw",
+        propensity: Any = "logit",
+        normalize: bool = True,
+        trim: Any = None,
+        bias_correction: bool | None = None,
+        instrument_values: Any = None,
+        cov_type: str = "robust",
+        cov_kwds: Mapping[str, Any] | None = None,
+    ) -> LATEResults:
+        """Estimate the effect.
+
+        Parameters
+        ----------
+        estimand : {"late", "latt"}
+            The effect on all compliers, or on those who are treated.
+        method : {"ipw", "imputation", "doubly_robust", "auto"}
+            Inverse propensity weighting, regression within each instrument value, or both.
+            ``"auto"`` picks one of the first two, and needs plug-in bandwidths.
+        propensity : str, float, array_like, smoother or classifier
+            The model of P(instrument on | controls): ``"logit"``, ``"probit"``, ``"linear"``,
+            ``"constant"``, ``"cells"``, ``"series"``, ``"local_linear"``, ``"local_logit"``, known
+            values, an object from ``qtreg.smoothers``, or a scikit-learn classifier. Regressions
+            are linear with the first four and known values, and otherwise as flexible as it is.
+        normalize : bool
+            Scale the weights to sum to one at each instrument value. False is the paper's form,
+            which changes when a constant is added to the outcome.
+        trim : float or (float, float), optional
+            Keep the rows whose propensity score lies in [trim, 1 - trim], or between two bounds.
+            By default 0.001, with a warning if any row is trimmed.
+        bias_correction : bool, optional
+            Remove the bias from noise in a local linear score, for one continuous control. By
+            default only with plug-in bandwidths.
+        instrument_values : (float, float), optional
+            The two values of a many-valued instrument to compare; by default its extremes.
+        cov_type : {"robust", "iid", "cluster", "bootstrap", "none"}
+            The kind of covariance. ``"iid"`` gives the robust one.
+        cov_kwds : dict, optional
+            ``groups`` for clusters; ``reps``, ``scheme``, ``size``, ``groups``, ``seed``,
+            ``n_jobs`` and ``progress`` for the bootstrap.
+
+        Returns
+        -------
+        LATEResults
+        """
+        model, covariance = self._prepare_binary(instrument_values, cov_type, cov_kwds)
+        options = estimand, method, propensity, normalize, trim, bias_correction
+        plan = make_plan(model._design, *options)
+        design, recipe = plan.design, plan.recipe
+        name, d = design.roles.endogenous[0], design.endog[:, 0]
+        estimate = LATEEstimate(name, design.y, d, plan.step, recipe)
+        variance = score_covariance(estimate.share_scores[:, None], covariance.clusters)
+        weak = check_compliers(design, estimate.shares.compliers, float(np.sqrt(variance[0, 0])))
+        cure = " conf_set() stays valid."
+        notes = [*plan.notes, *(replace(note, text=note.text + cure) for note in weak)]
+
+        model = self._from_design(design)
+        short, title = _ESTIMANDS[estimate.exogenous_treatment, recipe.treated]
+        vars(model).update(_plan=plan, _title=title)
+        variant = ", bias-corrected" * recipe.bias_correction
+        variant += ", not normalised" * (not recipe.normalize)
+        facts = [("Estimand", short), ("Method", _METHODS[recipe.method] + variant)]
+        facts += plan.step.facts() + estimate.shares.facts() * (not estimate.exogenous_treatment)
+        extras = {
+            "method": recipe.method,
+            "shares": estimate.shares._asdict(),
+            "bandwidths": plan.bandwidths and asdict(plan.bandwidths),
+        }
+        return model._report(
+            LATEResults, estimate, covariance, True, facts=facts, notes=notes, extras=extras
+        )
+
+    def _bind_covariance(self, cov_type: Any, cov_kwds: Any) -> Covariance:
+        if unused := {"kernel", "bandwidth"} & set(check_keys(cov_type, cov_kwds)):
+            raise OptionError(
+                f"cov_kwds[{min(unused)!r}] has no effect: the variance of a mean needs no "
+                "density. To smooth the first step, pass propensity=LocalPolynomial(...)."
+            )
+        return super()._bind_covariance(cov_type, cov_kwds)

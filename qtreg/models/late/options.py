@@ -1,0 +1,127 @@
+"""From the options of ``LATE.fit`` to a first step and a recipe."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from qtreg._options import check_choice, check_flag
+from qtreg.design.design import Design
+from qtreg.errors import Note, OptionError
+from qtreg.models.binary import fit_first_step
+from qtreg.models.late.bandwidths import PlugInBandwidths, plug_in
+from qtreg.models.late.contrast import METHODS, Recipe
+from qtreg.models.late.estimate import suited_to_outcome
+from qtreg.smoothers.local import LocalLogit, LocalPolynomial, LocalSmoother, describe_smoothing
+from qtreg.smoothers.local_regression import LocalRegression
+from qtreg.smoothers.propensity import FirstStep
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """A fitted first step, what is done with it, and the options that a test must repeat."""
+
+    design: Design
+    step: FirstStep
+    recipe: Recipe
+    propensity: Any
+    trim: Any
+    notes: list[Note]
+    bandwidths: PlugInBandwidths | None = None
+
+
+def make_plan(
+    design: Design,
+    estimand: Any,
+    method: Any,
+    propensity: Any,
+    normalize: Any,
+    trim: Any,
+    bias_correction: Any,
+) -> Plan:
+    """Check the options against each other, and fit the first step."""
+    recipe = Recipe(
+        check_choice("method", method, (*METHODS, "auto")),
+        check_choice("estimand", estimand, ("late", "latt")) == "latt",
+        check_flag("normalize", normalize),
+        bias_correction is not None and check_flag("bias_correction", bias_correction),
+    )
+    if method == "imputation" and not normalize:
+        raise OptionError("normalize=False has no effect: method='imputation' uses no weights.")
+    if recipe.bias_correction:
+        if method not in ("ipw", "auto"):
+            raise OptionError("bias_correction applies to method='ipw' only. Drop one of them.")
+        _second_order_model(design, propensity, recipe, "bias_correction=True")
+    if uses_plug_in(propensity):
+        corrected = replace(recipe, bias_correction=bias_correction is None or bias_correction)
+        return _plug_in_plan(design, propensity, corrected, trim)
+    if method == "auto":
+        raise OptionError(
+            "method='auto' compares two estimators at their plug-in bandwidths. "
+            "Pass propensity=LocalPolynomial(bandwidth='plugin'), from qtreg.smoothers."
+        )
+    design, step = fit_first_step(design, propensity, trim, on_only=recipe.treated)
+    step = suited_to_outcome(step, design.y, design.endog[:, 0], recipe)
+    notes = step.notes
+    for arm, model in enumerate(step.regressions[: 1 if recipe.treated else 2]):
+        if isinstance(model, LocalRegression) and method != "ipw":
+            notes += describe_smoothing(
+                model, f"regression with the instrument {('off', 'on')[arm]}"
+            )
+    return Plan(design, step, recipe, propensity, trim, notes)
+
+
+def uses_plug_in(propensity: Any) -> bool:
+    """Whether a smoother asks for the bandwidth of theorem 3."""
+    return isinstance(propensity, LocalSmoother) and propensity.bandwidth == "plugin"
+
+
+def _plug_in_plan(design: Design, smoother: LocalPolynomial, recipe: Recipe, trim: Any) -> Plan:
+    if recipe.method == "doubly_robust":
+        raise OptionError(
+            "bandwidth='plugin' is derived for method='ipw' and 'imputation'. Use bandwidth='cv'."
+        )
+    model = _second_order_model(design, smoother, recipe, "bandwidth='plugin'")
+    targets = np.array([design.y, design.endog[:, 0]]).T
+    rule = plug_in(model, targets, design.instruments[:, 0], design.weights, recipe.normalize)
+    text = (
+        f"Plug-in bandwidths: {rule.ipw:.3g} for weighting and {rule.imputation:.3g} for "
+        f"imputation. The smaller error is expected of method={rule.preferred!r}."
+    )
+    if (rule.preferred if recipe.method == "auto" else recipe.method) == "ipw":
+        recipe = replace(recipe, method="ipw")
+        design, step = fit_first_step(design, replace(smoother, bandwidth=rule.ipw), trim)
+    else:
+        recipe = Recipe("imputation", treated=False, normalize=True)
+        # Here the score only checks overlap, for which the regressions' bandwidth is too narrow.
+        design, step = fit_first_step(design, LocalLogit(kernel=smoother.kernel), trim)
+        model = replace(model, bandwidths=rule.imputation / model.variables.scales)
+        step.regressions = (model, model)
+    return Plan(design, step, recipe, smoother, trim, [Note(text), *step.notes], rule)
+
+
+def _second_order_model(
+    design: Design, propensity: Any, recipe: Recipe, option: str
+) -> LocalRegression:
+    """Return the local linear regression of section 3.3, or say which condition fails."""
+    if isinstance(propensity, str) and propensity == "local_linear":
+        propensity = LocalPolynomial()
+    if recipe.treated:
+        raise OptionError(f"{option} is derived for estimand='late' only. Drop one of them.")
+    if not (
+        isinstance(propensity, LocalPolynomial)
+        and (propensity.degree, propensity.kernel_order) == (1, 2)
+        and (propensity.leave_one_out or recipe.method == "imputation")
+    ):
+        raise OptionError(
+            f"{option} needs a leave-one-out local linear propensity with a second-order kernel, "
+            "as LocalPolynomial gives by default."
+        )
+    untuned = replace(propensity, bandwidth="cv")
+    model = untuned._bind(design.controls, design.roles.controls)
+    if (len(model.bandwidths), len(model.pooling)) != (1, 0):
+        raise OptionError(
+            f"{option} needs exactly one control, a continuous one, but the model has "
+            f"{len(model.bandwidths)} continuous and {len(model.pooling)} discrete. Drop it."
+        )
+    return replace(model, free=(False, False))

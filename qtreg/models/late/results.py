@@ -1,0 +1,181 @@
+"""Results of ``LATE``."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qtreg._options import check_alpha, check_flag, strict_keywords
+from qtreg._typing import FloatArray
+from qtreg.design.design import Design
+from qtreg.errors import OptionError, UnavailableError, announce
+from qtreg.inference.confidence_set import ConfidenceSet
+from qtreg.inference.outcomes import normal_critical_value
+from qtreg.models.late.bandwidths import PlugInBandwidths
+from qtreg.models.late.estimate import LATEEstimate
+from qtreg.models.late.options import Plan, uses_plug_in
+from qtreg.models.late.robust_set import ReducedForm, accepted_effects
+from qtreg.models.late.subgroups import subgroup_table
+from qtreg.models.late.unconfounded import Assignment, Tester, UnconfoundednessTest
+from qtreg.results.base import Results
+from qtreg.smoothers.propensity import is_known, read_known
+
+
+class LATEResults(Results):
+    """Results of ``LATE``: one effect, named after the treatment."""
+
+    _comparisons = ()
+
+    @property
+    def method(self) -> str:
+        """The method used, which ``method="auto"`` chooses from the data."""
+        return self._record.extras["method"]
+
+    @property
+    def shares(self) -> pd.Series:
+        """The shares of the three types; for the LATT, among rows with the instrument on."""
+        return pd.Series(self._record.extras["shares"], name="share")
+
+    @property
+    def plugin_bandwidths(self) -> PlugInBandwidths:
+        """Both estimators' plug-in bandwidths, their constants, and which should do better."""
+        if (rule := self._record.extras["bandwidths"]) is None:
+            raise UnavailableError(
+                "These results have no plug-in bandwidths. "
+                "Fit with propensity=LocalPolynomial(bandwidth='plugin')."
+            )
+        return PlugInBandwidths(**rule)
+
+    @strict_keywords
+    def conf_set(self, alpha: float = 0.05) -> ConfidenceSet:
+        """Return a confidence set that stays valid however few the compliers are.
+
+        It holds each effect ``tau`` at which the instrument has no significant effect on
+        ``y - tau d``, under the fit's own method and covariance.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        ConfidenceSet
+            An interval, or with a weak instrument two rays or the whole line.
+        """
+        critical, live = normal_critical_value(alpha), self._record.need_data("conf_set")
+        assert isinstance(live.estimate, LATEEstimate)
+        uncertainty, notes = live.covariance.infer(ReducedForm(live.estimate))
+        announce(note for note in notes if note not in self._record.cov_notes)
+        covariance = uncertainty.covariance(np.arange(2), np.arange(1))
+        estimate, share = float(self._params[0, 0]), live.estimate.shares.compliers
+        intervals = accepted_effects(estimate, share, covariance, critical)
+        return ConfidenceSet(intervals, check_alpha(alpha))
+
+    @strict_keywords
+    def unconfoundedness_test(
+        self, controls: Any = None, *, drop_violations: bool = False, propensity: Any = None
+    ) -> UnconfoundednessTest:
+        """Test whether the treatment is as good as randomly assigned, given some controls.
+
+        If no one is treated while the instrument is off, the LATT is the effect on the treated.
+        The test compares it with the estimate that takes the treatment as unconfounded, under the
+        fit's own method and covariance, whichever ``estimand`` was fitted.
+
+        Parameters
+        ----------
+        controls : str or list of str, optional
+            Terms such as ``"age + C(region)"``, or column names; ``[]`` or ``"1"`` for none. By
+            default the model's controls.
+        drop_violations : bool
+            Leave out rows that are treated with the instrument off, which are otherwise an error.
+        propensity : optional
+            The model of P(treated | controls). By default that of the fit, or a logit where the
+            instrument's score was known or constant.
+
+        Returns
+        -------
+        UnconfoundednessTest
+            With ``statistic``, ``pvalue``, ``latt``, ``att``, ``combined`` and standard errors.
+        """
+        tester = self._tester(controls, propensity)
+        rows, notes = tester.eligible_rows(check_flag("drop_violations", drop_violations))
+        test, notes = tester.run(rows, notes)
+        announce(notes)
+        return test
+
+    @strict_keywords
+    def unconfoundedness_table(
+        self,
+        by: Any,
+        controls: Any = None,
+        *,
+        drop_violations: bool = False,
+        propensity: Any = None,
+    ) -> pd.DataFrame:
+        """Test unconfoundedness in all rows and in each subgroup, fitting each on its own.
+
+        Parameters
+        ----------
+        by : str, array_like, list or list of lists
+            A list of columns is crossed. A list of lists gives one panel after another, as in
+            ``[["sex"], ["sex", "young"]]``.
+        controls, drop_violations, propensity
+            As for ``unconfoundedness_test``.
+
+        Returns
+        -------
+        DataFrame
+            By subgroup: ``nobs``, ``latt``, ``latt_se``, ``att``, ``att_se``, ``difference_se``,
+            ``statistic``, ``p_value``, ``combined``, ``combined_se`` and ``notes``.
+        """
+        tester, drop = (
+            self._tester(controls, propensity),
+            check_flag("drop_violations", drop_violations),
+        )
+        return subgroup_table(tester, self.model._design, by, drop)
+
+    def _tester(self, controls: Any, propensity: Any) -> Tester:
+        live = self._record.need_data("The test of unconfoundedness")
+        plan: Plan = self.model._plan
+        design, own = plan.design, plan.propensity
+        if plan.step.kind == "known":
+            own = plan.step.fitted
+        elif uses_plug_in(own):
+            own = replace(own, bandwidth="cv")
+        if propensity is None:
+            # A randomised instrument has a constant score, but take-up does not.
+            propensity = "logit" if is_known(own) or own == "constant" else own
+        elif is_known(propensity):
+            propensity = read_known(propensity, design.nobs, design.column)
+        names = design.roles.controls
+        return Tester(
+            design.y,
+            design.weights,
+            Assignment(plan.step.name, plan.step.z, design.controls, names, own),
+            Assignment(
+                design.roles.endogenous[0],
+                design.endog[:, 0],
+                *_read_controls(design, controls),
+                propensity,
+            ),
+            replace(plan.recipe, treated=True, bias_correction=False),
+            plan.trim,
+            live.covariance,
+        )
+
+
+def _read_controls(design: Design, controls: Any) -> tuple[FloatArray, list[str]]:
+    if controls is None:
+        return design.controls, design.roles.controls
+    if isinstance(controls, list | tuple | pd.Index) and all(isinstance(c, str) for c in controls):
+        # A name with spaces or dots needs quoting, and a term such as C(g) must not get it.
+        controls = " + ".join(c if set(c) & set("(:*`") else f"`{c}`" for c in controls)
+    if isinstance(controls, str) and not controls.strip():
+        controls = "1"
+    matrix, names = design.further_terms(controls, "controls")
+    for role, name in (("outcome", design.outcome), ("instrument", design.instrument_names[0])):
+        if name in names:
+            raise OptionError(f"controls include the {role} {name!r}. Remove it.")
+    return matrix, names
