@@ -91,7 +91,7 @@ class Distribution:
         """Return the integral of the quantile function from 0 to ``q``."""
         q = _check_shares(q)
         cut = self.quantile(q)
-        inner = q * cut - self._shortfall(cut)
+        inner = q * cut - self.shortfall(cut)
         return np.where(q == 0, 0.0, np.where(q == 1, self.mean(), inner))[()]
 
     def interdecile_ratio(self) -> float:
@@ -104,8 +104,9 @@ class Distribution:
             )
         return float(high / low)
 
-    def _shortfall(self, y: FloatArray) -> FloatArray:
-        """Return the integral of the distribution function up to ``y``."""
+    def shortfall(self, y: Any) -> Any:
+        """Return the mean amount by which outcomes fall short of ``y``: the poverty gap."""
+        y = check_numbers("y", y)
         inside = np.clip(y, self._points[0], self._points[-1])
         below = np.searchsorted(self._points, inside, side="right") - 1
         height = (self._cumulative[below] + self._height(inside)) / 2

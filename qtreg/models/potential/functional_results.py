@@ -2,12 +2,9 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
-
-import pandas as pd
+from typing import TYPE_CHECKING
 
 from qtreg._options import strict_keywords
-from qtreg._typing import FloatArray
 from qtreg.inference.outcomes import HypothesisTest
 from qtreg.results import plots
 from qtreg.results.base import Results
@@ -26,13 +23,6 @@ class FunctionalResults(Results):
     """
 
     @strict_keywords
-    def conf_band(
-        self, term: str | None = None, alpha: float = 0.05, *, seed: int = 0
-    ) -> pd.DataFrame:
-        """Return a band that covers one term along the whole curve; see ``Results.conf_band``."""
-        return super().conf_band(term, alpha, seed=seed).rename_axis(self._axis)
-
-    @strict_keywords
     def ks_test(
         self, null: str, term: str | None = None, statistic: str = "ks", *, seed: int = 0
     ) -> HypothesisTest:
@@ -49,12 +39,7 @@ class FunctionalResults(Results):
     @strict_keywords
     def summary(self, alpha: float = 0.05, terms: str | Sequence[str] | None = None) -> "Summary":
         """Return a table of the effect and of both arms; see ``Results.summary``."""
-        summary = super().summary(alpha, terms or "all")
-        if self._axis != "q":
-            for row in (row for table in summary.tables for row in table):
-                relabelled = {"q": self._axis, "Quantile:": f"{self._axis}:"}
-                row[0].data = relabelled.get(row[0].data, row[0].data)
-        return summary
+        return super().summary(alpha, "all" if terms is None else terms)
 
     @strict_keywords
     def plot(
@@ -70,8 +55,8 @@ class FunctionalResults(Results):
         place, outcome = self._place(term), self._record.description.outcome
         who = f"effect of {self._record.terms[0]}" if place == 0 else self._record.terms[place]
         ax.set_ylabel(plots.literal(f"{self._record.extras['label']} of {outcome}: {who}"))
-        if self._axis != "q":
-            ax.set_xlabel(plots.literal(outcome) if self._axis == "y" else "")
+        if self._axis == "y":
+            ax.set_xlabel(plots.literal(outcome))
         return ax
 
     @property
@@ -80,11 +65,3 @@ class FunctionalResults(Results):
 
     def _place(self, term: str | None) -> int:
         return 0 if term is None else super()._place(term)
-
-    def _by_term(self, values: FloatArray, index: Any = None) -> Any:
-        table = super()._by_term(values, index)
-        return table if self._scalar else table.rename_axis(columns=self._axis)
-
-    def _joint_index(self, terms: Sequence[str]) -> pd.Index:
-        index = super()._joint_index(terms)
-        return index if self._scalar else index.set_names(["term", self._axis])

@@ -90,8 +90,8 @@ class PotentialResults(Results):
             A number: ``"mean"``, ``"gini"`` or ``"interdecile_ratio"``. A curve: ``"quantile"``,
             ``"cdf"`` (distributional effects), ``"lorenz"`` or ``"generalized_lorenz"``. A callable
             takes one distribution and returns a number, as in ``lambda f: f.quantile(0.75) -
-            f.quantile(0.25)``. The distribution has a method for each name above, and ``std()``
-            and ``expect(function)``.
+            f.quantile(0.25)``. The distribution has a method for each name above, and ``std()``,
+            ``shortfall(y)`` and ``expect(function)``.
         at : float or list of float, optional
             Where to evaluate a curve. By default the fitted quantiles for ``"quantile"``,
             twentieths for the Lorenz curves, and outcomes that span both distributions for

@@ -1,0 +1,1 @@
+"""Conditional quantile effects for compliers (Abadie, Angrist and Imbens 2002)."""

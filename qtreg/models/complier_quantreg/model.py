@@ -1,0 +1,115 @@
+"""The model and its results."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from qtreg._options import check_choice, check_quantiles, strict_keywords
+from qtreg.models.complier_quantreg.estimate import ComplierEstimate
+from qtreg.models.compliers.model import ComplierModel
+from qtreg.models.compliers.results import ComplierResults
+from qtreg.models.linear import LinearResults
+
+
+class ComplierQuantRegResults(LinearResults, ComplierResults):
+    """Results of ``ComplierQuantReg``: coefficients, predictions, and who the compliers are."""
+
+
+class ComplierQuantReg(ComplierModel):
+    """Conditional quantile treatment effects for compliers (Abadie, Angrist and Imbens 2002).
+
+    The treatment is binary, the instrument is valid given the controls, and the compliers'
+    conditional quantiles are linear in the treatment and the controls.
+
+    Parameters
+    ----------
+    dependent : array_like
+        The outcome.
+    exog : array_like or None
+        The controls. No intercept is added to the quantile regression.
+    endog : array_like
+        The binary treatment.
+    instruments : array_like
+        One instrument, binary or with a few ordered values.
+    weights : array_like, optional
+        Sampling weights.
+
+    Examples
+    --------
+    >>> import qtreg
+    >>> data = qtreg.datasets.load("401k")
+    >>> model = ComplierQuantReg.from_formula("nettfa ~ p401k | e401k + inc + age + marr", data)
+    >>> list(model.fit(q=0.5).params.index)
+    ['Intercept', 'p401k', 'inc', 'age', 'marr']
+    """
+
+    _title = "Quantile regression for compliers"
+
+    @strict_keywords
+    def fit(
+        self,
+        q: Any = 0.5,
+        *,
+        weighting: str = "kappa",
+        propensity: Any = "logit",
+        projection: str | None = None,
+        trim: Any = None,
+        instrument_values: Any = None,
+        cov_type: str = "robust",
+        cov_kwds: Mapping[str, Any] | None = None,
+    ) -> ComplierQuantRegResults:
+        """Estimate the coefficients at one quantile or many.
+
+        Parameters
+        ----------
+        q : float or list of float
+            Strictly between 0 and 1.
+        weighting : {"kappa", "inverse"}
+            The weights of Abadie, Angrist and Imbens, or the inverse propensity weights of Frölich
+            and Melly (2007, proposition 6).
+        propensity : str, float, array_like, smoother or classifier
+            The model of P(instrument on | controls), as for ``LocalQTE``.
+        projection : str, optional
+            Terms in the outcome and the controls, such as ``"poly(y, 5) + x"``, on which the
+            instrument is regressed in each treatment arm to make the weights positive. By default
+            the weights themselves are regressed on a series that grows with the sample.
+        trim : float or (float, float), optional
+            Keep the rows with a score in ``[trim, 1 - trim]``, or between the two bounds. By
+            default 0.001, with a warning if that drops any.
+        instrument_values : (float, float), optional
+            The two values to compare, as (off, on). By default the least and the greatest.
+        cov_type : {"robust", "iid", "cluster", "bootstrap", "none"}
+            The kind of covariance.
+        cov_kwds : dict, optional
+            ``kernel`` and ``bandwidth`` for the analytic types; ``groups`` for clusters; ``reps``,
+            ``scheme``, ``size``, ``groups``, ``seed``, ``n_jobs`` and ``progress`` for the
+            bootstrap.
+
+        Returns
+        -------
+        ComplierQuantRegResults
+        """
+        quantiles, scalar = check_quantiles(q)
+        check_choice("weighting", weighting, ("kappa", "inverse"))
+        model, covariance, sample = self._first_step(
+            cov_type, cov_kwds, instrument_values, propensity, trim
+        )
+        notes = [*sample.notes(covariance.clusters), *sample.first.weighting_cautions()]
+        estimate = ComplierEstimate(sample, quantiles, projection, weighting == "inverse")
+        weightless = np.count_nonzero((estimate.fit_weights == 0) & sample.first.keep)
+        facts = [
+            ("Weighting", weighting),
+            *sample.facts(),
+            ("Projection", f"{estimate.projection.width} columns"),
+            ("Rows without weight", f"{weightless:,}"),
+        ]
+        return model._report(
+            ComplierQuantRegResults,
+            estimate,
+            covariance,
+            scalar,
+            facts=facts,
+            notes=notes,
+            extras=sample.tables(),
+        )

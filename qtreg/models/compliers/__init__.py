@@ -1,0 +1,1 @@
+"""What the two quantile estimators for compliers share."""

@@ -1,0 +1,74 @@
+"""Who the compliers are, and how well the two instrument groups overlap."""
+
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from qtreg._options import strict_keywords
+from qtreg.models.binary import Shares
+from qtreg.results import plots
+from qtreg.results.base import Results
+from qtreg.smoothers.base import varying_columns
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class ComplierResults(Results):
+    """Results with diagnostics of the compliers and of the propensity score."""
+
+    @property
+    def shares(self) -> pd.Series:
+        """The shares of ``compliers``, ``always_takers`` and ``never_takers``."""
+        return pd.Series(self._record.extras["shares"], list(Shares._fields), name="share")
+
+    @strict_keywords
+    def complier_means(self, terms: str | None = None) -> pd.DataFrame:
+        """Return the compliers' mean characteristics, beside those of the other types.
+
+        Parameters
+        ----------
+        terms : str, optional
+            Characteristics that the treatment cannot affect, such as ``"age + C(region)"``. By
+            default the controls.
+
+        Returns
+        -------
+        DataFrame
+            Columns ``all``, ``compliers``, ``always_takers`` and ``never_takers``, over the rows
+            not trimmed. A type that is absent has NaN.
+        """
+        names, means = self._record.extras["characteristics"], self._record.extras["type_means"]
+        if terms is not None:
+            estimate: Any = self._record.need_data("A mean of other terms").estimate
+            matrix, labels = estimate.sample.design.further_terms(terms, "terms")
+            varying = varying_columns(matrix)
+            names, means = [labels[j] for j in varying], estimate.sample.type_means(matrix)[varying]
+        return pd.DataFrame(means, list(names), ["all", *Shares._fields], copy=True)
+
+    @strict_keywords
+    def plot_propensity(self, ax: "Axes | None" = None) -> "Axes":
+        """Plot the distribution of the propensity score at each value of the instrument.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib Axes
+        """
+        extras, ax = self._record.extras, plots.axes_or_new(ax)
+        name, edges = plots.literal(self._record.description.instruments[0]), extras["score_edges"]
+        styles = ("off", plots.CONTRAST, "--"), ("on", plots.MAIN, "-")
+        for shares, (value, color, style) in zip(extras["score_shares"], styles, strict=True):
+            ax.stairs(shares, edges, color=color, alpha=0.2, fill=True)
+            ax.stairs(
+                shares, edges, color=color, ls=style, lw=1.5, label=f"Rows with {name} {value}"
+            )
+        for bound, label in zip(extras["score_bounds"], ("Trimming bounds", None), strict=False):
+            ax.axvline(bound, color=plots.NEUTRAL, ls=":", label=label)
+        ax.set(xlabel=f"Propensity score: P({name} on | controls)", ylabel="Share of the group")
+        ax.legend(frameon=False)
+        return ax

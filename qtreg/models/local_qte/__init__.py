@@ -1,0 +1,1 @@
+"""Unconditional quantile effects for compliers (Frölich and Melly 2007)."""

@@ -1,0 +1,40 @@
+"""How each named functional responds to a little more mass at one outcome."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from qtreg._typing import FloatArray
+from qtreg.models.potential.distribution import Distribution
+from qtreg.models.potential.functionals import Functional
+
+Curve = Callable[[FloatArray], FloatArray]
+# The quantiles on which the interdecile ratio rests.
+DECILE_PAIR = np.array([0.1, 0.9])
+
+
+def gradient(functional: Functional, distribution: Distribution, sparsities: Curve) -> Curve:
+    """Return the influence function, up to a constant: from a column of outcomes to a matrix.
+
+    ``sparsities`` gives the slope of the distribution's quantile function.
+    """
+    rule, value = functional.rule, functional(distribution)
+    at = DECILE_PAIR if functional.at is None else functional.at
+    if rule == "mean":
+        return lambda y: y
+    if rule == "cdf":
+        return lambda y: (y <= at).astype(float)
+    if rule == "gini":
+        mean = distribution.mean()
+        return lambda y: (2 * distribution.shortfall(y) - (1 + value) * y) / mean
+    cuts = distribution.quantile(at)
+    if rule == "generalized_lorenz":
+        return lambda y: np.minimum(y - cuts, 0)
+    if rule == "lorenz":
+        mean = distribution.mean()
+        return lambda y: (np.minimum(y - cuts, 0) - value * y) / mean
+    slopes = -sparsities(at)
+    if rule == "quantile":
+        return lambda y: (y <= cuts) * slopes
+    loadings = np.array([[-value[0]], [1.0]]) / cuts[0]
+    return lambda y: ((y <= cuts) * slopes) @ loadings

@@ -1,0 +1,107 @@
+"""The model and its results."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from qtreg._options import check_choice, check_quantiles, strict_keywords
+from qtreg.models.compliers.model import ComplierModel
+from qtreg.models.compliers.results import ComplierResults
+from qtreg.models.local_qte.estimate import METHODS, LocalEstimate
+from qtreg.models.potential.results import PotentialResults
+
+
+class LocalQTEResults(PotentialResults, ComplierResults):
+    """Results of ``LocalQTE``: quantile effects, both distributions, and who the compliers are."""
+
+
+class LocalQTE(ComplierModel):
+    """Unconditional quantile treatment effects for compliers (Frölich and Melly 2007).
+
+    The treatment is binary, and the instrument is valid given the controls. With the treatment as
+    its own instrument, ``y ~ d | d | x``, this is the estimator of Firpo (2007).
+
+    Parameters
+    ----------
+    dependent : array_like
+        The outcome.
+    exog : array_like or None
+        The controls. The first steps always include a constant.
+    endog : array_like
+        The binary treatment.
+    instruments : array_like
+        One instrument, binary or with a few ordered values.
+    weights : array_like, optional
+        Sampling weights.
+
+    Examples
+    --------
+    >>> import qtreg
+    >>> data = qtreg.datasets.load("401k")
+    >>> model = LocalQTE.from_formula("nettfa ~ p401k | e401k + inc + age + marr", data)
+    >>> print(model.fit(q=0.5).shares["compliers"].round(2))
+    0.68
+    """
+
+    _title = "Unconditional quantile effects for compliers"
+
+    @strict_keywords
+    def fit(
+        self,
+        q: Any = 0.5,
+        *,
+        method: str = "weighting",
+        propensity: Any = "logit",
+        trim: Any = None,
+        instrument_values: Any = None,
+        cov_type: str = "robust",
+        cov_kwds: Mapping[str, Any] | None = None,
+    ) -> LocalQTEResults:
+        """Estimate the effect at one quantile or many.
+
+        Parameters
+        ----------
+        q : float or list of float
+            Strictly between 0 and 1.
+        method : {"weighting", "positive", "regression", "propensity_matching", "doubly_robust"}
+            Inverse propensity weights; their projection on the outcome and the treatment; logits
+            of the treatment and the outcome on the controls, or on the propensity score; or the
+            logits on the controls with their residuals weighted.
+        propensity : str, float, array_like, smoother or classifier
+            The model of P(instrument on | controls): ``"logit"``, ``"probit"``, ``"linear"``,
+            ``"constant"``, ``"cells"``, ``"series"``, ``"local_linear"``, ``"local_logit"``, known
+            values, an object from ``qtreg.smoothers``, or a scikit-learn classifier.
+            ``"regression"`` uses it only to trim and for diagnostics.
+        trim : float or (float, float), optional
+            Keep the rows with a score in ``[trim, 1 - trim]``, or between the two bounds. By
+            default 0.001, with a warning if that drops any.
+        instrument_values : (float, float), optional
+            The two values to compare, as (off, on). By default the least and the greatest.
+        cov_type : {"robust", "iid", "cluster", "bootstrap", "none"}
+            The kind of covariance.
+        cov_kwds : dict, optional
+            ``kernel`` and ``bandwidth`` for the analytic types; ``groups`` for clusters; ``reps``,
+            ``scheme``, ``size``, ``groups``, ``seed``, ``n_jobs`` and ``progress`` for the
+            bootstrap.
+
+        Returns
+        -------
+        LocalQTEResults
+        """
+        quantiles, scalar = check_quantiles(q)
+        check_choice("method", method, METHODS)
+        model, covariance, sample = self._first_step(
+            cov_type, cov_kwds, instrument_values, propensity, trim
+        )
+        notes = sample.notes(covariance.clusters)
+        if method not in ("regression", "doubly_robust"):
+            notes += sample.first.weighting_cautions()
+        estimate = LocalEstimate(sample, METHODS[method], quantiles)
+        return model._report(
+            LocalQTEResults,
+            estimate,
+            covariance,
+            scalar,
+            facts=[("Method", method), *sample.facts()],
+            notes=notes,
+            extras={**estimate.tables(), **sample.tables()},
+        )

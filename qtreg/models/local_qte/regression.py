@@ -1,0 +1,121 @@
+"""The compliers' distributions from regressions of the treatment and the outcome."""
+
+import numpy as np
+from scipy.special import logit
+
+from qtreg._typing import FloatArray
+from qtreg.inference.influence import Rows
+from qtreg.models.local_qte.outcome_model import OutcomeModel
+from qtreg.models.local_qte.weighting import Method
+from qtreg.smoothers.base import RowFunction
+from qtreg.smoothers.projection import with_constant
+from qtreg.smoothers.propensity import FirstStep
+from qtreg.solvers.orthonormal import Orthonormal
+
+
+class Regression(Method):
+    """Theorem 1, with logits on the controls."""
+
+    _models: tuple[OutcomeModel, ...] = ()
+
+    def linearise(self, scores: RowFunction) -> RowFunction:
+        """Add the influence of every logit to that of averaging over the rows."""
+        targets = self._targets(self.sample.first)
+        fitted, influences = zip(
+            *(m.linearise(scores, target) for m, target in zip(self._models, targets, strict=True)),
+            strict=True,
+        )
+        further = self._further_influence(scores, fitted)
+
+        def contributions(rows: Rows) -> FloatArray:
+            parts = (targets[z][rows, None] * fitted[z](rows) + influences[z](rows) for z in (0, 1))
+            return sum(parts, further(rows))
+
+        return contributions
+
+    def _fit(self, first: FirstStep) -> None:
+        self._models = self._fit_models(first)
+        off, on = self._targets(first)
+        self.masses = self._models[0].masses(off) + self._models[1].masses(on)
+
+    def _fit_models(self, first: FirstStep) -> tuple[OutcomeModel, ...]:
+        if self._models:
+            return tuple(model.refit(first.weights) for model in self._models)
+        return self._new_models(with_constant(self.sample.design.controls), first.weights)
+
+    def _new_models(self, x: FloatArray, weights: FloatArray) -> tuple[OutcomeModel, ...]:
+        x = np.ascontiguousarray(Orthonormal(x, self.sample.design.weights).columns.T)
+        return tuple(OutcomeModel(self.sample, value, x, weights) for value in (0, 1))
+
+    def _targets(self, first: FirstStep) -> tuple[FloatArray, FloatArray]:
+        """Return the row weights with which the model at each instrument value is averaged."""
+        return first.weights, first.weights
+
+    def _further_influence(
+        self, scores: RowFunction, fitted: tuple[RowFunction, ...]
+    ) -> RowFunction:
+        return lambda rows: np.zeros(1)
+
+    def _propensity_correction(
+        self, scores: RowFunction, fitted: tuple[RowFunction, ...]
+    ) -> RowFunction:
+        """Return the propensity score's correction for what the regressions leave unexplained."""
+        sample = self.sample
+
+        def residuals(rows: Rows) -> FloatArray:
+            explained = np.where(sample.z[rows, None] == 1, fitted[1](rows), fitted[0](rows))
+            complies = np.where(sample.d[rows] == sample.z[rows], 1.0, -1.0)
+            return scores(rows) - complies[:, None] * explained
+
+        return sample.weight_correction(residuals)
+
+
+class DoublyRobust(Regression):
+    """The regressions, plus their residuals weighted by W."""
+
+    def _fit(self, first: FirstStep) -> None:
+        super()._fit(first)
+        self._weighted = first.weights * self.sample.signed_weights(first.p)
+        self.masses = self.masses + self._weighted
+
+    def _targets(self, first: FirstStep) -> tuple[FloatArray, FloatArray]:
+        z, p = self.sample.z, first.p
+        return first.weights * (1 - (1 - z) / (1 - p)), first.weights * (1 - z / p)
+
+    def _further_influence(
+        self, scores: RowFunction, fitted: tuple[RowFunction, ...]
+    ) -> RowFunction:
+        correction = self._propensity_correction(scores, fitted)
+        return lambda rows: self._weighted[rows, None] * scores(rows) + correction(rows)
+
+
+class PropensityMatching(Regression):
+    """Lemma 2, with logits on a natural cubic spline in the log odds of the propensity score."""
+
+    def _fit_models(self, first: FirstStep) -> tuple[OutcomeModel, ...]:
+        return self._new_models(_spline(first.p, self.sample.first.weights), first.weights)
+
+    def _further_influence(
+        self, scores: RowFunction, fitted: tuple[RowFunction, ...]
+    ) -> RowFunction:
+        # The regressor is estimated, which moves the fit as it would move weighted residuals.
+        return self._propensity_correction(scores, fitted)
+
+
+def _spline(p: FloatArray, weights: FloatArray) -> FloatArray:
+    """Return a basis with knots at quantiles of the score; dummies if it takes few values."""
+    from scipy.interpolate import CubicSpline
+
+    values, places = np.unique(logit(p).round(9), return_inverse=True)
+    count = max(3, round(len(p) ** 0.2))
+    if len(values) <= 2 * count:
+        return np.eye(len(values))[places]
+    cumulated = np.cumsum(np.bincount(places, weights))
+    levels = np.linspace(0.025, 0.975, count) - 1e-10
+    knots = np.unique(values[np.searchsorted(cumulated, levels * cumulated[-1])])
+    knots = knots if len(knots) > 1 else values[[0, -1]]
+    spline, inside = (
+        CubicSpline(knots, np.eye(len(knots)), bc_type="natural"),
+        values.clip(*knots[[0, -1]]),
+    )
+    return (spline(inside) + (values - inside)[:, None] * spline(inside, 1))[places]

@@ -1,0 +1,96 @@
+"""The compliers' distributions as signed masses on the rows, by inverse propensity weighting."""
+
+import copy
+from abc import ABC, abstractmethod
+from typing import Self
+
+import numpy as np
+
+from qtreg._typing import FloatArray
+from qtreg.inference.influence import Rows
+from qtreg.models.compliers.ranks import rank_hats
+from qtreg.models.compliers.sample import Sample
+from qtreg.smoothers.base import RowFunction, row_blocks
+from qtreg.smoothers.propensity import FirstStep
+
+
+class Method(ABC):
+    """A way to weight the rows so that each treatment arm stands for the compliers.
+
+    Attributes
+    ----------
+    masses
+        One for each row, sampling weights included. In each arm they add up to an estimate of the
+        number of compliers.
+    """
+
+    masses: FloatArray
+
+    def __init__(self, sample: Sample) -> None:
+        self.sample = sample
+        self._fit(sample.first)
+
+    def refit(self, weights: FloatArray) -> Self:
+        """Return the masses under other row weights, with every first step redone."""
+        other = copy.copy(self)
+        other._fit(self.sample.first.refit(weights))
+        return other
+
+    @abstractmethod
+    def linearise(self, scores: RowFunction) -> RowFunction:
+        """Return each row's contribution to the error of ``masses @ scores``, first steps included.
+
+        ``scores`` are functions of the outcome and the treatment.
+        """
+
+    @abstractmethod
+    def _fit(self, first: FirstStep) -> None:
+        """Set ``masses``, changing no array in place."""
+
+
+class Weighting(Method):
+    """The weights W of equation (6)."""
+
+    def linearise(self, scores: RowFunction) -> RowFunction:
+        """Add the propensity score's correction to the weighted scores."""
+        correction = self.sample.weight_correction(scores)
+        return lambda rows: self.masses[rows, None] * scores(rows) + correction(rows)
+
+    def _fit(self, first: FirstStep) -> None:
+        self.masses = first.weights * self.sample.signed_weights(first.p)
+
+
+class ProjectedWeighting(Method):
+    """The weights E[W | Y, D] of equation (11), by a series regression on the outcome's rank."""
+
+    def __init__(self, sample: Sample) -> None:
+        from scipy import sparse
+
+        arms = [np.flatnonzero(sample.d == arm) for arm in (0, 1)]
+        weights = sample.design.weights
+        hats = [rank_hats(sample.y[arm], weights[arm], round(len(arm) ** (1 / 3))) for arm in arms]
+        self._basis = sparse.csr_array(sparse.block_diag(hats))[np.argsort(np.concatenate(arms))]
+        super().__init__(sample)
+
+    def linearise(self, scores: RowFunction) -> RowFunction:
+        """Project the scores, since projecting them or the weights gives the same sum."""
+        basis, first = self._basis, self.sample.first
+        coef = self._inverse @ sum(
+            basis[rows].T @ (first.weights[rows, None] * scores(rows))
+            for rows in row_blocks(basis.shape[0])
+        )
+        correction = self.sample.weight_correction(lambda rows: basis[rows] @ coef)
+        left_over = first.weights * self.sample.signed_weights(first.p) - self.masses
+
+        def contributions(rows: Rows) -> FloatArray:
+            projected = left_over[rows, None] * (basis[rows] @ coef)
+            return self.masses[rows, None] * scores(rows) + projected + correction(rows)
+
+        return contributions
+
+    def _fit(self, first: FirstStep) -> None:
+        basis, weights = self._basis, first.weights
+        gram = (basis.T @ basis.multiply(weights[:, None])).toarray()
+        self._inverse = np.linalg.pinv(gram, 1e-12, hermitian=True)
+        totals = basis.T @ (weights * self.sample.signed_weights(first.p))
+        self.masses = weights * (basis @ (self._inverse @ totals))
