@@ -12,6 +12,8 @@ from qtreg.models.misclassified.rates import (
     Rates,
     RatesRegion,
     admissible_limits,
+    cell_limits,
+    outcome_cells,
     ruled_out,
     upper_limits,
 )
@@ -21,14 +23,23 @@ from qtreg.models.misclassified.second_measurement import (
     read_measurement,
 )
 
-# The level of each check on assumed rates, which is the default of each bound.
+# The level of each check on assumed rates.
 _CHECK_ALPHA = 0.005
 
 
 class FirstStep(NamedTuple):
-    """A confidence region for the rates, and an estimate of those that are admissible."""
+    """What is known of the rates.
+
+    Attributes
+    ----------
+    region, searched
+        The paper's confidence region, and the part of it that the union runs over.
+    admissible
+        The estimate of the rates that unlimited data would allow.
+    """
 
     region: RatesRegion
+    searched: RatesRegion
     admissible: RatesRegion
     estimate: Rates | None
     source: str
@@ -66,34 +77,51 @@ def first_step(
     assumed: Assumed,
     second: Any,
     alpha: float,
+    sharpen: bool,
 ) -> FirstStep:
-    """Return the rates, with ``alpha`` shared equally among the tests that limit them."""
-    d, weights = design.endog[:, 0], design.weights
+    """Return the rates, with ``alpha`` shared equally among the tests that limit them.
+
+    With ``sharpen`` the rates are also bounded within ranges of the outcome, as in theorem 2.
+    """
+    d, weights, cells = design.endog[:, 0], design.weights, outcome_cells(design.y, upper)
     notes = ruled_out(assumed, upper_limits(d, upper, weights, clusters, _CHECK_ALPHA))
-    tests = assumed.count(None) * (1 if second is None else 2)
+    if any(assumed) and not notes:
+        notes = _doubted(assumed, cell_limits(d, cells, weights, clusters, _CHECK_ALPHA))
+    tests = assumed.count(None) * (1 + sharpen + (second is not None))
     limits = upper_limits(d, upper, weights, clusters, alpha / tests) if tests else (1.0, 1.0)
-    region = RatesRegion(assumed[0] or (0.0, limits[0]), assumed[1] or (0.0, limits[1]))
+    searched = region = RatesRegion(assumed[0] or (0.0, limits[0]), assumed[1] or (0.0, limits[1]))
+    if sharpen and tests:
+        p0, p1 = cell_limits(d, cells, weights, clusters, alpha / tests)
+        searched = region._below((1.0 if assumed[0] else p0, 1.0 if assumed[1] else p1))
     source = ("assumed", "partly assumed", "bounded by the data")[assumed.count(None)]
     estimate = None
     if second is not None:
         name, values, remarks = read_measurement(design, second)
         reports = TwoReports(design, values, upper, clusters)
         notes += remarks
-        if narrowed := reports.region(limits, alpha / tests):
-            region, source = narrowed, f"estimated with {name}"
-            estimate = reports.estimate(region)
-            if estimate is None:
-                text = f"{name!r} says too little about the treatment to estimate the rates. "
-                text += "Their region and the confidence set remain valid."
+        if narrowed := reports.region((searched.p0[1], searched.p1[1]), alpha / tests):
+            region, searched, source = narrowed, narrowed, f"estimated with {name}"
+            if (estimate := reports.estimate(region)) is None:
+                text = (
+                    f"{name!r} says too little about the treatment to estimate the rates. "
+                    "Their region and the confidence set remain valid."
+                )
                 notes.append(Note(text, IdentificationWarning))
         else:
             notes.append(contradiction(name))
-    if estimate is not None:
-        admissible = RatesRegion((estimate[0], estimate[0]), (estimate[1], estimate[1]))
+    if estimate is None:
+        admissible = searched._below(admissible_limits(d, cells, weights))
     else:
-        ceilings = admissible_limits(design.y, d, upper, weights)
-        admissible = RatesRegion._make(
-            (low, min(max(ceiling, low), high))
-            for (low, high), ceiling in zip(region, ceilings, strict=True)
+        admissible = RatesRegion((estimate[0], estimate[0]), (estimate[1], estimate[1]))
+    return FirstStep(region, searched, admissible, estimate, source, notes)
+
+
+def _doubted(assumed: Assumed, limits: Rates) -> list[Note]:
+    return [
+        Note(
+            f"{name} is assumed to reach {ends[1]:g}, but the reports within ranges of the outcome "
+            f"allow at most {limit:.3g} if misreporting does not depend on the outcome."
         )
-    return FirstStep(region, admissible, estimate, source, notes)
+        for name, ends, limit in zip(RatesRegion._fields, assumed, limits, strict=True)
+        if ends and ends[1] > limit + 1e-12
+    ]

@@ -36,7 +36,7 @@ from qtreg.models.misclassified.results import MisclassifiedResults
 from qtreg.models.misclassified.stacked import StackedRegression
 from qtreg.models.misclassified.statistic import EffectTest
 
-METHODS = ("probit", "debiased")
+METHODS = ("debiased", "probit")
 _ONE_SIDED = Note(
     "Without a treatment the sets are unbounded on one side at least. They assume that larger "
     "values of the instrument make treatment more likely at every rank."
@@ -71,7 +71,7 @@ class MisclassifiedIVQR(Model):
     >>> model = MisclassifiedIVQR.from_formula("nettfa ~ p401k | e401k + inc + age", data)
     >>> results = model.fit(q=0.5)
     >>> print(results.rates_region, 0 in results.conf_set())
-    {0} x [0, 0.315] False
+    {0} x [0, 0.317] False
     """
 
     _title = "Instrumental variable quantile regression with misclassification"
@@ -87,7 +87,7 @@ class MisclassifiedIVQR(Model):
         alpha: float = 0.05,
         rates_alpha: float | None = None,
         second_measurement: Any = None,
-        method: str = "probit",
+        method: str = "debiased",
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> MisclassifiedResults:
@@ -111,9 +111,10 @@ class MisclassifiedIVQR(Model):
         second_measurement : str or array_like, optional
             Another measurement of the treatment, whose error is independent of the report's and
             of the instrument. The rates are then estimated.
-        method : {"probit", "debiased"}
-            The paper's test, which trusts a probit for E[D | y, X, Z], or that test after a Newton
-            step that makes it valid when the probit is wrong.
+        method : {"debiased", "probit"}
+            ``"probit"`` is the paper's procedure, which trusts a probit for E[D | y, X, Z] and
+            under-covers when that is wrong. ``"debiased"`` removes the probit's error by a Newton
+            step, and leaves out rates that the reports refute within ranges of the outcome.
         n_jobs : int, optional
             Workers, among which the quantiles are shared; -1 for every core.
         progress : bool, optional
@@ -147,11 +148,11 @@ class MisclassifiedIVQR(Model):
 
         upper, clusters = roles.strongest_split(design, splits), covariance.clusters
         # Any of the splits might have been the strongest, so each takes a share of the level.
-        level = rates_alpha / len(splits)
-        step = first_step(design, upper, clusters, assumed, second_measurement, level)
+        level, debiased = rates_alpha / len(splits), method == "debiased"
+        step = first_step(design, upper, clusters, assumed, second_measurement, level, debiased)
         arms = [split.upper for split in splits]
         regression = StackedRegression(design, arms, covariance.density, clusters)
-        task = _Task(regression, quantiles, step.region, alpha, rates_alpha, method == "debiased")
+        task = _Task(regression, quantiles, step.searched, alpha, rates_alpha, debiased)
         found = parallel_map(
             task, range(len(quantiles)), n_jobs=n_jobs, progress=progress, label="Quantiles"
         )
@@ -171,7 +172,7 @@ class MisclassifiedIVQR(Model):
             sets=[each.nested[-1] for each in found],
             region=step.region,
             estimate=step.estimate,
-            ceilings=union.ceilings(step.region),
+            ceilings=union.ceilings(step.searched),
             nested=[each.nested for each in found],
             ignoring=[each.ignoring for each in found],
             discrete=discrete,
@@ -218,6 +219,8 @@ def _refuse_unused(options: Mapping[str, Any]) -> None:
 def _facts(step: FirstStep, rates_alpha: float, method: str) -> tuple[tuple[str, str], ...]:
     level = f", {100 * (1 - rates_alpha):g}% region" if rates_alpha else ""
     facts = [("Method", method), ("Rates", step.source + level), ("p0 x p1", str(step.region))]
+    if step.searched != step.region:
+        facts.append(("Given the outcome", str(step.searched)))
     if step.estimate:
         facts.append(("Estimated p0, p1", "{:.3f}, {:.3f}".format(*step.estimate)))
     return tuple(facts)

@@ -98,7 +98,12 @@ def _finish(ax: "Axes", record: SetRecord, view: Interval, xlabel: str) -> "Axes
     ax.set(xlabel=xlabel, ylabel=literal(f"Effect of {treatment} on {about.outcome}"))
     # Above the axes, the legend cannot hide a bar that runs to the edge.
     ax.legend(
-        loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, fontsize="small",
-        borderaxespad=0.2, columnspacing=1.2,
+        loc="lower left",
+        bbox_to_anchor=(0, 1),
+        ncols=3,
+        frameon=False,
+        fontsize="small",
+        borderaxespad=0.2,
+        columnspacing=1.2,
     )
     return ax

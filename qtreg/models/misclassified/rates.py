@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from qtreg._options import check_numbers
-from qtreg._typing import BoolArray, FloatArray
+from qtreg._typing import BoolArray, FloatArray, IntArray
 from qtreg.errors import IdentificationWarning, Note, OptionError
 from qtreg.inference.clusters import Clusters, score_covariance
 from qtreg.inference.confidence_set import Interval
@@ -37,6 +37,13 @@ class RatesRegion(NamedTuple):
     def __str__(self) -> str:
         return " x ".join(
             f"{{{low:.3g}}}" if low == high else f"[{low:.3g}, {high:.3g}]" for low, high in self
+        )
+
+    def _below(self, limits: Rates) -> "RatesRegion":
+        """Return the region cut off at the limits, but never below its own lower ends."""
+        return RatesRegion._make(
+            (low, min(max(limit, low), high))
+            for (low, high), limit in zip(self, limits, strict=True)
         )
 
 
@@ -84,19 +91,37 @@ def ruled_out(assumed: Assumed, limits: Rates) -> list[Note]:
     return notes
 
 
-def admissible_limits(y: FloatArray, d: FloatArray, upper: BoolArray, weights: FloatArray) -> Rates:
-    """Estimate the least P(D = 1 | Y, Z) and the least P(D = 0 | Y, Z), which bound the rates.
-
-    Each arm is cut by the outcome into cells of about n^(2/3) rows. The least of several shares
-    errs downwards, so each is raised by the median of that error (Chernozhukov, Lee and Rosen
-    2013).
-    """
+def outcome_cells(y: FloatArray, upper: BoolArray) -> IntArray:
+    """Cut each arm by the outcome into cells of about n^(2/3) rows, numbered from zero."""
     cells = np.empty(len(y), dtype=int)
     for side, arm in enumerate((~upper, upper)):
         count = max(int(arm.sum() / max(len(y) ** (2 / 3), 30)), 1)
         cuts = np.quantile(y[arm], np.arange(1, count) / count, method="inverted_cdf")
         cells[arm] = 2 * np.searchsorted(cuts, y[arm]) + side
-    cells = np.unique(cells, return_inverse=True)[1]
+    return np.unique(cells, return_inverse=True)[1]
+
+
+def cell_limits(
+    d: FloatArray, cells: IntArray, weights: FloatArray, clusters: Clusters | None, alpha: float
+) -> Rates:
+    """Bound p0 by E[D] and p1 by E[1 - D] in all cells at once, each at level ``alpha``."""
+    count = int(cells.max()) + 1
+    p0, p1 = (
+        min(
+            _upper_limit(events, weights * (cells == cell), clusters, alpha / count, cautious=True)
+            for cell in range(count)
+        )
+        for events in (d, 1 - d)
+    )
+    return p0, p1
+
+
+def admissible_limits(d: FloatArray, cells: IntArray, weights: FloatArray) -> Rates:
+    """Estimate the least P(D = 1 | Y, Z) and the least P(D = 0 | Y, Z), which bound the rates.
+
+    The least of several shares errs downwards, so each is raised by about the median of that
+    error, as in the intersection bounds of Chernozhukov, Lee and Rosen (2013).
+    """
     totals = np.bincount(cells, weights)
     shares = np.clip(np.bincount(cells, weights * d) / totals, 0, 1)
     errors = np.sqrt(shares * (1 - shares) * np.bincount(cells, weights**2)) / totals
@@ -134,13 +159,20 @@ def _check_range(value: Any) -> Interval | None:
 
 
 def _upper_limit(
-    events: FloatArray, weights: FloatArray, clusters: Clusters | None, alpha: float
+    events: FloatArray,
+    weights: FloatArray,
+    clusters: Clusters | None,
+    alpha: float,
+    cautious: bool = False,
 ) -> float:
     """Return Wilson's limit, which unlike the t-test's keeps its level when events are rare."""
     shares = weights / weights.sum()
     mean = min(float(shares @ events), 1.0)
     variance = score_covariance((shares * (events - mean))[:, None], clusters)[0, 0]
     inverse_size = variance / (mean * (1 - mean)) if 0 < mean < 1 - 1e-12 else shares @ shares
+    if cautious:
+        # The least of many limits would seek out a variance that is underestimated.
+        inverse_size = max(inverse_size, shares @ shares)
     spread = ndtri(alpha) ** 2 * inverse_size
     limit = (mean + spread / 2 + np.sqrt(spread * (mean * (1 - mean) + spread / 4))) / (1 + spread)
     return 0.0 if mean == 0 and limit < STEP / 2 else min(float(limit), 1.0)

@@ -21,6 +21,7 @@ FAR = 1e5
 _CERTAIN = 1e6
 _MISFIT_ALPHA = 0.001
 _BLURRED = 0.25
+_BEYOND_DOUBT = 1e-6
 
 
 class Verdict(NamedTuple):
@@ -59,12 +60,13 @@ class EffectTest:
         if (effect, rates) not in self._verdicts:
             regression, fit = self.regression, self._fit(effect, rates)
             gamma, influence = regression.gamma(fit, self._debiased)
-            if (np.linalg.norm(influence, axis=0) > _BLURRED * regression.units).any():
+            distance, pull, _ = self._studentise(gamma, influence)
+            blurred = (np.linalg.norm(influence, axis=0) > _BLURRED * regression.units).any()
+            if blurred and chdtrc(len(gamma), distance**2) > _BEYOND_DOUBT:
                 # A far-fetched effect can leave the fit in a gap between the treated and the rest,
                 # where the Wald test has no power. Its score form does not divide by the density.
-                fit = regression.fit(self.q, self._density, effect, rates, None, restricted=True)
-                gamma, influence = regression.gamma(fit, self._debiased)
-            distance, pull, _ = self._studentise(gamma, influence)
+                score = regression.fit(self.q, self._density, effect, rates, None, restricted=True)
+                distance, pull, _ = self._studentise(*regression.gamma(score, self._debiased))
             self._verdicts[effect, rates] = Verdict(distance, pull, fit.coef)
         return self._verdicts[effect, rates]
 

@@ -16,7 +16,7 @@ from qtreg.inference.confidence_set import (
 from qtreg.models.misclassified.rates import Rates, RatesRegion, lattice
 from qtreg.models.misclassified.statistic import FAR, EffectTest
 
-_PAIRS = 64
+PAIRS = 64
 # In standard errors: the precision of an end, and where to look for pieces beyond it.
 _TOLERANCE = 0.02
 _PROBES = (3.0, 4.5, 7.0, 12.0, 30.0, 100.0, 1e3, FAR)
@@ -63,7 +63,7 @@ def find_sets(
 
 def _shells(region: RatesRegion) -> list[list[Rates]]:
     """Group the pairs by their larger rate, and order each group as a path of neighbours."""
-    pairs = sorted(lattice(region, _PAIRS), key=lambda pair: (max(pair), pair[0], -pair[1]))
+    pairs = sorted(lattice(region, PAIRS), key=lambda pair: (max(pair), pair[0], -pair[1]))
     return [list(shell) for _, shell in groupby(pairs, key=max)]
 
 
