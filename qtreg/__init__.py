@@ -24,12 +24,15 @@ from qtreg.errors import (
 )
 from qtreg.inference.confidence_set import ConfidenceSet
 from qtreg.models.ivqr.model import IVQR
+from qtreg.models.misclassified.model import MisclassifiedIVQR
 from qtreg.models.quantreg import QuantReg
+from qtreg.results.comparison import Comparison, compare
 from qtreg.results.storage.savable import load
 
 __all__ = [
     "IVQR",
     "CollinearityWarning",
+    "Comparison",
     "ConfidenceSet",
     "ConvergenceError",
     "ConvergenceWarning",
@@ -39,6 +42,7 @@ __all__ = [
     "IdentificationError",
     "IdentificationWarning",
     "InferenceWarning",
+    "MisclassifiedIVQR",
     "OptionError",
     "QtregError",
     "QtregWarning",
@@ -47,6 +51,7 @@ __all__ = [
     "UnavailableError",
     "WeakInstrumentWarning",
     "__version__",
+    "compare",
     "datasets",
     "load",
 ]

@@ -7,4 +7,5 @@ from numpy.typing import NDArray
 
 FloatArray = NDArray[np.floating[Any]]
 IntArray = NDArray[np.intp]
+SignArray = NDArray[np.int8]
 BoolArray = NDArray[np.bool_]

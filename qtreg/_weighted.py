@@ -7,22 +7,53 @@ import numpy as np
 from qtreg._typing import FloatArray
 
 NORMAL_IQR = 1.349
+_SORT_UP_TO = 4000
 
 
 def weighted_quantiles(
     values: FloatArray, weights: FloatArray, levels: Sequence[float] | FloatArray
 ) -> FloatArray:
     """Invert the weighted distribution function, taking the midpoint where it is flat."""
+    if len(values) > _SORT_UP_TO and len(levels) <= 3:
+        found = _from_brackets(values, weights, levels)
+        if found is not None:
+            return found
     if weights.min() == weights.max():
         ordered, targets = np.sort(values), np.multiply(levels, len(values))
         low, high = np.ceil(targets - 1e-9).astype(int) - 1, np.floor(targets + 1e-9).astype(int)
     else:
-        order = np.argsort(values)
-        ordered, cumulated = values[order], np.cumsum(weights[order])
-        targets, slack = np.multiply(levels, cumulated[-1]), 1e-12 * cumulated[-1]
-        low = np.searchsorted(cumulated, targets - slack)
-        high = np.searchsorted(cumulated, targets + slack)
+        total = weights.sum()
+        return _invert(values, weights, np.multiply(levels, total), 1e-12 * total)
     return (ordered.take(low, mode="clip") + ordered.take(high, mode="clip")) / 2
+
+
+def _invert(
+    values: FloatArray, weights: FloatArray, targets: FloatArray, slack: float
+) -> FloatArray:
+    order = np.argsort(values)
+    cumulated = np.cumsum(weights[order])
+    low, high = (
+        order.take(cumulated.searchsorted(targets + s), mode="clip") for s in (-slack, slack)
+    )
+    return (values[low] + values[high]) / 2
+
+
+def _from_brackets(
+    values: FloatArray, weights: FloatArray, levels: Sequence[float] | FloatArray
+) -> FloatArray | None:
+    """Sort only the rows that a sample puts near each quantile; None if the sample misleads."""
+    sample = np.sort(values[:: int(len(values) ** (1 / 3) / 2) | 1])
+    margin, total, found = 1.5 * len(sample) ** 0.5, weights.sum(), []
+    for level in levels:
+        ranks = level * len(sample) + np.array([-margin, margin])
+        low, high = sample.take(ranks.astype(np.intp), mode="clip")
+        below = values < low
+        near = ((values <= high) ^ below).nonzero()[0]
+        inside, target, slack = weights[near], level * total - weights @ below, 1e-12 * total
+        if not 2 * slack < target < inside.sum() - 2 * slack:
+            return None
+        found.append(_invert(values[near], inside, target, slack))
+    return np.array(found)
 
 
 def standard_deviation(values: FloatArray, weights: FloatArray) -> float:

@@ -74,20 +74,24 @@ class CoefficientTest:
         if not isinstance(density.bandwidth, str):
             return density.bandwidth[0]
         scale = robust_scale(residuals, self._moments.weights)
-        scale = min(scale, _SCALE_CAP * _local_scale(residuals, q))
+        scale = _capped(scale, residuals, q)
         return scale * density.per_unit_scale(len(residuals), q)
 
 
-def _local_scale(residuals: FloatArray, q: float) -> float:
-    """Return the scale of the normal law that is as dense at its quantile as the residuals are.
+def _capped(scale: float, residuals: FloatArray, q: float) -> float:
+    """Cap the scale at a multiple of the normal law's that is as dense at its quantile.
 
     A far-fetched trial effect splits the residuals into distant clumps. Their overall scale then
     flattens the density, inflates the variance, and would let any such effect pass the test.
     """
-    distances = np.abs(residuals[residuals != 0])
-    rank = min(max(int(0.4 * min(q, 1 - q) * len(distances)), 10), len(distances) - 1)
+    distances = np.abs(residuals)
+    on_fit = int(np.count_nonzero(distances == 0))
+    size = len(distances) - on_fit
+    rank = min(max(int(0.4 * min(q, 1 - q) * size), 10), size - 1)
     if rank < 1:
-        return np.inf
-    distances.partition(rank)
-    normal_density = np.exp(-0.5 * ndtri(q) ** 2) / np.sqrt(2 * np.pi)
-    return float(2 * normal_density * distances[rank] * len(distances) / rank)
+        return scale
+    factor = _SCALE_CAP * np.sqrt(2 / np.pi) * np.exp(-0.5 * ndtri(q) ** 2) * size / rank
+    if np.count_nonzero(distances < scale / factor) <= on_fit + rank:
+        return scale
+    distances.partition(on_fit + rank)
+    return float(factor * distances[on_fit + rank])

@@ -52,7 +52,7 @@ def follow_to_zero(
     held = np.column_stack([moving[:, basis], np.eye(len(moving))[-1]])
     # In a piece that slopes against the overall trend, the path starts by going backwards.
     side = np.linalg.slogdet(selector @ edges.T @ near[:, basis].T)[0]
-    signs = solution.signs[rows]
+    signs = solution.signs[rows].astype(float)
     gaps = signs * (np.abs(residuals[rows]) + np.abs(jitter(len(rows), scale)))
     state = columns, moving, gaps, signs, lp.weights[rows], duals, basis, edges
     try:

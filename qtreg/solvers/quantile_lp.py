@@ -13,7 +13,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy.linalg import lapack
 
-from qtreg._typing import FloatArray, IntArray
+from qtreg._typing import FloatArray, IntArray, SignArray
 from qtreg.errors import ConvergenceError, IdentificationError
 from qtreg.solvers import simplex
 from qtreg.solvers.interior import interior_point
@@ -59,7 +59,7 @@ class Solution:
     residuals: FloatArray
     loss: float
     basis: IntArray
-    signs: FloatArray
+    signs: SignArray
     tolerance: float
 
 
@@ -172,9 +172,8 @@ class QuantileLP:
         """Return about ``count`` rows nearest the fit, and all on it, less those without weight."""
         if 1.5 * count >= self.size:
             return np.flatnonzero(self.weights)
-        distance, reach = self._band(residuals, count)
-        rows = (distance <= max(reach, 10 * _JITTER * scale)).nonzero()[0]
-        return rows if self._weighted_rows == self.size else rows[self.weights[rows] > 0]
+        reach = max(self._reach(residuals, count), 10 * _JITTER * scale)
+        return simplex.rows_within(residuals, self._stiffness, self.weights, reach, 1)
 
     def tilt(self, q: float) -> tuple[FloatArray, float]:
         """Return the tie-breaking tilt of the objective, and the smaller slope taken as flat."""
@@ -202,14 +201,14 @@ class QuantileLP:
         """Estimate how many rows must change sides: each takes about one weight off the score."""
         return float(point.score @ point.score) ** 0.5 * self.size / self._total
 
-    def _band(self, residuals: FloatArray, count: int) -> tuple[FloatArray, float]:
-        distance = np.abs(residuals)
-        distance *= self._stiffness
-        stride = (count // 48) | 1
-        sample = distance[::stride].copy()
-        rank = min(count // stride, len(sample) - 1)
+    def _reach(self, residuals: FloatArray, count: int) -> float:
+        """Estimate from a sample how far from the fit the nearest ``count`` rows lie."""
+        stride = max(count // 48, self.size // 2000) | 1
+        sample = np.abs(residuals[::stride]) * self._stiffness[::stride]
+        rank = min(max(count // stride, 48), len(sample) - 1)
         sample.partition(rank)
-        return distance, float(sample[rank])
+        # So close to the fit, rows are spread evenly.
+        return float(sample[rank]) * min(1.0, count / (rank * stride))
 
     def _cold_start(self, y: FloatArray, q: float) -> FloatArray:
         theta = self.columns @ (self.weights * y) / self._total
@@ -247,8 +246,8 @@ class QuantileLP:
         enough = 30 * self.width + 200
         count = int(min(max(2 * crossings, enough), 0.7 * self.size))
         thinning = (count // (2 * enough)) | 1
-        distance, reach = self._band(point.residuals, count)
-        rows = (distance[::thinning] <= reach).nonzero()[0] * thinning
+        reach = self._reach(point.residuals, count)
+        rows = simplex.rows_within(point.residuals, self._stiffness, self.weights, reach, thinning)
         density = self.weights[rows] * self._stiffness[rows]
         near = self.columns.take(rows, axis=1) * np.sqrt(density)
         hessian = near @ near.T
@@ -259,7 +258,7 @@ class QuantileLP:
 
     def _pivot_on(
         self, rows: IntArray, centre: Point, start: IntArray | None, q: float, scale: float
-    ) -> tuple[IntArray, FloatArray, FloatArray] | None:
+    ) -> tuple[IntArray, SignArray, FloatArray] | None:
         """Return the basis, all signs and coefficients that are optimal if only ``rows`` cross."""
         columns, weights = self.columns.take(rows, axis=1), self.weights[rows]
         exact = centre.residuals[rows]
@@ -285,7 +284,7 @@ class QuantileLP:
             if status == simplex.UNBOUNDED:
                 return None
             if pivots == 0:
-                all_signs = np.copysign(1.0, centre.residuals + 0.0)
+                all_signs = 1 - 2 * (centre.residuals < 0).view(np.int8)
                 all_signs[rows] = signs
                 return rows[basis], all_signs, centre.theta + exact[basis] @ edges
             if basis.min() != simplex.ARTIFICIAL:
@@ -298,7 +297,7 @@ class QuantileLP:
         q: float,
         point: Point,
         basis: IntArray,
-        signs: FloatArray,
+        signs: SignArray,
         tolerance: float,
     ) -> Solution:
         coef = self.interpolate(basis, y) + 0.0

@@ -5,13 +5,13 @@ Designs are stored as columns by rows, so that every inner loop runs along memor
 
 import numpy as np
 
-from qtreg._typing import FloatArray, IntArray
+from qtreg._typing import FloatArray, IntArray, SignArray
 from qtreg.solvers.jit import compiled
 
 OPTIMAL, UNBOUNDED, PAUSED = 0, 1, 2
 ARTIFICIAL = -1
 PIVOT_FLOOR = 1e-10
-_CHUNK = 512
+_CHUNK_CELLS = 2**15
 
 
 @compiled
@@ -26,13 +26,14 @@ def scan(
 ) -> float:
     """Fill in the residuals and the score (minus the gradient), and return the check loss."""
     width, size = columns.shape
-    pull = np.empty(_CHUNK)
+    chunk = min(max(_CHUNK_CELLS // width, 512), 2048)
+    pull = np.empty(chunk)
     loss = 0.0
     for k in range(width):
         score[k] = 0.0
     # Chunks keep the design in cache between its two uses.
-    for start in range(0, size, _CHUNK):
-        stop = min(start + _CHUNK, size)
+    for start in range(0, size, chunk):
+        stop = min(start + chunk, size)
         part, target, weight = residuals[start:stop], y[start:stop], weights[start:stop]
         for i in range(len(part)):
             part[i] = target[i]
@@ -204,8 +205,21 @@ def pivot(
 
 
 @compiled
+def rows_within(
+    residuals: FloatArray, stiffness: FloatArray, weights: FloatArray, reach: float, stride: int
+) -> IntArray:
+    """Return every ``stride``-th row that has weight and a scaled residual of at most ``reach``."""
+    rows, count = np.empty(len(residuals) // stride + 1, np.intp), 0
+    for i in range(0, len(residuals), stride):
+        if abs(residuals[i]) * stiffness[i] <= reach and weights[i] > 0.0:
+            rows[count] = i
+            count += 1
+    return rows[:count]
+
+
+@compiled
 def count_wrong_sides(
-    residuals: FloatArray, signs: FloatArray, weights: FloatArray, tolerance: float
+    residuals: FloatArray, signs: SignArray, weights: FloatArray, tolerance: float
 ) -> int:
     """Count the weighted rows that lie clearly on the other side than ``signs`` says."""
     count = 0
