@@ -9,7 +9,7 @@ from qtreg._options import count_of, list_names
 from qtreg._typing import FloatArray
 from qtreg.design.design import Design, Encoder, Source
 from qtreg.design.matrices import Block, stack
-from qtreg.design.rank import dependent_columns
+from qtreg.design.rank import clearly_independent, dependent_columns
 from qtreg.design.sample import Sample
 from qtreg.errors import CollinearityWarning, DataError, IdentificationError, Note
 
@@ -28,40 +28,38 @@ class Blocks(NamedTuple):
 
 
 def assemble(
-    blocks: Blocks, sample: Sample, notes: list[Note], source: Source, encoder: Encoder
+    blocks: Blocks,
+    sample: Sample,
+    notes: list[Note],
+    source: Source,
+    encoder: Encoder,
+    stacked: FloatArray | None = None,
 ) -> Design:
-    """Check the columns, drop the redundant ones with a warning, and return the design."""
+    """Check the columns, drop the redundant ones with a warning, and return the design.
+
+    ``stacked`` spares a copy where the regressors already stand in a matrix of our own.
+    """
     outcome, controls, endogenous, instruments, weighting = blocks
     y = np.array(outcome.columns[0])
     _check_shape(blocks, len(y))
-    if y.min() == y.max():
+    if _is_constant(y):
         raise DataError(
             f"The outcome {outcome.names[0]!r} is constant ({y[0]:g}) in the rows used. "
             "Check the column and the sample."
         )
     _check_magnitude(outcome)
+    _check_copies(blocks, y)
     notes = [*sample.notes(), *notes]
-    matrix, dependent = _stack_and_screen(controls, endogenous, len(y))
-    redundant = [position for position in dependent if position < len(controls.names)]
-    if len(redundant) < len(dependent):
-        raise _redundant_treatment(endogenous, dependent[len(redundant)] - len(controls.names))
-    if redundant:
-        controls = _drop(controls, redundant, "control", notes)
-    if not controls.names and not endogenous.names:
-        raise DataError("The model has no regressors. Add a term or keep the intercept.")
-    if endogenous.names:
-        instruments = _usable_instruments(controls, endogenous, instruments, notes)
-
-    lead = int(bool(controls.names) and _is_constant(controls.columns[0]))
-    if endogenous.names or redundant:
-        matrix = stack(
-            controls.columns[:lead] + endogenous.columns + controls.columns[lead:], len(y)
-        )
+    lead, matrix = _arrange(controls, endogenous, instruments, len(y), stacked)
+    if len(instruments.names) < len(endogenous.names) or not _is_sound(matrix):
+        controls, instruments = _screen(controls, endogenous, instruments, len(y), notes)
+        lead, matrix = _arrange(controls, endogenous, instruments, len(y))
+    width = len(controls.names) + len(endogenous.names)
     weights = weighting.columns[0] / weighting.columns[0].max() if weighting.names else None
     return Design(
         y=y,
-        regressors=matrix,
-        instruments=stack(instruments.columns, len(y)),
+        regressors=matrix[:, :width],
+        instruments=matrix[:, width:],
         weights=np.ones(len(y)) if weights is None else weights / weights.mean(),
         outcome=outcome.names[0],
         terms=(*controls.names[:lead], *endogenous.names, *controls.names[lead:]),
@@ -74,6 +72,47 @@ def assemble(
         source=source,
         encoder=encoder,
     )
+
+
+def _arrange(
+    controls: Block,
+    endogenous: Block,
+    instruments: Block,
+    rows: int,
+    stacked: FloatArray | None = None,
+) -> tuple[int, FloatArray]:
+    """Return the number of leading constants, and the regressors followed by the instruments."""
+    lead = int(bool(controls.names) and _is_constant(controls.columns[0]))
+    columns = controls.columns[:lead] + endogenous.columns + controls.columns[lead:]
+    return lead, stack(columns + instruments.columns, rows) if stacked is None else stacked
+
+
+def _is_sound(matrix: FloatArray) -> bool:
+    """Whether one product shows that there is nothing to drop or refuse, as is usual."""
+    with np.errstate(all="ignore"):
+        gram = matrix.T @ matrix
+    return gram.size > 0 and _is_moderate(gram) and clearly_independent(gram)
+
+
+def _is_moderate(gram: FloatArray) -> bool:
+    return bool(_SMALLEST < gram.diagonal().min() <= gram.diagonal().max() < _LARGEST)
+
+
+def _screen(
+    controls: Block, endogenous: Block, instruments: Block, rows: int, notes: list[Note]
+) -> tuple[Block, Block]:
+    """Return the controls and instruments that are not redundant."""
+    dependent = stack_and_screen(controls.joined(endogenous), rows)[1]
+    redundant = [position for position in dependent if position < len(controls.names)]
+    if len(redundant) < len(dependent):
+        raise _redundant_treatment(endogenous, dependent[len(redundant)] - len(controls.names))
+    if redundant:
+        controls = _drop(controls, redundant, "control", notes)
+    if not controls.names and not endogenous.names:
+        raise DataError("The model has no regressors. Add a term or keep the intercept.")
+    if endogenous.names:
+        instruments = _usable_instruments(controls, endogenous, instruments, notes)
+    return controls, instruments
 
 
 def _check_shape(blocks: Blocks, rows: int) -> None:
@@ -99,22 +138,33 @@ def _check_magnitude(block: Block) -> None:
             )
 
 
-def _stack_and_screen(first: Block, second: Block, rows: int) -> tuple[FloatArray, list[int]]:
-    both = Block(first.names + second.names, first.columns + second.columns)
-    matrix = stack(both.columns, rows)
-    if not both.names:
+def _check_copies(blocks: Blocks, y: FloatArray) -> None:
+    first, last = y[0], y[-1]
+    for block in (blocks.controls, blocks.endogenous, blocks.instruments):
+        for name, column in zip(*block, strict=True):
+            if column[0] == first and column[-1] == last and np.array_equal(column, y):
+                raise DataError(
+                    f"The outcome {blocks.outcome.names[0]!r} also stands on the right, as "
+                    f"{name!r}. Remove that column."
+                )
+
+
+def stack_and_screen(block: Block, rows: int) -> tuple[FloatArray, list[int]]:
+    """Return the columns as a matrix, and the positions of those that earlier ones determine."""
+    matrix = stack(block.columns, rows)
+    if not block.names:
         return matrix, []
     with np.errstate(all="ignore"):
         gram = matrix.T @ matrix
-    if not _SMALLEST < gram.diagonal().min() <= gram.diagonal().max() < _LARGEST:
-        _check_magnitude(both)
+    if not _is_moderate(gram):
+        _check_magnitude(block)
     return matrix, dependent_columns(matrix, gram)
 
 
 def _usable_instruments(
     controls: Block, endogenous: Block, instruments: Block, notes: list[Note]
 ) -> Block:
-    _, dependent = _stack_and_screen(controls, instruments, len(endogenous.columns[0]))
+    _, dependent = stack_and_screen(controls.joined(instruments), len(endogenous.columns[0]))
     useless = [position - len(controls.names) for position in dependent]
     if len(instruments.names) - len(useless) >= len(endogenous.names):
         return _drop(instruments, useless, "instrument", notes) if useless else instruments

@@ -3,17 +3,20 @@
 import re
 from dataclasses import dataclass
 from numbers import Real
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from qtreg._options import list_names
 from qtreg._typing import FloatArray
-from qtreg.design.cleaning import fold, is_categorical
+from qtreg.design.cleaning import MISSING_MARKS, clean, fold, is_categorical
 from qtreg.errors import DataError, DataWarning, Note
 
-_OFF = {"no", "n", "false", "f", "0", "off", "control", "untreated", "placebo", "comparison"}
-_ON = {"yes", "y", "true", "t", "1", "on", "treated", "treatment", "treat"}
+_OFF = {"no", "false", "0", "off", "control", "untreated", "not treated", "placebo", "comparison"}
+_ON = {"yes", "true", "1", "on", "treated", "treatment", "treat"}
+# A letter means something only beside its partner: F may be false or female.
+_LETTERS = {("n", "y"), ("f", "t"), ("c", "t")}
 _NEGATION = re.compile(r"(?:did not |does not |not |non[- ]?|no |un|in)(.+)")
 
 
@@ -26,8 +29,9 @@ class Coding:
     on: object
 
     def apply(self, column: pd.Series) -> FloatArray:
-        """Code a cleaned column. Missing values stay missing."""
-        codes, values = pd.factorize(column)
+        """Code a column. Missing values stay missing."""
+        as_text = not isinstance(self.off, Real)
+        codes, values = pd.factorize(clean(column, self.name, [], categorical=as_text))
         meaning = {_key(self.off): 0.0, _key(self.on): 1.0}
         unseen = [value for value in values if _key(value) not in meaning]
         if unseen:
@@ -37,6 +41,17 @@ class Coding:
             )
         return np.array([*(meaning[_key(value)] for value in values), np.nan])[codes]
 
+    def label(self, value: object) -> object:
+        """Return the column's own value for 0 or 1, or for a label."""
+        if not isinstance(value, Real | np.bool_):
+            return value
+        if value not in (0, 1):
+            raise DataError(
+                f"{self.name!r} is recoded, as 0 for {_shown(self.off)} and 1 for "
+                f"{_shown(self.on)}. Use the values 0 and 1."
+            )
+        return self.on if value else self.off
+
 
 def find_coding(column: pd.Series, name: str, role: str, notes: list[Note]) -> Coding | None:
     """Return the coding of a cleaned column with two labels, or with the values 1 and 2."""
@@ -44,12 +59,16 @@ def find_coding(column: pd.Series, name: str, role: str, notes: list[Note]) -> C
     if is_categorical(column):
         present = column.cat.remove_unused_categories().cat.categories
         levels = list({fold(level): level for level in present}.values())
+        marks = [level for level in levels if fold(level) in MISSING_MARKS - {"none"}]
+        if marks and len(levels) - len(marks) == 2:
+            raise DataError(
+                f"The {role} {name!r} has two labels and {list_names(marks)}. If that stands for "
+                f"a missing value, set it to NaN or read the file with na_values=; if it is a "
+                f"third level, write C({name})."
+            )
         if len(levels) != 2:
             return None
-        off, on = levels
-        if _means_less(on, off):
-            off, on = on, off
-        certain = _means_less(off, on) or column.cat.ordered
+        off, on, certain = _order(levels[0], levels[1], name, column.cat.ordered)
     elif is_one_or_two(column.to_numpy()):
         off, on = 1.0, 2.0
     else:
@@ -61,7 +80,7 @@ def find_coding(column: pd.Series, name: str, role: str, notes: list[Note]) -> C
         notes.append(
             Note(
                 f"The labels of {name!r} have no natural order. {coding_note(coding, role).text} "
-                "To choose yourself, recode it as 0 and 1 or make it an ordered categorical.",
+                "To choose yourself, recode it as 0 and 1.",
                 DataWarning,
             )
         )
@@ -85,11 +104,30 @@ def is_one_or_two(values: FloatArray) -> bool:
     return bool(ones.any() and twos.any() and (ones | twos | np.isnan(values)).all())
 
 
-def _means_less(first: object, second: object) -> bool:
+def _order(first: Any, second: Any, name: str, ordered: bool) -> tuple[object, object, bool]:
+    """Return the labels for 0 and for 1, and whether that reading is beyond doubt."""
     if isinstance(first, Real) and isinstance(second, Real):
-        return float(first) < float(second)
+        return (first, second, True) if ordered or first < second else (second, first, True)
     # Stata labels often carry their code, as in "1. yes".
-    low, high = (re.sub(r"^\d+[.:)]? (?=\D)", "", fold(label)) for label in (first, second))
+    words = [re.sub(r"^\d+[.:)]? (?=\D)", "", fold(label)) for label in (first, second)]
+    if _is_off_and_on(*words):
+        return first, second, True
+    if _is_off_and_on(*words[::-1]):
+        return second, first, True
+    # In a column named "unemployed", the negated label is the one that it indicates.
+    if fold(name) in words:
+        agrees = fold(name) == words[1]
+        return (first, second, agrees) if agrees or ordered else (second, first, True)
+    if _is_lack_of(*words[::-1]):
+        return (first, second, False) if ordered else (second, first, True)
+    return first, second, ordered or _is_lack_of(*words)
+
+
+def _is_off_and_on(low: str, high: str) -> bool:
+    return (low in _OFF and high in _ON) or (low, high) in _LETTERS
+
+
+def _is_lack_of(low: str, high: str) -> bool:
     negated = _NEGATION.fullmatch(low)
     if negated and high.startswith(negated[1]):
         return True

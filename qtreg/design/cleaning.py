@@ -2,8 +2,9 @@
 
 import re
 from collections import Counter
+from collections.abc import Iterable
 from decimal import Decimal
-from numbers import Real
+from numbers import Integral, Real
 
 import numpy as np
 import pandas as pd
@@ -14,11 +15,12 @@ from qtreg._typing import FloatArray
 from qtreg.errors import DataError, DataWarning, Note
 
 MAX_TEXT_LEVELS = 200
+_FEW_LEVELS = 20
 # Digits with the separators, currency signs and units that stop them being read as numbers.
 _NUMBER_LIKE = re.compile(
     r"[-+\u2212(]?\s*[$€£¥]?\s*[-+\u2212]?[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?\s*[%$€£¥)]?"
 )
-_MISSING_MARKS = {"", ".", "-", "?", "na", "n/a", "nan", "null", "none"}
+MISSING_MARKS = {"", ".", "-", "?", "na", "n/a", "nan", "#n/a", "null", "none"}
 
 
 def clean(
@@ -33,6 +35,9 @@ def clean(
         return _merge_spellings(column.array, name, notes)
     if types.is_complex_dtype(dtype):
         raise DataError(f"Column {name!r} holds complex numbers. Use its real part.")
+    # Long codes for categories, such as identifiers, would merge as floats.
+    if categorical and types.is_integer_dtype(dtype) and (column.abs() > 2**53).any():
+        return pd.Series(pd.Categorical(column))
     if types.is_numeric_dtype(dtype) or types.is_bool_dtype(dtype):
         return pd.Series(column.to_numpy(dtype=float, na_value=np.nan), copy=False)
     if dtype.kind in "mM" and not categorical:
@@ -45,7 +50,10 @@ def clean(
     except TypeError:
         raise DataError(f"Column {name!r} holds lists or the like. Give one value a row.") from None
     values = list(uniques)
-    if all(isinstance(value, Real | Decimal | np.bool_) for value in values):
+    long_codes = categorical and any(
+        isinstance(v, Integral) and abs(int(v)) > 2**53 for v in values
+    )
+    if not long_codes and all(isinstance(value, Real | Decimal | np.bool_) for value in values):
         return pd.Series(np.array([*map(float, values), np.nan])[codes])
     if not categorical:
         numbers = _read_numbers(values, name, notes)
@@ -59,15 +67,49 @@ def clean(
 
 def as_numbers(column: pd.Series, name: str, notes: list[Note]) -> FloatArray:
     """Return a column that can only be numeric, with NaN where it is missing."""
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "fiub":
+        return column.to_numpy(dtype=float)
     cleaned = clean(column, name, notes)
     if is_categorical(cleaned):
+        cleaned = cleaned.cat.remove_unused_categories()
         levels = list(cleaned.cat.categories)
         if not all(isinstance(level, Real | np.bool_) for level in levels):
+            labels = [level for level in levels if not isinstance(level, Real | np.bool_)]
             raise DataError(
-                f"{name!r} must be numeric, but holds {list_names(levels, 3)}. "
+                f"{name!r} must be numeric, but holds {list_names(labels, 3)}. "
                 "Convert it to numbers."
             )
-    return cleaned.to_numpy(dtype=float, na_value=np.nan)
+        return np.array([*levels, np.nan], dtype=float)[cleaned.cat.codes]
+    return cleaned.to_numpy()
+
+
+def check_levels(column: pd.Categorical, name: str, notes: list[Note], declared: bool) -> None:
+    """Refuse or question dummies that were not asked for with ``C``, if they look like numbers.
+
+    ``declared`` says that the data hold the column as a categorical, which is trusted further.
+    """
+    levels = list(column.remove_unused_categories().categories)
+    texts = [level for level in levels if isinstance(level, str)]
+    numbers = sum(bool(_NUMBER_LIKE.fullmatch(str(level))) for level in levels)
+    if declared and not (texts and 2 * numbers > len(levels)):
+        return
+    about = (
+        f"Column {name!r} is text with {len(levels):,} distinct values, such as "
+        f"{list_names(texts[:3] or levels[:3])}. Convert it to numbers, or write C({name}) if you "
+        "want a dummy for each."
+    )
+    if len(levels) > MAX_TEXT_LEVELS:
+        raise DataError(about)
+    # Units after a number, dates as text, and Stata variables that label only their top code.
+    with_digits = sum(bool(re.search(r"\d", str(level))) for level in levels)
+    if texts and len(levels) > _FEW_LEVELS and 2 * with_digits > len(levels):
+        notes.append(Note(about, DataWarning))
+
+
+def is_answer(labels: Iterable[object]) -> bool:
+    """Whether the labels are spellings of yes and no, or of true and false."""
+    answers = {fold(label) for label in labels} - {""}
+    return answers <= {"yes", "no"} or answers <= {"true", "false"}
 
 
 def is_categorical(column: pd.Series) -> bool:
@@ -93,15 +135,9 @@ def check_finite(values: FloatArray, name: str) -> None:
 def _read_numbers(values: list[object], name: str, notes: list[Note]) -> FloatArray | None:
     """Read text that is plainly numeric, refuse text that is nearly so, and pass on labels."""
     texts = [str(value).strip() for value in values]
-    informative = [text for text in texts if text.casefold() not in _MISSING_MARKS]
+    informative = [text for text in texts if text.casefold() not in MISSING_MARKS]
     numeric = sum(bool(_NUMBER_LIKE.fullmatch(text)) for text in informative)
     if 2 * numeric <= len(informative):
-        if len(values) > MAX_TEXT_LEVELS:
-            raise DataError(
-                f"Column {name!r} is text with {len(values):,} distinct values, such as "
-                f"{list_names(texts[:3])}. Convert it to numbers, or write C({name}) "
-                "if you want a dummy for each."
-            )
         return None
     numbers = pd.to_numeric(pd.Series(texts, dtype=object), errors="coerce").to_numpy(dtype=float)
     unread = [
@@ -128,12 +164,12 @@ def _read_numbers(values: list[object], name: str, notes: list[Note]) -> FloatAr
 def _merge_spellings(column: pd.Categorical, name: str, notes: list[Note]) -> pd.Series:
     """Strip labels, treat blank ones as missing, and merge spellings of yes and no."""
     labels = [label.strip() if isinstance(label, str) else label for label in column.categories]
-    answers = {fold(label) for label in labels} - {""}
-    if answers <= {"yes", "no"} or answers <= {"true", "false"}:
+    answers = is_answer(labels)
+    if answers:
         spellings = Counter(fold(label) for label in set(labels))
-        labels = [x.capitalize() if spellings[fold(x)] > 1 else x for x in labels]
+        labels = [str(x).capitalize() if spellings[fold(x)] > 1 else x for x in labels]
     kept = [label for label in dict.fromkeys(labels) if label != ""]
-    if answers <= {"yes", "no"} and len(kept) < len(labels) and not column.ordered:
+    if answers and len(kept) < len(labels) and not column.ordered:
         kept.sort(key=fold)
     if len(kept) + labels.count("") < len(labels):
         notes.append(Note(f"Labels of {name!r} that differ only in case or spaces are merged."))

@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from qtreg._options import check_choice, list_names
 from qtreg._typing import BoolArray, FloatArray, IntArray
-from qtreg.design.frames import align
-from qtreg.errors import Note
+from qtreg.design.frames import align, to_array
+from qtreg.errors import Note, OptionError
 
 
 class Roles(NamedTuple):
@@ -59,6 +60,10 @@ class Source(ABC):
     @abstractmethod
     def terms(self, text: str, rows: IntArray, argument: str) -> tuple[FloatArray, list[str]]:
         """Return the matrix and column names of further terms, at the given rows."""
+
+    @abstractmethod
+    def counterfactual(self, design: "Design", variable: str | None, value: Any) -> FloatArray:
+        """Return the design's regressors with a variable set to one value."""
 
     @abstractmethod
     def labels(self, rows: IntArray) -> pd.Index:
@@ -128,7 +133,8 @@ class Design:
 
     def column(self, values: Any, argument: str) -> pd.Series:
         """Return a column name or an array at the rows used. Missing values are left in."""
-        sized = not isinstance(values, str | pd.Series) and np.shape(values)[:1] == (self.nobs,)
+        unlabelled = not isinstance(values, str | pd.Series | pd.DataFrame)
+        sized = unlabelled and to_array(values).shape[:1] == (self.nobs,)
         labelled = isinstance(values, pd.Series) and values.index.equals(self.index)
         if self.nobs < self.source.size and (sized or labelled):
             return align(values, None, self.nobs, argument).reset_index(drop=True)
@@ -138,8 +144,28 @@ class Design:
         """Evaluate terms such as ``"x + I(x**2)"`` at the rows used, with an implied intercept."""
         return self.source.terms(text, self.rows, argument)
 
+    def counterfactual(self, variable: str | None, value: Any) -> FloatArray:
+        """Return the regressors with a variable set to one value in every row.
+
+        Transforms and interactions of the variable follow. None stands for the one variable that
+        endogenous terms use and no control does. A recoded treatment takes 0, 1 or a label.
+        """
+        if not pd.api.types.is_scalar(value) or pd.isna(value):
+            raise OptionError(f"A treatment is set to one number or label, not {value!r}.")
+        return self.source.counterfactual(self, variable, value)
+
     def without(self, drop: BoolArray, reason: str) -> "Design":
         """Build the design again without some of its rows; ``reason`` ends "3 rows dropped: "."""
         mask = self.excluded.get(reason, np.zeros(self.source.size, dtype=bool)).copy()
         mask[self.rows[drop]] = True
         return self.source.build({**self.excluded, reason: mask})
+
+
+def choose_variable(variable: str | None, treatments: list[str], known: list[str]) -> str:
+    """Return the named variable, or else the only treatment."""
+    if variable is not None:
+        return check_choice("treatment", variable, known)
+    if len(treatments) != 1:
+        candidates = list_names(treatments or known)
+        raise OptionError(f"The treatment is not clear from the model. Name one of {candidates}.")
+    return treatments[0]

@@ -2,95 +2,164 @@
 
 import copy
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from formulaic.parser.types import Factor
 
 from qtreg._options import list_names
-from qtreg._typing import FloatArray
-from qtreg.design import factors, variables
+from qtreg._typing import BoolArray, FloatArray
 from qtreg.design.binary import Coding
-from qtreg.design.cleaning import as_numbers, clean, is_categorical
+from qtreg.design.cleaning import as_numbers, clean, fold, is_answer
 from qtreg.design.design import Encoder
-from qtreg.design.formula import Terms, names_in
+from qtreg.design.evaluation import evaluate_all, find_gaps
+from qtreg.design.factors import Evaluated, evaluate
+from qtreg.design.formula import Terms, factor_names, factors_of, is_lookup, names_in
 from qtreg.design.frames import as_frame, column_of
 from qtreg.design.matrices import Layout
-from qtreg.errors import DataError
+from qtreg.design.sample import Gaps
+from qtreg.design.variables import Variables, sees_neighbours
+from qtreg.errors import DataError, DataWarning, FormulaError, Note, QtregError, announce
+
+_PROBE_ROWS = 8
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class FormulaEncoder(Encoder):
-    """What a fit learnt about its terms: codings, levels and the state of transforms."""
+    """What a fit learnt about its terms: codings, levels and the state of transforms.
+
+    Attributes
+    ----------
+    probe, probed
+        The columns and the factors in a few of the fitted rows. They give the columns' types, and
+        show whether a transform depends on the other rows.
+    """
 
     layouts: tuple[tuple[Layout, list[str]], ...]
-    beside: Terms
-    context: variables.CallerNames
-    dtypes: Mapping[str, Any]
     codings: Mapping[str, Coding]
-    levels: Mapping[str, frozenset[object] | None]
-    state: dict[str, Any]
+    levels: Mapping[str, list[Any]]
+    probe: Variables
+    probed: Mapping[str, Evaluated]
+
+    @classmethod
+    def learn(
+        cls,
+        layouts: tuple[tuple[Layout, list[str]], ...],
+        codings: Mapping[str, Coding],
+        variables: Variables,
+        found: Mapping[str, Evaluated],
+        keep: BoolArray,
+    ) -> "FormulaEncoder":
+        """Keep what is needed of factors that were evaluated at the rows ``keep``."""
+        rows = keep.nonzero()[0]
+        some = np.linspace(0, len(rows) - 1, _PROBE_ROWS).astype(np.intp)
+        levels = {code: factor.levels for code, factor in found.items() if factor.is_categorical}
+        # The contrasts of C are a closure, which would not pickle.
+        probed = {code: Evaluated(f.values[some], state=f.state) for code, f in found.items()}
+        return cls(layouts, codings, levels, variables.rows(rows[some]), probed)
 
     def encode(self, data: Any, names: list[str]) -> tuple[FloatArray, pd.Index]:
         """Return the named regressors, and the labels of the rows."""
         data = as_frame(data)
-        layouts = [layout for layout, made in self.layouts if not set(made).isdisjoint(names)]
-        terms = tuple(dict.fromkeys(self.beside + sum((x.terms for x in layouts), ())))
-        frame = self._read(data, terms)
-        complete = np.ones(len(frame), dtype=bool)
-        if not variables.sees_all_rows(terms):
-            complete = frame.notna().all(axis=1).to_numpy()
-            frame = frame[complete].reset_index(drop=True)
+        announce(
+            Note(
+                f"The term {factor.expr!r} depends on the other rows, so on other data it differs "
+                "from the term that was fitted. Use center(), standardize() or fixed numbers.",
+                DataWarning,
+            )
+            for factor in factors_of(self._terms(names))
+            if self._depends_on_other_rows(factor)
+        )
+        return self._build(data, names, np.ones(len(data), dtype=bool)), data.index
+
+    def encode_at(
+        self, data: pd.DataFrame, keep: BoolArray, names: list[str], variable: str, value: Any
+    ) -> FloatArray:
+        """Return the regressors of the fitted rows with a column set to one value."""
+        for factor in factors_of(self._terms(names)):
+            if variable in factor_names(factor) and self._depends_on_other_rows(factor):
+                raise FormulaError(
+                    f"The term {factor.expr!r} depends on the other rows, so {variable!r} cannot "
+                    "be set to one value. Use center(), standardize() or fixed numbers."
+                )
+        data = data.copy(deep=False)
+        coding = self.codings.get(variable)
+        data[variable] = coding.label(value) if coding else value
+        return self._build(data, names, keep)[keep]
+
+    def _layouts(self, names: list[str]) -> list[Layout]:
+        return [layout for layout, made in self.layouts if not set(made).isdisjoint(names)]
+
+    def _terms(self, names: list[str]) -> Terms:
+        return tuple(term for each in self._layouts(names) for term in each.terms + each.coded)
+
+    def _build(self, data: pd.DataFrame, names: list[str], wanted: BoolArray) -> FloatArray:
+        terms, keep = self._terms(names), wanted.copy()
+
+        def drop(gaps: Gaps) -> BoolArray:
+            for _, gap in gaps:
+                keep[gap] = False
+            return keep
+
+        needed = (name for name in names_in(terms) if name in self.probe.columns)
+        columns = {name: self._read(column_of(data, name), name, wanted) for name in needed}
+        variables = replace(self.probe, columns=columns, size=len(data))
+        states = {code: factor.state for code, factor in self.probed.items()}
+        found, keep = evaluate_all(
+            terms, variables, drop(find_gaps(terms, variables)), drop, states
+        )
         matrix = np.full((len(data), len(names)), np.nan)
-        if complete.any():
-            frame = variables.tidy_levels(frame, terms)
-            undefined = self._check_levels(frame, terms)
-            columns: dict[str, FloatArray] = {}
-            for layout in layouts:
-                columns.update(zip(*layout.build(frame, self.context), strict=True))
+        if keep.any():
+            for code in filter(self.levels.__contains__, found):
+                if unseen := set(found[code].levels).difference(self.levels[code]):
+                    raise _unseen(code, list(unseen), self.levels[code])
+            blocks = (layout.build(found, int(keep.sum())) for layout in self._layouts(names))
+            made = {name: column for block in blocks for name, column in zip(*block, strict=True)}
             for position, name in enumerate(names):
-                matrix[complete, position] = np.where(undefined, np.nan, columns[name])
-        return matrix, data.index
+                matrix[keep, position] = made[name]
+        return matrix
 
-    def _read(self, data: pd.DataFrame, terms: Terms) -> pd.DataFrame:
-        columns = {}
-        for name in names_in(terms):
-            if name not in self.dtypes:
-                continue
-            raw, fitted = column_of(data, name), self.dtypes[name]
-            if name in self.codings:
-                columns[name] = self.codings[name].apply(raw)
-            elif isinstance(fitted, pd.CategoricalDtype):
-                columns[name] = _as_fitted_levels(raw, name, fitted)
-            elif fitted.kind in "fi":
-                columns[name] = as_numbers(raw, name, [])
-            else:
-                columns[name] = raw.array
-        return pd.DataFrame(columns, index=pd.RangeIndex(len(data)))
+    def _read(self, raw: pd.Series, name: str, wanted: BoolArray) -> Any:
+        fitted = self.probe.columns[name]
+        if name in self.codings:
+            return self.codings[name].apply(raw if wanted.all() else raw.where(wanted))
+        if isinstance(fitted, pd.Categorical):
+            return _as_fitted_levels(raw, name, fitted.dtype)
+        return as_numbers(raw, name, []) if isinstance(fitted, np.ndarray) else raw.array
 
-    def _check_levels(self, frame: pd.DataFrame, terms: Terms) -> np.ndarray:
-        """Refuse levels that the fit never saw, and return the rows where a term is undefined."""
-        undefined = np.zeros(len(frame), dtype=bool)
-        state = copy.deepcopy(self.state)
-        for code, found in factors.evaluate(terms, frame, self.context, state).items():
-            undefined |= found.missing
-            seen = self.levels[code]
-            if seen is not None and found.levels is not None and found.levels - seen:
-                raise _unseen(code, list(found.levels - seen), list(seen))
-        return undefined
+    def _depends_on_other_rows(self, factor: Factor) -> bool:
+        """Whether a row by itself gets another value than in the fit, as in ``x - x.mean()``."""
+        if is_lookup(factor) or sees_neighbours(factor):
+            return False
+        fitted = self.probed[factor.expr]
+        for row in range(_PROBE_ROWS):
+            one = slice(row, row + 1)
+            try:
+                alone = evaluate(factor, self.probe.rows(one), copy.deepcopy(fitted.state or {}))
+            except QtregError:
+                return True
+            if alone.is_categorical or fitted.is_categorical:
+                if list(alone.values) != list(fitted.values[one]):
+                    return True
+            elif not _close(alone.values, fitted.values[one], np.abs(fitted.values).max()):
+                return True
+        return False
+
+
+def _close(first: FloatArray, second: FloatArray, scale: float) -> bool:
+    return first.shape == second.shape and bool((np.abs(first - second) <= 1e-9 * scale).all())
 
 
 def _as_fitted_levels(raw: pd.Series, name: str, fitted: pd.CategoricalDtype) -> pd.Categorical:
-    column = clean(raw, name, [], categorical=True)
-    codes, values = pd.factorize(column.astype(object) if is_categorical(column) else column)
-    positions = {level: position for position, level in enumerate(fitted.categories)}
-    unseen = [value for value in values if value not in positions]
-    if unseen:
-        raise _unseen(name, unseen, list(positions))
-    return pd.Categorical.from_codes(
-        np.array([*map(positions.get, values), -1])[codes], dtype=fitted
-    )
+    codes, values = pd.factorize(clean(raw, name, [], categorical=True))
+    key = fold if is_answer(fitted.categories) else lambda label: label
+    positions = {key(level): position for position, level in enumerate(fitted.categories)}
+    if unseen := [value for value in values if key(value) not in positions]:
+        raise _unseen(name, unseen, list(fitted.categories))
+    places = np.array([*(positions[key(value)] for value in values), -1])
+    return pd.Categorical.from_codes(places[codes], dtype=fitted)
 
 
 def _unseen(name: str, unseen: list[object], seen: list[object]) -> DataError:

@@ -5,36 +5,85 @@ import re
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from formulaic import ModelSpec
+from formulaic import FactorValues, ModelSpec
+from formulaic.errors import DataMismatchWarning
 from formulaic.parser.types import Factor
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.layered_mapping import LayeredMapping
 from formulaic.utils.stateful_transforms import stateful_eval
 
 from qtreg._typing import BoolArray
-from qtreg.design.cleaning import check_finite, is_categorical
-from qtreg.design.formula import Terms, factors_of, is_lookup
+from qtreg.design.cleaning import check_finite
+from qtreg.design.formula import Terms, is_lookup
+from qtreg.design.variables import Variables
 from qtreg.errors import DataError, FormulaError, QtregError
 
 MAX_COLUMNS = 2_000
 MAX_CELLS = 500_000_000
-_BASIS_SIZE = re.compile(
-    r"\b(?:bs|cr|cc|cs|poly)\([^()]*?,\s*(?:(?:df|degree)\s*=\s*)?(\d+)\s*[,)]"
-)
+_BASIS_SIZE = re.compile(r"\b(?:df|degree)\s*=\s*(\d+)|\b(?:bs|cr|cc|cs|poly)\([^()]*,\s*(\d+)[,)]")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Evaluated:
-    """What a factor's values say about the design, before the design is allocated."""
+    """A factor's values, before any dummies are made of them.
 
-    missing: BoolArray
-    width: int
-    levels: frozenset[object] | None = None
+    Attributes
+    ----------
+    values
+        A categorical, a vector of floats, or a matrix of floats with the column ``names``.
+    metadata
+        What the transform told formulaic, such as the contrasts of ``C``.
+    state
+        What stateful transforms learnt, such as the mean in ``center``.
+    """
+
+    values: Any
+    names: tuple[Any, ...] = ()
+    metadata: Any = None
+    state: dict[str, Any] | None = None
+
+    @property
+    def is_categorical(self) -> bool:
+        """Whether the values are levels."""
+        return isinstance(self.values, pd.Categorical)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the values are one column of numbers."""
+        return not self.is_categorical and self.values.ndim == 1
+
+    @property
+    def levels(self) -> list[Any]:
+        """The levels that occur."""
+        return list(self.values.remove_unused_categories().categories)
+
+    def rows(self, which: Any) -> Self:
+        """Return the values at some rows."""
+        return replace(self, values=self.values[which])
+
+    def missing(self, name: str) -> BoolArray | None:
+        """Return the rows without a value, or None if there are none. Infinities are an error."""
+        if self.is_categorical:
+            return self.values.isna() if self.values.isna().any() else None
+        if np.isfinite(self.values).all():
+            return None
+        by_row = self.values if self.is_plain else np.abs(self.values).max(axis=1)
+        check_finite(by_row, name)
+        return np.isnan(by_row)
+
+    def for_formulaic(self) -> Any:
+        """Return the values as formulaic would have them from evaluating the factor itself."""
+        values = self.values
+        if self.is_categorical:
+            values = pd.Series(values.remove_unused_categories())
+        elif not self.is_plain:
+            values = dict(zip(self.names, values.T, strict=True))
+        return values if self.metadata is None else FactorValues(values, metadata=self.metadata)
 
 
 @contextmanager
@@ -46,75 +95,88 @@ def explained(what: str) -> Iterator[None]:
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")
+            warnings.simplefilter("error", DataMismatchWarning)
             yield
     except QtregError:
         raise
+    except DataMismatchWarning as mismatch:
+        absent = re.search(r"\{.*\}", str(mismatch))
+        raise DataError(
+            f"In {what}, levels= leaves out {absent[0] if absent else 'some'} of the data's "
+            "levels. List them all, or drop those rows."
+        ) from None
     except Exception as error:
         reason = str(error).split("\n")[0]
+        cure = "Write a power as x**2." if "xor" in reason else None
         raise FormulaError(
             f"Cannot evaluate {what} ({type(error).__name__}: {reason}). "
-            "Correct the term, or compute it as a column of the data."
+            f"{cure or 'Correct the term, or compute it as a column of the data.'}"
         ) from error
 
 
-def evaluate(
-    terms: Terms, frame: pd.DataFrame, context: Mapping[str, Any], state: dict[str, Any]
-) -> dict[str, Evaluated]:
-    """Evaluate each factor. Stateful transforms learn into ``state``, or reuse what it holds."""
-    found = {}
-    for factor in factors_of(terms):
-        with explained(f"the term {factor.expr!r}"):
-            found[factor.expr] = _describe(factor, _values(factor, frame, context, state), frame)
-    return found
+def evaluate(factor: Factor, variables: Variables, state: dict[str, Any]) -> Evaluated:
+    """Evaluate a factor. Stateful transforms learn into ``state``, or reuse what it holds."""
+    code = factor.expr
+    if is_lookup(factor) and code in variables.columns:
+        return Evaluated(variables.columns[code])
+    if any(int("".join(size)[:9]) > MAX_COLUMNS for size in _BASIS_SIZE.findall(code)):
+        raise DataError(f"{code!r} exceeds the limit of {MAX_COLUMNS:,} columns. Use fewer.")
+    with explained(f"the term {code!r}"):
+        if is_lookup(factor):
+            values = variables.context[code]
+        else:
+            names = LayeredMapping(
+                LayeredMapping(variables.seen_by(factor), name="data"),
+                LayeredMapping(variables.context, name="context"),
+                LayeredMapping(TRANSFORMS, name="transforms"),
+            )
+            values = stateful_eval(code, names, {code: {}}, state, ModelSpec(formula=[]))
+        return replace(_read(values, code, variables.size), state=state)
 
 
-def check_size(terms: Terms, factors: Mapping[str, Evaluated], rows: int) -> None:
+def check_size(terms: Terms, found: Mapping[str, Evaluated], rows: int) -> None:
     """Refuse a design that is too large, naming its widest term."""
-    widths = {
-        str(term): math.prod(factors[f.expr].width for f in factors_of([term])) for term in terms
+    sizes = {
+        code: len(factor.levels) if factor.is_categorical else len(factor.names) or 1
+        for code, factor in found.items()
     }
-    total = sum(widths.values())
-    if total > MAX_COLUMNS or total * rows > MAX_CELLS:
-        widest = max(widths, key=lambda term: widths[term])
+    widths = [math.prod(sizes[factor.expr] for factor in term.factors) for term in terms]
+    if sum(widths) > MAX_COLUMNS or sum(widths) * rows > MAX_CELLS:
         raise DataError(
-            f"The design would have {rows:,} rows and about {total:,} columns, {widths[widest]:,} "
-            f"of them from {widest!r}. The limit is {MAX_COLUMNS:,} columns and {MAX_CELLS:,} "
-            "cells. Use fewer categories, interactions or rows."
+            f"The design would have {rows:,} rows and about {sum(widths):,} columns, "
+            f"{max(widths):,} of them from {str(terms[widths.index(max(widths))])!r}. The limit is "
+            f"{MAX_COLUMNS:,} columns and {MAX_CELLS:,} cells. Use fewer categories, interactions "
+            "or rows."
         )
 
 
-def _values(
-    factor: Factor, frame: pd.DataFrame, context: Mapping[str, Any], state: dict[str, Any]
-) -> Any:
-    if is_lookup(factor):
-        return frame[factor.expr]
-    if any(int(size) > MAX_COLUMNS for size in _BASIS_SIZE.findall(factor.expr)):
-        raise DataError(f"{factor.expr!r} exceeds the limit of {MAX_COLUMNS:,} columns. Use fewer.")
-    names = LayeredMapping(
-        LayeredMapping({name: frame[name] for name in frame.columns}, name="data"),
-        LayeredMapping(context, name="context"),
-        LayeredMapping(TRANSFORMS, name="transforms"),
-    )
-    return stateful_eval(factor.expr, names, {factor.expr: {}}, state, ModelSpec(formula=[]))
-
-
-def _describe(factor: Factor, values: Any, frame: pd.DataFrame) -> Evaluated:
-    kind = getattr(getattr(values, "__formulaic_metadata__", None), "kind", None)
-    values = getattr(values, "__wrapped__", values)
-    if isinstance(values, dict):
-        values = np.column_stack([v for key, v in values.items() if not str(key).startswith("__")])
-    if np.shape(values)[:1] != (len(frame),):
+def _read(result: Any, code: str, rows: int) -> Evaluated:
+    """Bring whatever a transform returned into one of three forms."""
+    metadata = getattr(result, "__formulaic_metadata__", None)
+    values, names = getattr(result, "__wrapped__", result), getattr(metadata, "column_names", ())
+    if isinstance(values, dict | pd.DataFrame):
+        names = tuple(key for key in values if not str(key).startswith("__"))
+        values = np.column_stack([values[key] for key in names])
+    if np.shape(values)[:1] != (rows,) or np.ndim(values) > 2:
         raise FormulaError(
-            f"The term {factor.expr!r} does not give one value for each of the {len(frame):,} "
-            "rows. Correct it, or compute it as a column of the data."
+            f"The term {code!r} does not give one value for each of the {rows:,} rows. "
+            "Correct it, or compute it as a column of the data."
         )
-    if np.ndim(values) == 1:
-        column = values if isinstance(values, pd.Series) else pd.Series(values)
-        if kind is Factor.Kind.CATEGORICAL or is_categorical(column) or column.dtype.kind in "OUS":
-            levels = frozenset(column.dropna().unique())
-            return Evaluated(column.isna().to_numpy(), len(levels), levels)
-    numbers = np.asarray(values, dtype=float).reshape(len(frame), -1)
-    if np.isfinite(numbers).all():
-        return Evaluated(np.zeros(len(frame), dtype=bool), numbers.shape[1])
-    check_finite(numbers, factor.expr)
-    return Evaluated(np.isnan(numbers).any(axis=1), numbers.shape[1])
+    if np.ndim(values) == 2:
+        matrix = _floats(np.asarray(values), code)
+        return Evaluated(matrix, tuple(names or range(matrix.shape[1])), metadata)
+    column = pd.Series(values).infer_objects()
+    if getattr(metadata, "kind", None) is Factor.Kind.CATEGORICAL or column.dtype.kind in "OUS":
+        return Evaluated(pd.Categorical(column), (), metadata)
+    return Evaluated(_floats(column, code))
+
+
+def _floats(values: Any, code: str) -> np.ndarray:
+    if values.dtype.kind in "cmM":
+        raise DataError(
+            f"The term {code!r} gives {values.dtype} values. Convert them to real numbers; "
+            "for a duration, add .dt.days."
+        )
+    if isinstance(values, pd.Series):
+        return values.to_numpy(dtype=float, na_value=np.nan)
+    return values.astype(float)

@@ -54,7 +54,7 @@ def parse(formula: str) -> Parts:
     sides = syntax.split(re.sub(r"[\n\r]", " ", formula), "~")
     if len(sides) != 2 or not all(sides):
         raise FormulaError(f"The formula needs one '~' with terms on both sides. {_FORMS}")
-    outcome, _ = _read(sides[0])
+    outcome = _read(sides[0])[0] if len(syntax.summands(sides[0])) == 1 else ()
     if len(outcome) != 1:
         raise FormulaError(
             f"The formula needs one outcome, not {sides[0]!r}. Wrap arithmetic in I(...)."
@@ -135,16 +135,49 @@ def _read(text: str) -> tuple[Terms, bool]:
         return tuple(Term([Factor(name, eval_method="lookup")]) for name in names), True
     if "." in syntax.split(text, "+-"):
         raise FormulaError("'.' for all other columns is not supported. List the columns.")
+    terms = _expand(text)
+    named = tuple(term for term in terms if term.degree > 0)
+    _check_arithmetic(text, named)
+    return named, len(named) < len(terms)
+
+
+def _check_arithmetic(text: str, terms: Terms) -> None:
+    """Refuse what formula algebra would quietly reduce to another model, such as x**2 to x."""
+    suspects = [str(term) for term in terms if len(term.factors) > term.degree]
+    pieces = syntax.summands(text)
+    for position, piece in enumerate(pieces):
+        body = piece.lstrip("+- ")
+        if piece.startswith("-") and body not in ("0", "1"):
+            before = _expand(" ".join(pieces[:position]) or "1")
+            if not any(term in before for term in _expand(body) if term.degree):
+                suspects.append(" ".join(pieces[max(position - 1, 0) : position + 1]).lstrip("+ "))
+        elif len(syntax.split(body, "*^:")) > 1:
+            operands = [operand for operand in syntax.split(body, "*:") if operand]
+            powers = [
+                part
+                for part in syntax.split(body.replace("**", "^"), "*:")
+                if len(syntax.split(part, "^")) > 1
+            ]
+            bases = (_expand(syntax.split(power, "^")[0]) for power in powers)
+            if len(set(operands)) < len(operands) or any(len(factors_of(b)) == 1 for b in bases):
+                suspects.append(body)
+    if suspects:
+        meant = suspects[0].replace("^", "**").replace(":", "*")
+        raise FormulaError(
+            f"In a formula {suspects[0]!r} is not arithmetic: its operators add, remove and "
+            f"interact terms. Write I({meant})."
+        )
+
+
+def _expand(text: str) -> list[Term]:
     try:
-        terms = list(Formula(text, _ordering="none"))
+        return list(Formula(text, _ordering="none"))
     except (FormulaicError, SyntaxError, ValueError, RecursionError) as error:
         reason = str(error).split("\n")[0]
         raise FormulaError(
             f"Cannot read {text[:200]!r} in the formula: {reason} Put back-quotes round names "
-            "with spaces or symbols, and wrap arithmetic in I(...)."
+            "with spaces or symbols, or write Q('name'), and wrap arithmetic in I(...)."
         ) from None
-    named = tuple(term for term in terms if term.degree > 0)
-    return named, len(named) < len(terms)
 
 
 def _two_parts(outcome: Terms, left: Terms, right: Terms, intercept: bool) -> Parts:

@@ -1,5 +1,6 @@
 """The caller's data as a pandas frame, and further columns lined up with its rows."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -16,7 +17,7 @@ def as_frame(data: Any) -> pd.DataFrame:
     if isinstance(data, pd.DataFrame):
         return data.copy(deep=False)
     if isinstance(data, Mapping) or getattr(getattr(data, "dtype", None), "names", None):
-        scalars = isinstance(data, Mapping) and all(np.ndim(v) == 0 for v in data.values())
+        scalars = isinstance(data, Mapping) and all(map(pd.api.types.is_scalar, data.values()))
         try:
             return pd.DataFrame(data, index=[0] if scalars else None)
         except (ValueError, TypeError) as error:
@@ -45,10 +46,21 @@ def column_of(frame: pd.DataFrame, name: str, purpose: str = "The formula") -> p
         return column
     if name in frame.index.names:
         return pd.Series(frame.index.get_level_values(name), index=frame.index, name=name)
-    cure = suggest(name, frame.columns)
-    if frame.shape[1] == 1 and name in str(frame.columns[0]):
-        cure = f"Their only column is {frame.columns[0]!r}: read the file with the right sep=."
+    cure = _misread_header(frame, name) or suggest(name, frame.columns)
     raise DataError(f"{purpose} names {name!r}, which is not a column of the data. {cure}")
+
+
+def _misread_header(frame: pd.DataFrame, name: str) -> str | None:
+    """Return the cure if the name is there, but the file was read with the wrong options."""
+    for label in map(str, frame.columns):
+        if label != name and label.strip(" \t\xa0\ufeff\"'").removeprefix("ï»¿") == name:
+            return f"They have {label!r}: strip the column names, or check the file's encoding=."
+        if name in (cells := re.split(r'"?\s*[,;\t|]\s*"?', label)) and len(cells) > 2:
+            return f"They have a column {label[:60]!r}: read the file with the right sep=."
+    top = frame.head(5).reset_index(allow_duplicates=True).astype(str).to_numpy().ravel()
+    if any(name in re.split(r"\s*[,;\t]\s*", str(cell)) for cell in top):
+        return "It stands in one of the first rows: read the file with skiprows= or header=."
+    return None
 
 
 def has_column(frame: pd.DataFrame, name: str) -> bool:
@@ -61,13 +73,7 @@ def align(values: Any, index: pd.Index | None, size: int, argument: str) -> pd.S
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
         values = values.iloc[:, 0]
     if isinstance(values, pd.Series):
-        if index is not None and not values.index.equals(index):
-            if not values.index.is_unique or not index.isin(values.index).all():
-                raise DataError(
-                    f"The index of {argument} does not match that of the data. "
-                    "Align the two, or pass .to_numpy() to match rows by position."
-                )
-            values = values.reindex(index)
+        values = values if index is None else _match_labels(values, index, argument)
     else:
         array = values if isinstance(values, pd.api.extensions.ExtensionArray) else to_array(values)
         array = array[:, 0] if array.shape[1:] == (1,) else array
@@ -80,6 +86,25 @@ def align(values: Any, index: pd.Index | None, size: int, argument: str) -> pd.S
             "Give one value for each row."
         )
     return values
+
+
+def align_rows(matrix: Any, index: pd.Index, argument: str) -> Any:
+    """Return a copy of a matrix or frame with one row for each of the data's, by position."""
+    if isinstance(matrix, pd.DataFrame):
+        return _match_labels(matrix, index, argument).reset_index(drop=True)
+    return np.array(matrix)
+
+
+def _match_labels(values: Any, index: pd.Index, argument: str) -> Any:
+    if values.index.equals(index):
+        return values
+    same_kind = values.index.nlevels == index.nlevels
+    if not same_kind or not values.index.is_unique or not index.isin(values.index).all():
+        raise DataError(
+            f"The index of {argument} does not match that of the data. "
+            "Align the two, or pass .to_numpy() to match rows by position."
+        )
+    return values.reindex(index)
 
 
 def to_array(values: Any) -> np.ndarray:

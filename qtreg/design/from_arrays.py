@@ -12,12 +12,12 @@ from qtreg._typing import BoolArray, FloatArray, IntArray
 from qtreg.design.assembly import Blocks, assemble
 from qtreg.design.binary import Coding, find_coding, is_one_or_two
 from qtreg.design.cleaning import as_numbers, check_finite, clean
-from qtreg.design.design import Design, Encoder, Source
+from qtreg.design.design import Design, Encoder, Source, choose_variable
 from qtreg.design.factors import MAX_CELLS, MAX_COLUMNS
 from qtreg.design.frames import align, as_frame, column_of, to_array
 from qtreg.design.from_formula import evaluate_terms
 from qtreg.design.matrices import Block, stack
-from qtreg.design.sample import Sample, read_weights
+from qtreg.design.sample import Gaps, Sample, read_weights
 from qtreg.errors import DataError, Note, OptionError
 
 _COPY_ROWS = 2048
@@ -32,7 +32,8 @@ class ArraySource(Source):
         self._index: pd.Index | None = None
         self._notes: list[Note] = []
         self._codings: dict[str, Coding] = {}
-        self._incomplete: dict[str, BoolArray] = {}
+        self._incomplete: Gaps = []
+        self._exog: FloatArray | None = None
         self.size = -1
         outcome = self._read(dependent, "dependent", "y")
         if len(outcome.names) != 1:
@@ -47,7 +48,7 @@ class ArraySource(Source):
         )
         if weights is not None:
             values = read_weights(self.column(weights, "weights"), "weights", self._notes).copy()
-            self._incomplete["weights"] = np.isnan(values)
+            self._incomplete.append(("weights", np.isnan(values)))
             weighting.names.append("weights")
             weighting.columns.append(values)
 
@@ -58,9 +59,10 @@ class ArraySource(Source):
         sample.drop_missing(self._incomplete)
         sample.drop_unwanted(blocks.weights.columns[0] if blocks.weights.names else None)
         encoder = ArrayEncoder(self._codings)
+        stacked = None if blocks.endogenous.names or blocks.instruments.names else self._exog
         if not sample.keep.all():
-            blocks = Blocks._make(block.rows(sample.keep) for block in blocks)
-        return assemble(blocks, sample, list(self._notes), self, encoder)
+            blocks, stacked = Blocks._make(block.rows(sample.keep) for block in blocks), None
+        return assemble(blocks, sample, list(self._notes), self, encoder, stacked)
 
     def column(self, values: Any, argument: str) -> pd.Series:
         """Return an array as one value for each row."""
@@ -73,10 +75,18 @@ class ArraySource(Source):
 
     def terms(self, text: str, rows: IntArray, argument: str) -> tuple[FloatArray, list[str]]:
         """Evaluate terms that name the model's own columns."""
-        named = {
-            name: col[rows] for block in self._blocks for name, col in zip(*block, strict=True)
-        }
-        return evaluate_terms(text, pd.DataFrame(named), {}, argument)
+        named = {name: col for block in self._blocks for name, col in zip(*block, strict=True)}
+        return evaluate_terms(text, pd.DataFrame(named), rows, {}, argument)
+
+    def counterfactual(self, design: Design, variable: str | None, value: Any) -> FloatArray:
+        """Return the design's regressors with one of its columns set to a value."""
+        name = choose_variable(variable, design.roles.endogenous, list(design.terms))
+        coding, matrix = self._codings.get(name), design.regressors.copy(order="F")
+        column = pd.Series([coding.label(value) if coding else value])
+        number = coding.apply(column) if coding else as_numbers(column, name, [])
+        check_finite(number, name)
+        matrix[:, design.terms.index(name)] = number
+        return matrix
 
     def labels(self, rows: IntArray) -> pd.Index:
         """Return the labels of pandas inputs, or else positions."""
@@ -85,17 +95,17 @@ class ArraySource(Source):
     def _read(self, values: Any, argument: str, prefix: str, role: str | None = None) -> Block:
         if values is None:
             return Block([], [])
-        if not isinstance(values, np.ndarray | pd.Series | pd.DataFrame) and hasattr(
-            values, "schema"
-        ):
-            values = as_frame(values)
+        labelled = isinstance(values, pd.Series | pd.DataFrame)
+        if not labelled and not isinstance(values, np.ndarray):
+            values = _from_other_library(values)
         if isinstance(values, pd.Series):
             values = values.to_frame(name=0 if values.name is None else values.name)
         table = values if isinstance(values, pd.DataFrame) else _as_table(values, argument)
-        self._check_shape(table, argument)
+        self._check_shape(table, argument, labelled)
         names = _default_names(prefix, table.shape[1])
         if isinstance(table, np.ndarray) and table.dtype.kind in "fiub":
             matrix = _copy_by_columns(table)
+            self._exog = matrix if argument == "exog" else self._exog
             raw = list(matrix.T)
             suspect = not np.isfinite(matrix).all()
         else:
@@ -108,7 +118,7 @@ class ArraySource(Source):
             names = _name_constant(columns, names)
         for name, column in zip(names, columns, strict=True) if suspect else ():
             check_finite(column, name)
-            self._incomplete[name] = np.isnan(column)
+            self._incomplete.append((name, np.isnan(column)))
         return Block(names, columns)
 
     def _numbers(self, column: Any, name: str, role: str | None) -> FloatArray:
@@ -120,7 +130,7 @@ class ArraySource(Source):
             return coding.apply(cleaned)
         return as_numbers(cleaned, name, self._notes).copy()
 
-    def _check_shape(self, table: Any, argument: str) -> None:
+    def _check_shape(self, table: Any, argument: str, labelled: bool) -> None:
         rows, width = table.shape
         if self.size not in (-1, rows):
             raise DataError(
@@ -133,7 +143,7 @@ class ArraySource(Source):
                 f"{MAX_COLUMNS:,} columns and {MAX_CELLS:,} cells. Use fewer."
             )
         self.size = rows
-        if isinstance(table, pd.DataFrame):
+        if isinstance(table, pd.DataFrame) and labelled:
             if self._index is not None and not table.index.equals(self._index):
                 raise DataError(
                     f"The index of {argument} differs from that of the other inputs. "
@@ -151,7 +161,9 @@ class ArrayEncoder(Encoder):
     def encode(self, data: Any, names: list[str]) -> tuple[FloatArray, pd.Index]:
         """Return the named regressors, and the labels of the rows."""
         if isinstance(data, Mapping | pd.DataFrame) or hasattr(data, "schema"):
-            frame = as_frame(data).rename(columns=str)
+            frame = as_frame(data)
+            unnamed = list(frame.columns) == list(range(len(names)))
+            frame = frame.set_axis(names if unnamed else list(map(str, frame.columns)), axis=1)
         else:
             table = np.atleast_2d(to_array(data))
             table = table.T if len(names) == 1 and len(table) == 1 else table
@@ -167,6 +179,17 @@ class ArrayEncoder(Encoder):
             columns.append(coding.apply(raw) if coding else as_numbers(raw, name, []))
             check_finite(columns[-1], name)
         return stack(columns, len(frame)), frame.index
+
+
+def _from_other_library(values: Any) -> Any:
+    """Keep the names of polars and Arrow inputs, and the labels of a categorical."""
+    if hasattr(values, "schema"):
+        return as_frame(values)
+    if isinstance(values, pd.api.extensions.ExtensionArray):
+        return pd.Series(values)
+    if isinstance(name := getattr(values, "name", None), str) and name and np.ndim(values) == 1:
+        return pd.Series(to_array(values), name=name)
+    return values
 
 
 def _as_table(values: Any, argument: str) -> np.ndarray:

@@ -1,35 +1,44 @@
 """A design from a formula and a data frame."""
 
-import re
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from qtreg._options import check_choice
+from qtreg._options import check_choice, list_names
 from qtreg._typing import BoolArray, FloatArray, IntArray
-from qtreg.design import factors, variables
-from qtreg.design.assembly import Blocks, assemble
-from qtreg.design.binary import Coding, find_coding
-from qtreg.design.cleaning import as_numbers, check_finite, is_categorical
-from qtreg.design.design import Design, Source
+from qtreg.design.assembly import Blocks, assemble, stack_and_screen
+from qtreg.design.binary import Coding, find_coding, is_one_or_two
+from qtreg.design.cleaning import as_numbers
+from qtreg.design.design import Design, Source, choose_variable
 from qtreg.design.encoding import FormulaEncoder
+from qtreg.design.evaluation import evaluate_all, find_gaps
+from qtreg.design.factors import check_size
 from qtreg.design.formula import (
     Parts,
     Terms,
     factor_names,
     factors_of,
-    is_lookup,
     names_in,
     parse,
     parse_terms,
 )
 from qtreg.design.frames import align, as_frame, column_of, has_column
-from qtreg.design.matrices import Block, lay_out, stack, with_intercept
-from qtreg.design.rank import dependent_columns
-from qtreg.design.sample import Sample, read_weights
-from qtreg.errors import DataError, DataWarning, FormulaError, Note, OptionError, announce
+from qtreg.design.matrices import Block, Layout, lay_out, with_intercept
+from qtreg.design.sample import Gaps, Sample, read_weights
+from qtreg.design.scope import borrow
+from qtreg.design.variables import Variables, gather, is_bare, sees_neighbours
+from qtreg.errors import (
+    CollinearityWarning,
+    DataError,
+    DataWarning,
+    FormulaError,
+    IdentificationError,
+    Note,
+    OptionError,
+    announce,
+)
 
 
 class FormulaSource(Source):
@@ -42,9 +51,8 @@ class FormulaSource(Source):
         self.formula = formula
         self.explicit_formula = self.parts.explicit() if self.parts.short_form else None
         self.missing = check_choice("missing", missing, ("drop", "raise"))
-        self._data = as_frame(data)
+        self._data, self._borrowed = borrow(self.parts.terms, as_frame(data), scope)
         self.size = len(self._data)
-        self._borrowed = variables.borrow(self.parts.terms, self._data, scope)
         self._weights_name = weights if isinstance(weights, str) else "weights"
         self._weights = None if weights is None else self.column(weights, "weights").copy()
 
@@ -52,52 +60,34 @@ class FormulaSource(Source):
         """Return the design without the given rows."""
         parts, notes = self.parts, self._check_overlap()
         sample = Sample(self.size, self.missing, excluded)
-        frame, context = variables.gather(parts.terms, self._data, self._borrowed, notes)
-        for name in names_in(parts.outcome):
-            if name in frame and _is_bare(name, parts.outcome) and is_categorical(frame[name]):
-                frame[name] = as_numbers(frame[name], name, notes)
-        weights = None
-        gaps = _gaps(frame, parts.terms)
+        variables = gather(parts.terms, self._data, self._borrowed, notes)
+        for name in _bare_columns(parts.outcome, parts.outcome, variables):
+            if isinstance(outcome := variables.columns[name], pd.Categorical):
+                variables.columns[name] = as_numbers(pd.Series(outcome), name, notes)
+        weights, gaps = None, find_gaps(parts.terms, variables)
         if self._weights is not None:
             weights = read_weights(self._weights, self._weights_name, notes)
-            gaps[self._weights_name] = np.isnan(weights)
+            gaps.append((self._weights_name, np.isnan(weights)))
         sample.drop_missing(gaps)
         sample.drop_unwanted(weights)
-        codings = _find_codings(frame, sample.keep, parts, notes)
+        codings = _recode(variables, sample.keep, parts, notes)
+        found, keep = evaluate_all(parts.terms, variables, sample.keep, sample.drop_missing)
+        rows = int(keep.sum())
+        check_size(parts.terms, found, rows)
 
-        frame, found, state = _evaluate_terms(parts.terms, frame, context, sample)
-        keep = sample.keep if len(frame) == self.size else np.ones(len(frame), dtype=bool)
-        factors.check_size(parts.terms, found, len(frame))
-        controls = with_intercept(parts.controls, parts.intercept)
-        outcome = lay_out(parts.outcome, (), frame, context)[1]
-        if len(outcome.names) != 1:
+        if not all(found[factor.expr].is_plain for factor in factors_of(parts.outcome)):
             raise FormulaError(f"The outcome {str(parts.outcome[0])!r} must be one numeric column.")
-        exog_layout, exog = lay_out(controls, (), frame, context)
-        endog_layout, endog = lay_out(parts.endogenous, controls, frame, context)
-        instruments = lay_out(parts.instruments, controls, frame, context)[1]
-        encoder = FormulaEncoder(
-            ((exog_layout, exog.names), (endog_layout, endog.names)),
-            controls,
-            context,
-            dict(frame.dtypes),
-            codings,
-            {code: factor.levels for code, factor in found.items()},
-            state,
-        )
-        weighting = Block([], [])
-        if weights is not None:
-            weighting = Block([self._weights_name], [weights[sample.keep]])
-        blocks = [block.rows(keep) for block in (outcome, exog, endog, instruments)]
-        for role, terms, block in (
-            ("endogenous term", parts.endogenous, endog),
-            ("instrument", parts.instruments, instruments),
-        ):
-            if terms and not block.names:
-                raise DataError(
-                    f"The {role} {str(terms[0])!r} is constant in the rows used. "
-                    "Check the column and the sample."
-                )
-        return assemble(Blocks._make([*blocks, weighting]), sample, notes, self, encoder)
+        controls = with_intercept(parts.controls, parts.intercept)
+        exog_layout, exog = lay_out(controls, (), found, rows)
+        endog_layout, endog = lay_out(parts.endogenous, controls, found, rows)
+        instrument_layout, instruments = lay_out(parts.instruments, controls, found, rows)
+        _check_empty(exog_layout, endog_layout, instrument_layout, notes)
+        layouts = (exog_layout, exog.names), (endog_layout, endog.names)
+        encoder = FormulaEncoder.learn(layouts, codings, variables, found, keep)
+        weighting = Block([], []) if weights is None else Block([self._weights_name], [weights])
+        y = lay_out(parts.outcome, (), found, rows)[1]
+        blocks = Blocks(y, exog, endog, instruments, weighting.rows(keep))
+        return assemble(blocks, sample, notes, self, encoder)
 
     def column(self, values: Any, argument: str) -> pd.Series:
         """Return a column name or an array as one value for each row."""
@@ -107,21 +97,42 @@ class FormulaSource(Source):
 
     def terms(self, text: str, rows: IntArray, argument: str) -> tuple[FloatArray, list[str]]:
         """Return the matrix and column names of further terms, at the given rows."""
-        return evaluate_terms(text, self._data.iloc[rows], self._borrowed, argument)
+        return evaluate_terms(text, self._data, rows, self._borrowed, argument)
 
     def labels(self, rows: IntArray) -> pd.Index:
         """Return the data's own labels of the given rows."""
         return self._data.index if len(rows) == self.size else self._data.index[rows]
 
+    def counterfactual(self, design: Design, variable: str | None, value: Any) -> FloatArray:
+        """Return the design's regressors with a column of the data set to one value."""
+        endogenous, controls = map(self._columns, (self.parts.endogenous, self.parts.controls))
+        own = [name for name in endogenous if name not in controls]
+        name = choose_variable(variable, own, list(dict.fromkeys(endogenous + controls)))
+        assert isinstance(design.encoder, FormulaEncoder)
+        keep = _mask(design.rows, self.size)
+        matrix = design.encoder.encode_at(self._data, keep, list(design.terms), name, value)
+        if np.isnan(matrix).any():
+            raise DataError(f"Some terms are undefined at {name} = {value!r}. Use another value.")
+        return matrix
+
+    def _columns(self, terms: Terms) -> list[str]:
+        return [name for name in names_in(terms) if has_column(self._data, name)]
+
     def _check_overlap(self) -> list[Note]:
         """Refuse an outcome on the right; warn of a control made from an endogenous term."""
-
-        def columns(terms: Terms) -> set[str]:
-            return {name for name in names_in(terms) if has_column(self._data, name)}
-
-        parts, outcome = self.parts, columns(self.parts.outcome)
-        for term in parts.terms[1:]:
-            if outcome and outcome <= columns((term,)) and not variables.sees_all_rows((term,)):
+        parts = self.parts
+        # A lag of the outcome or of the treatment is a fair control.
+        reads = {
+            term: {n for f in term.factors if not sees_neighbours(f) for n in factor_names(f)}
+            for term in parts.terms[1:]
+        }
+        outcome = set(self._columns(parts.outcome))
+        for term, names in reads.items():
+            if (
+                outcome
+                and outcome <= names
+                and not any(map(sees_neighbours, factors_of(parts.outcome)))
+            ):
                 raise FormulaError(
                     f"The outcome {str(parts.outcome[0])!r} also stands on the right, in "
                     f"{str(term)!r}. Remove that term."
@@ -133,100 +144,82 @@ class FormulaSource(Source):
                 DataWarning,
             )
             for term in parts.endogenous
+            if term not in parts.instruments and (own := set(self._columns((term,))))
             for control in parts.controls
-            if term not in parts.instruments
-            and set() < columns((term,)) <= columns((control,))
-            and not variables.sees_all_rows((control,))
+            if own <= reads[control]
         ]
 
 
 def evaluate_terms(
-    text: str, data: pd.DataFrame, scope: Mapping[str, Any], argument: str
+    text: str, data: pd.DataFrame, rows: IntArray, scope: Mapping[str, Any], argument: str
 ) -> tuple[FloatArray, list[str]]:
-    """Return the independent columns of a right-hand side, which must be complete in ``data``."""
+    """Return the independent columns of a right-hand side, which must be complete at ``rows``."""
     if not isinstance(text, str):
         raise OptionError(f"{argument} must be terms such as 'x1 + x2', not {text!r}.")
-    parts = parse_terms(text)
+    parts, keep = parse_terms(text), _mask(rows, len(data))
+
+    def refuse(gaps: Gaps) -> BoolArray:
+        for name, gap in gaps:
+            if count := int((gap & keep).sum()):
+                raise DataError(
+                    f"{name!r} in {argument} is missing in {count:,} of the rows used. "
+                    "Drop those rows from the data first."
+                )
+        return keep
+
     notes: list[Note] = []
-    borrowed = variables.borrow(parts.terms, data, scope)
-    frame, context = variables.gather(parts.terms, data, borrowed, notes)
-    frame = variables.tidy_levels(frame, parts.terms)
-    found = factors.evaluate(parts.terms, frame, context, {})
-    for code, factor in found.items():
-        if factor.missing.any():
-            raise DataError(
-                f"{code!r} in {argument} is missing in {int(factor.missing.sum()):,} of the rows "
-                "used. Drop those rows from the data first."
-            )
-    factors.check_size(parts.terms, found, len(frame))
-    names, columns = lay_out(with_intercept(parts.terms, parts.intercept), (), frame, context)[1]
+    variables = gather(parts.terms, *borrow(parts.terms, data, scope), notes)
+    refuse(find_gaps(parts.terms, variables))
+    found = evaluate_all(parts.terms, variables, keep, refuse)[0]
+    check_size(parts.terms, found, len(rows))
+    names, columns = lay_out(with_intercept(parts.terms, parts.intercept), (), found, len(rows))[1]
     if not names:
         raise OptionError(f"{argument}={text!r} has no terms. Write '1' for a constant alone.")
     announce(notes)
-    matrix = stack(columns, len(frame))
     # Only the span of these columns matters, so the redundant ones go without a warning.
-    dependent = dependent_columns(matrix, matrix.T @ matrix)
+    matrix, dependent = stack_and_screen(Block(names, columns), len(rows))
     kept = [position for position in range(len(names)) if position not in dependent]
     return matrix[:, kept], [names[position] for position in kept]
 
 
-def _gaps(frame: pd.DataFrame, terms: Terms) -> dict[str, BoolArray]:
-    """Find missing values, except in columns that only missing-aware terms read."""
-    aware = variables.sees_all_rows(terms)
-    needed = {name for f in factors_of(terms) if f.expr not in aware for name in factor_names(f)}
-    gaps = {}
-    for name, column in frame.items():
-        if column.dtype != float:
-            gaps[name] = column.isna().to_numpy()
-        elif not np.isfinite(values := column.to_numpy()).all():
-            check_finite(values, name)
-            gaps[name] = np.isnan(values)
-    return {name: gap for name, gap in gaps.items() if name in needed}
+def _mask(rows: IntArray, size: int) -> BoolArray:
+    return np.bincount(rows, minlength=size) > 0
 
 
-def _is_bare(name: str, terms: Terms) -> bool:
-    """Whether the terms use the column only as it is, and not inside a transform."""
-    uses = [factor for factor in factors_of(terms) if name in factor_names(factor)]
-    return all(is_lookup(use) or re.fullmatch(r"Q\([^()]*\)", use.expr) for use in uses)
+def _bare_columns(terms: Terms, among: Terms, variables: Variables) -> list[str]:
+    """Return the columns in ``terms`` that stand inside no transform ``among`` other terms."""
+    inside = {name for f in factors_of(among) if not is_bare(f) for name in factor_names(f)}
+    return [name for name in names_in(terms) if name in variables.columns and name not in inside]
 
 
-def _find_codings(
-    frame: pd.DataFrame, keep: BoolArray, parts: Parts, notes: list[Note]
+def _recode(
+    variables: Variables, keep: BoolArray, parts: Parts, notes: list[Note]
 ) -> dict[str, Coding]:
     """Recode two-valued treatments and instruments as 0 and 1, in place."""
     codings: dict[str, Coding] = {}
-    controls = set(names_in(parts.controls))
     for role, terms in (("treatment", parts.endogenous), ("instrument", parts.instruments)):
-        for name in names_in(terms):
-            if name in codings or name in controls or name not in frame:
+        for name in _bare_columns(terms, parts.terms, variables):
+            values = variables.columns[name]
+            if isinstance(values, np.ndarray) and not is_one_or_two(values[keep]):
                 continue
-            if _is_bare(name, parts.terms):
-                column = frame[name] if keep.all() else frame[name].where(keep)
-                if coding := find_coding(column, name, role, notes):
-                    codings[name], frame[name] = coding, coding.apply(column)
+            column = pd.Series(values).where(keep)
+            if name not in names_in(parts.controls) and (
+                coding := find_coding(column, name, role, notes)
+            ):
+                codings[name], variables.columns[name] = coding, coding.apply(column)
     return codings
 
 
-def _evaluate_terms(
-    terms: Terms, frame: pd.DataFrame, context: variables.CallerNames, sample: Sample
-) -> tuple[pd.DataFrame, dict[str, factors.Evaluated], dict[str, Any]]:
-    """Drop rows where a transform is undefined; return the frame on which terms are built."""
-    whole = bool(variables.sees_all_rows(terms)) or any(
-        isinstance(value, np.ndarray | pd.DataFrame | pd.Series) and len(value) == len(frame)
-        for value in context.values()
-        if np.ndim(value)
-    )
-    while True:
-        rows = np.ones(len(frame), dtype=bool) if whole else sample.keep
-        used = frame if rows.all() else frame[rows].reset_index(drop=True)
-        used = variables.tidy_levels(used, terms)
-        state: dict[str, Any] = {}
-        found = factors.evaluate(terms, used, context, state)
-        gaps = {}
-        for code, factor in found.items():
-            if factor.missing.any():
-                gaps[code] = np.zeros(len(frame), dtype=bool)
-                gaps[code][rows] = factor.missing
-        # Stateful transforms must learn from the rows that remain, so evaluate again.
-        if not sample.drop_missing(gaps) or whole:
-            return used, found, state
+def _check_empty(
+    controls: Layout, endogenous: Layout, instruments: Layout, notes: list[Note]
+) -> None:
+    """Account for terms that gave no column."""
+    for role, layout in (("endogenous term", endogenous), ("instrument", instruments)):
+        for term in layout.empty:
+            raise IdentificationError(
+                f"The {role} {str(term)!r} is constant in the rows used, or the controls contain "
+                "it. Check the column and the sample."
+            )
+    if names := [str(term) for term in controls.empty]:
+        text = f"Dropped from the controls, as constant in the rows used: {list_names(names)}."
+        notes.append(Note(text, CollinearityWarning))

@@ -10,12 +10,13 @@ from formulaic import Formula, ModelSpec
 from formulaic.parser.types import Factor, Term
 
 from qtreg._typing import BoolArray, FloatArray
-from qtreg.design.cleaning import is_categorical
-from qtreg.design.factors import explained
-from qtreg.design.formula import Terms, is_lookup
+from qtreg.design.factors import Evaluated, explained
+from qtreg.design.formula import Terms, factors_of
 
 INTERCEPT = "Intercept"
 _ONE = Term([Factor("1", eval_method="literal")])
+
+Found = Mapping[str, Evaluated]
 
 
 class Block(NamedTuple):
@@ -24,6 +25,10 @@ class Block(NamedTuple):
     names: list[str]
     columns: list[FloatArray]
 
+    def joined(self, other: "Block") -> "Block":
+        """Return these columns followed by the other's."""
+        return Block(self.names + other.names, self.columns + other.columns)
+
     def rows(self, keep: BoolArray) -> "Block":
         """Return the same columns for some rows."""
         return self if keep.all() else Block(self.names, [col[keep] for col in self.columns])
@@ -31,33 +36,60 @@ class Block(NamedTuple):
 
 @dataclass(frozen=True)
 class Layout:
-    """How a group of terms became columns. Without a ``spec`` they are plain products."""
+    """How a group of terms became columns.
+
+    Attributes
+    ----------
+    coded
+        The terms in ``spec``: those with categories or several columns, and the terms that
+        decide which of their columns are redundant. The others are plain products.
+    """
 
     terms: Terms
-    spec: ModelSpec | None
+    coded: Terms = ()
+    spec: ModelSpec | None = None
 
-    def build(self, frame: pd.DataFrame, context: Mapping[str, Any]) -> Block:
-        """Return the columns for new rows, with the state learnt from the fitted ones."""
-        if self.spec is None:
-            return _products(self.terms, frame)
-        with explained("the formula on these data"):
-            matrix = self.spec.get_model_matrix(frame, context=context)
-            return _pick(matrix, self.spec, self.terms)
+    @property
+    def empty(self) -> list[Term]:
+        """The terms that gave no column, as a category with one level does."""
+        places = self.spec.term_indices if self.spec else {}
+        return [term for term in self.terms if term in places and not places[term]]
+
+    def build(self, found: Found, rows: int) -> Block:
+        """Return the columns for new rows, with the levels learnt from the fitted ones."""
+        matrix = _model_matrix(self.spec, self.coded, found, rows) if self.spec else None
+        return self._block(matrix, found, rows)
+
+    def _block(self, matrix: Any, found: Found, rows: int) -> Block:
+        block = Block([], [])
+        places, names = (self.spec.term_indices, self.spec.column_names) if self.spec else ({}, ())
+        for term in self.terms:
+            if term in places:
+                block.names.extend(names[place] for place in places[term])
+                block.columns.extend(np.asarray(matrix[:, p], dtype=float) for p in places[term])
+            else:
+                codes = [factor.expr for factor in factors_of([term])]
+                block.names.append(":".join(codes) or INTERCEPT)
+                block.columns.append(_product([found[code].values for code in codes], rows))
+        return block
 
 
-def lay_out(
-    terms: Terms, beside: Terms, frame: pd.DataFrame, context: Mapping[str, Any]
-) -> tuple[Layout, Block]:
+def lay_out(terms: Terms, beside: Terms, found: Found, rows: int) -> tuple[Layout, Block]:
     """Turn terms into columns, coding categories so that they add no trap to those ``beside``."""
-    if all(_is_plain(term, frame) for term in terms):
-        return Layout(terms, None), _products(terms, frame)
-    # formulaic codes each term given those before it, so main effects must come first.
-    ordered = sorted(beside, key=lambda t: t.degree) + sorted(terms, key=lambda t: t.degree)
-    with explained(f"the terms {' + '.join(map(str, terms))!r}"):
-        matrix = Formula(ordered, _ordering="none").get_model_matrix(
-            frame, context=context, na_action="ignore", output="numpy"
-        )
-        return Layout(terms, matrix.model_spec), _pick(matrix, matrix.model_spec, terms)
+
+    def is_coded(term: Term) -> bool:
+        return not all(found[factor.expr].is_plain for factor in factors_of([term]))
+
+    layout, matrix = Layout(terms), None
+    if any(map(is_coded, terms)):
+        # formulaic codes each term given those before it, so main effects must come first.
+        ordered = sorted(beside, key=lambda t: t.degree) + sorted(terms, key=lambda t: t.degree)
+        involved = set(factors_of(filter(is_coded, ordered)))
+        coded = tuple(term for term in ordered if involved.issuperset(factors_of([term])))
+        formula = Formula(list(map(_as_lookups, coded)), _ordering="none")
+        matrix = _model_matrix(formula, coded, found, rows)
+        layout = Layout(terms, coded, matrix.model_spec)
+    return layout, layout._block(matrix, found, rows)
 
 
 def with_intercept(terms: Terms, intercept: bool) -> Terms:
@@ -73,26 +105,26 @@ def stack(columns: list[FloatArray], rows: int) -> FloatArray:
     return matrix
 
 
-def _is_plain(term: Term, frame: pd.DataFrame) -> bool:
-    return term.degree == 0 or all(
-        is_lookup(factor) and not is_categorical(frame[factor.expr]) for factor in term.factors
+def _model_matrix(spec: Any, terms: Terms, found: Found, rows: int) -> Any:
+    """Have formulaic make dummies and interactions of factors that are already evaluated."""
+    codes = [factor.expr for factor in factors_of(terms)]
+    with explained(", ".join(repr(code) for code in codes if not found[code].is_plain)):
+        return spec.get_model_matrix(
+            pd.DataFrame(index=pd.RangeIndex(rows)),
+            context={code: found[code].for_formulaic() for code in codes},
+            na_action="ignore",
+            output="numpy",
+        )
+
+
+def _as_lookups(term: Term) -> Term:
+    return (
+        Term([Factor(f.expr, eval_method="lookup") for f in term.factors]) if term.degree else term
     )
 
 
-def _products(terms: Terms, frame: pd.DataFrame) -> Block:
-    block = Block([], [])
-    for term in terms:
-        names = [factor.expr for factor in term.factors if is_lookup(factor)]
-        column = frame[names[0]].to_numpy(dtype=float) if names else np.ones(len(frame))
-        for name in names[1:]:
-            with np.errstate(over="ignore"):
-                column = column * frame[name].to_numpy(dtype=float)
-        block.names.append(":".join(names) or INTERCEPT)
-        block.columns.append(column)
-    return block
-
-
-def _pick(matrix: Any, spec: ModelSpec, terms: Terms) -> Block:
-    values = np.asarray(matrix, dtype=float)
-    positions = [position for term in terms for position in spec.term_indices[term]]
-    return Block([spec.column_names[p] for p in positions], [values[:, p] for p in positions])
+def _product(columns: list[FloatArray], rows: int) -> FloatArray:
+    if len(columns) < 2:
+        return columns[0] if columns else np.ones(rows)
+    with np.errstate(all="ignore"):
+        return np.prod(columns, axis=0)

@@ -5,15 +5,20 @@ from scipy.linalg import lapack
 
 from qtreg._typing import FloatArray
 
-_CLEARLY_INDEPENDENT = 1e-4
+_CLEAR = 1e-8
 _DEPENDENT = 1e-7
 _ROUNDING = 1e-12
 
 
+def clearly_independent(gram: FloatArray) -> bool:
+    """Whether the Gram matrix alone shows that no column lies in the span of the others."""
+    factor, failed = lapack.dpotrf(gram)
+    return not failed and bool((factor.diagonal() ** 2 > _CLEAR * gram.diagonal()).all())
+
+
 def dependent_columns(matrix: FloatArray, gram: FloatArray) -> list[int]:
     """Return the columns that lie in the span of those kept before them."""
-    factor, failed = lapack.dpotrf(gram)
-    if not failed and (factor.diagonal() > _CLEARLY_INDEPENDENT * np.sqrt(gram.diagonal())).all():
+    if clearly_independent(gram):
         return []
     # The Gram matrix squares the condition number, so doubtful cases go to QR.
     reduced = np.asarray(np.linalg.qr(matrix, mode="r"))

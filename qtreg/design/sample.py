@@ -1,5 +1,6 @@
 """Which rows are used, and why the others are not."""
 
+from collections import Counter
 from collections.abc import Mapping
 
 import numpy as np
@@ -9,6 +10,9 @@ from qtreg._options import count_of, list_names
 from qtreg._typing import BoolArray, FloatArray
 from qtreg.design.cleaning import as_numbers, check_finite
 from qtreg.errors import DataError, Note
+
+# Where each named column or term is missing. Two entries may share a name.
+Gaps = list[tuple[str, BoolArray]]
 
 
 class Sample:
@@ -21,25 +25,28 @@ class Sample:
         self.excluded = excluded
         self._policy = missing
         self._incomplete = 0
-        self._gaps: dict[str, int] = {}
+        self._gaps: Counter[str] = Counter()
         self._other: dict[str, int] = {}
 
-    def drop_missing(self, gaps: Mapping[str, BoolArray]) -> bool:
-        """Drop the rows where any named column is missing; return whether there were any."""
-        counts = {name: int((gap & self.keep).sum()) for name, gap in gaps.items() if gap.any()}
-        counts = {name: count for name, count in counts.items() if count}
-        if not counts:
-            return False
+    def drop_missing(self, gaps: Gaps) -> BoolArray:
+        """Drop the rows where any named column is missing, and return the rows that remain."""
+        merged: dict[str, BoolArray] = {}
+        for name, gap in gaps:
+            if gap.any() and (gap := gap & self.keep).any():
+                merged[name] = merged.get(name, gap) | gap
+        if not merged:
+            return self.keep
+        counts = {name: int(gap.sum()) for name, gap in merged.items()}
         if self._policy == "raise":
             raise DataError(
                 f"There are missing values in {_tally(counts)}. Fill them in, or pass "
                 "missing='drop' to leave those rows out."
             )
-        incomplete = self.keep & np.logical_or.reduce([gaps[name] for name in counts])
+        incomplete = np.logical_or.reduce(list(merged.values()))
         self._gaps.update(counts)
         self._incomplete += int(incomplete.sum())
         self._remove(incomplete)
-        return True
+        return self.keep
 
     def drop_unwanted(self, weights: FloatArray | None) -> None:
         """Drop the rows with no weight, and those excluded on request."""

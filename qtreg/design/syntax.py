@@ -9,6 +9,7 @@ from qtreg.errors import FormulaError
 MAX_LENGTH = 50_000
 MAX_DEPTH = 20
 MAX_TERMS = 2_000
+_NESTING = re.compile(r"[\[\](){}'\"`]")
 _CLOSERS = {"(": ")", "[": "]", "{": "}"}
 
 
@@ -44,12 +45,16 @@ def _top_level(text: str) -> Iterator[int]:
 
 def split(text: str, separators: str) -> list[str]:
     """Split at each top-level character among ``separators``."""
+    if not _NESTING.search(text):
+        return [piece.strip() for piece in re.split(f"[{re.escape(separators)}]", text)]
     cuts = [position for position in _top_level(text) if text[position] in separators]
     return [text[a + 1 : b].strip() for a, b in zip([-1, *cuts], [*cuts, len(text)], strict=True)]
 
 
 def cut_instrument_blocks(text: str) -> tuple[str, list[list[str]]]:
     """Remove each ``[d ~ z]``; return the rest and the two sides of each block."""
+    if "[" not in text:
+        return text.strip().removeprefix("+"), []
     marks = [position for position in _top_level(text) if text[position] in "[]"]
     blocks: list[list[str]] = []
     for start, stop in reversed(list(zip(marks[::2], marks[1::2], strict=True))):
@@ -80,6 +85,8 @@ def check_size(text: str) -> None:
 
 def _expansion(text: str) -> int:
     """Bound the number of products that the parser forms."""
+    if not re.search("[*/:^]", text):
+        return text.count("+") + 1
     text = text.replace("**", "^")
     for separators in ("+-~", "*/", ":", "^"):
         pieces = [piece for piece in split(text, separators) if piece]
@@ -97,3 +104,10 @@ def _expansion(text: str) -> int:
     if bare[:1] in ("(", "[") and list(_top_level(bare)) == [0, len(bare) - 1]:
         return _expansion(bare[1:-1].strip())
     return 1
+
+
+def summands(text: str) -> list[str]:
+    """Split at each top-level plus or minus, keeping the sign with what follows it."""
+    cuts = [position for position in _top_level(text) if text[position] in "+-"]
+    pieces = (text[a:b].strip() for a, b in zip([0, *cuts], [*cuts, len(text)], strict=True))
+    return [piece for piece in pieces if piece.strip("+-")]

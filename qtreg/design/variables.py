@@ -1,118 +1,125 @@
-"""Finding and cleaning the variables that a formula names."""
+"""The cleaned columns that a formula names, and the form in which each transform sees them."""
 
-import builtins
 import re
-from collections.abc import Mapping
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
-import cloudpickle
 import numpy as np
 import pandas as pd
-from formulaic.transforms import TRANSFORMS
+from formulaic.parser.types import Factor
 
-from qtreg._options import suggest
-from qtreg.design.cleaning import clean, is_categorical
-from qtreg.design.formula import Terms, factor_names, factors_of, is_lookup, names_in
-from qtreg.design.frames import align, column_of, has_column
-from qtreg.errors import FormulaError, Note
+from qtreg.design.cleaning import as_numbers, check_levels, clean, is_categorical
+from qtreg.design.formula import Terms, factor_names, factors_of, is_lookup
+from qtreg.design.frames import column_of, has_column
+from qtreg.design.scope import CallerNames, has_rows
+from qtreg.errors import Note
 
 # Terms that look at missing values or at neighbouring rows must see every row.
-_SEES_ALL_ROWS = re.compile(
-    r"\b(fillna|isna|isnull|notna|notnull|isnan|nan_to_num|lag|shift|diff|ffill|bfill|rolling"
-    r"|pct_change|cumsum|interpolate|combine_first)\("
+_SEES_MISSING = re.compile(r"\b(fillna|isna|isnull|notna|notnull|isnan|nan_to_num|combine_first)\(")
+_SEES_NEIGHBOURS = re.compile(
+    r"\b(lag|shift|diff|ffill|bfill|rolling|ewm|expanding|pct_change|cumsum|interpolate)\("
 )
+_AS_TEXT = re.compile(r"^C\(|['\"]|\.(str|astype|map)\b")
 
 
-class CallerNames(dict[str, Any]):
-    """The caller's variables and functions that a formula uses. Lambdas and modules pickle too."""
+@dataclass(frozen=True, eq=False)
+class Variables:
+    """Columns as float arrays, categoricals or dates, with the caller's other names.
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _restore, (cloudpickle.dumps(dict(self)),)
+    Plain arrays keep the common case, numeric columns as they stand, clear of pandas' overhead.
+
+    Attributes
+    ----------
+    flags
+        The columns that were boolean.
+    """
+
+    columns: dict[str, Any]
+    size: int
+    context: CallerNames
+    flags: frozenset[str] = frozenset()
+
+    def rows(self, which: Any, factor: Factor | None = None) -> Self:
+        """Return some rows, of every column or of those that a factor reads."""
+        names = self.columns if factor is None else factor_names(factor)
+        columns = {name: self.columns[name][which] for name in names if name in self.columns}
+        return replace(self, columns=columns, size=np.empty((self.size, 0))[which].shape[0])
+
+    def needs_all_rows(self, factor: Factor) -> bool:
+        """Whether the factor must be evaluated before incomplete rows are dropped."""
+        borrowed = (self.context.get(name) for name in factor_names(factor))
+        return sees_all_rows(factor) or any(has_rows(value, self.size) for value in borrowed)
+
+    def seen_by(self, factor: Factor) -> dict[str, pd.Series]:
+        """Return the columns that a transform reads, as Series of its own."""
+        names = (name for name in factor_names(factor) if name in self.columns)
+        return {name: self._series(name, factor.expr) for name in names}
+
+    def _series(self, name: str, code: str) -> pd.Series:
+        values, is_dummies = self.columns[name], _categorises(code, name)
+        if isinstance(values, pd.Categorical):
+            labels = list(values.categories)
+            has_order = values.ordered or labels != sorted(labels, key=str) or ".cat" in code
+            if is_dummies or has_order or not _AS_TEXT.search(_without_q(code)):
+                return pd.Series(values, copy=True)
+            # Plain text takes new labels, as fillna("unknown") needs.
+            return pd.Series(np.asarray(values), dtype=object)
+        if not isinstance(values, np.ndarray):
+            return pd.Series(values, copy=True)
+        if name in self.flags and re.search("[~&|]", code) and not np.isnan(values).any():
+            return pd.Series(values != 0)
+        if is_dummies and (np.abs(values) <= 2**53).all() and (values % 1 == 0).all():
+            return pd.Series(values.astype(np.int64))
+        return pd.Series(values, copy=True)
 
 
-def _restore(payload: bytes) -> CallerNames:
-    return CallerNames(cloudpickle.loads(payload))
-
-
-def borrow(terms: Terms, data: pd.DataFrame, scope: Mapping[str, Any]) -> CallerNames:
-    """Keep what the terms need from the caller's scope, and no more."""
-    borrowed = CallerNames()
+def gather(terms: Terms, data: pd.DataFrame, context: CallerNames, notes: list[Note]) -> Variables:
+    """Return the cleaned columns that the terms read."""
+    uses: dict[str, list[Factor]] = {}
     for factor in factors_of(terms):
         for name in factor_names(factor):
-            if has_column(data, name):
-                continue
-            if name in scope and (not is_lookup(factor) or np.ndim(scope[name]) > 0):
-                value = scope[name]
-                borrowed[name] = value.copy() if isinstance(value, np.ndarray | list) else value
-            elif is_lookup(factor) or not _is_provided(name):
-                column_of(data, name)
-        for name in factor_names(factor, called=True):
-            # A caller's number named C or scale must not hide the transform.
-            if callable(scope.get(name)):
-                borrowed[name] = scope[name]
-            elif not _is_provided(name):
-                raise FormulaError(
-                    f"The formula calls {name!r}, which is not defined. {suggest(name, TRANSFORMS)}"
-                )
-    return borrowed
+            uses.setdefault(name, []).append(factor)
+    raw = {name: column_of(data, name) for name in uses if has_column(data, name)}
+    columns = {name: _prepare(column, name, uses[name], notes) for name, column in raw.items()}
+    flags = frozenset(name for name, column in raw.items() if column.dtype.kind == "b")
+    return Variables(columns, len(data), context, flags)
 
 
-def sees_all_rows(terms: Terms) -> list[str]:
-    """Return the factors whose values would change if incomplete rows went first."""
-    return [f.expr for f in factors_of(terms) if _SEES_ALL_ROWS.search(f.expr)]
-
-
-def gather(
-    terms: Terms, data: pd.DataFrame, borrowed: Mapping[str, Any], notes: list[Note]
-) -> tuple[pd.DataFrame, CallerNames]:
-    """Return the cleaned columns that the terms read, and the borrowed names that are not rows."""
-    factors = factors_of(terms)
-    bare = {factor.expr for factor in factors if is_lookup(factor)}
-    columns, context = {}, CallerNames(borrowed)
-    for name in names_in(terms):
-        if has_column(data, name):
-            raw = column_of(data, name)
-        elif name in borrowed and (name in bare or _is_vector(borrowed[name], len(data))):
-            raw = align(context.pop(name), data.index, len(data), repr(name))
-        else:
-            continue
-        uses = [factor.expr for factor in factors if name in factor_names(factor)]
-        columns[name] = _prepare(raw, name, uses, notes)
-    return pd.DataFrame(columns, index=pd.RangeIndex(len(data)), copy=False), context
-
-
-def tidy_levels(frame: pd.DataFrame, terms: Terms) -> pd.DataFrame:
-    """Drop unused categories, and show whole numbers inside ``C()`` as integers."""
-    changes = {}
-    factors = factors_of(terms)
-    for name, column in frame.items():
-        if is_categorical(column):
-            changes[name] = column.cat.remove_unused_categories()
-        elif column.dtype == float and any(_categorises(f.expr, name) for f in factors):
-            values = column.to_numpy()
-            # Small enough that squaring or cubing elsewhere in the formula cannot overflow.
-            alone = all(_categorises(f.expr, name) for f in factors if name in factor_names(f))
-            if (np.abs(values) < (2**53 if alone else 2**15)).all() and (values % 1 == 0).all():
-                changes[name] = column.astype(np.int64)
-    return frame.assign(**changes) if changes else frame
-
-
-def _prepare(raw: pd.Series, name: str, uses: list[str], notes: list[Note]) -> pd.Series:
-    quoted = {name, f"Q({name!r})"}
-    if raw.dtype.kind in "mM" and not quoted & set(uses):
-        return raw.reset_index(drop=True)
-    if raw.dtype == bool and not quoted & set(uses) and re.search("[~&|]", " ".join(uses)):
-        return raw.reset_index(drop=True)
-    # Text is meant as text where the formula asks for categories or compares it with a string.
-    as_text = all(
-        use not in quoted and re.search(r"^C\(|['\"]|\.(str|astype|map)\b", _without_q(use))
-        for use in uses
+def sees_all_rows(factor: Factor) -> bool:
+    """Whether the factor's values would change if incomplete rows went first."""
+    return not is_lookup(factor) and (
+        sees_neighbours(factor) or bool(_SEES_MISSING.search(factor.expr))
     )
+
+
+def sees_neighbours(factor: Factor) -> bool:
+    """Whether the factor is meant to read other rows, as a lag is."""
+    return not is_lookup(factor) and bool(_SEES_NEIGHBOURS.search(factor.expr))
+
+
+def is_bare(factor: Factor) -> bool:
+    """Whether the factor is a column as it stands, and not a transform of it."""
+    return is_lookup(factor) or _without_q(factor.expr) == "column"
+
+
+def _prepare(raw: pd.Series, name: str, uses: list[Factor], notes: list[Note]) -> Any:
+    if isinstance(raw.dtype, np.dtype) and raw.dtype.kind in "fiub" and all(map(is_lookup, uses)):
+        return raw.to_numpy(dtype=float)
+    bare = any(map(is_bare, uses))
+    if raw.dtype.kind in "mM" and not bare:
+        return raw.array
+    # Text is meant as text where the formula asks for categories or compares it with a string.
+    as_text = not bare and all(_AS_TEXT.search(_without_q(use.expr)) for use in uses)
+    if raw.dtype.kind in "fiub":
+        as_text = all(_categorises(use.expr, name) for use in uses)
     column = clean(raw, name, notes, categorical=as_text)
-    in_arithmetic = is_categorical(column) and not as_text and not quoted & set(uses)
-    if in_arithmetic and pd.to_numeric(column.cat.categories, errors="coerce").notna().all():
-        return column.astype(float)
-    return column
+    if not is_categorical(column):
+        return column.to_numpy()
+    if bare:
+        check_levels(column.array, name, notes, declared=is_categorical(raw))
+    elif not as_text and pd.to_numeric(column.cat.categories, errors="coerce").notna().all():
+        return as_numbers(column.astype(object), name, notes)
+    return column.array
 
 
 def _without_q(code: str) -> str:
@@ -120,12 +127,5 @@ def _without_q(code: str) -> str:
 
 
 def _categorises(code: str, name: str) -> bool:
-    return re.match(rf"C\((Q\(['\"]|`)?{re.escape(name)}(['\"]\)|`)?\s*[,)]", code) is not None
-
-
-def _is_provided(name: str) -> bool:
-    return name in TRANSFORMS or hasattr(builtins, name)
-
-
-def _is_vector(value: Any, size: int) -> bool:
-    return isinstance(value, np.ndarray | pd.Series) and value.shape == (size,)
+    pattern = rf"C\((Q\(['\"]|`)?{re.escape(name)}(['\"]\)|`)?\s*[,)]"
+    return code.startswith("C(") and re.match(pattern, code) is not None

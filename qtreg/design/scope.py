@@ -1,0 +1,102 @@
+"""The names in a formula that are not columns: the caller's own, and formulaic's transforms."""
+
+import builtins
+import re
+import unicodedata
+from collections.abc import Mapping
+from typing import Any
+
+import cloudpickle
+import numpy as np
+import pandas as pd
+from formulaic.parser.types import Factor
+from formulaic.transforms import TRANSFORMS
+
+from qtreg._options import suggest
+from qtreg.design.formula import Terms, factor_names, factors_of, is_lookup
+from qtreg.design.frames import align, align_rows, column_of, has_column
+from qtreg.errors import DataError, FormulaError
+
+_ROW_HOLDERS = (np.ndarray, pd.Series, pd.DataFrame, pd.Index, pd.Categorical, list)
+_ELSEWHERE = {"factor": "C", "ln": "log", "sqrt": "np.sqrt", "ns": "cr", "i": "C"}
+
+
+class CallerNames(dict[str, Any]):
+    """The caller's variables and functions that a formula uses. Lambdas and modules pickle too."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _restore, (cloudpickle.dumps(dict(self)),)
+
+
+def _restore(payload: bytes) -> CallerNames:
+    return CallerNames(cloudpickle.loads(payload))
+
+
+def borrow(
+    terms: Terms, data: pd.DataFrame, scope: Mapping[str, Any]
+) -> tuple[pd.DataFrame, CallerNames]:
+    """Return the data with the caller's vectors as further columns, and the other names needed."""
+    borrowed, vectors = CallerNames(), {}
+    for factor in factors_of(terms):
+        for name in factor_names(factor):
+            if has_column(data, name):
+                continue
+            value = scope.get(name)
+            if isinstance(value, _ROW_HOLDERS) and (
+                is_lookup(factor) or has_rows(value, len(data))
+            ):
+                if np.ndim(value) == 2:
+                    borrowed[name] = align_rows(value, data.index, repr(name))
+                else:
+                    vectors[name] = align(value, data.index, len(data), repr(name)).array.copy()
+            elif name in scope and not is_lookup(factor) and not _is_patsys(name, value):
+                borrowed[name] = value.copy() if isinstance(value, _ROW_HOLDERS) else value
+            elif is_lookup(factor) or not _is_provided(name):
+                _refuse_name(name, factor, data)
+        for name in factor_names(factor, called=True):
+            # A caller's number named C or scale must not hide the transform.
+            if callable(scope.get(name)) and not _is_patsys(name, scope[name]):
+                borrowed[name] = scope[name]
+            elif not _is_provided(name):
+                cure = f"Write {_ELSEWHERE[name]}(...)." if name in _ELSEWHERE else None
+                raise FormulaError(
+                    f"The formula calls {name!r}, which is not defined. "
+                    f"{cure or suggest(name, TRANSFORMS)}"
+                )
+    if vectors:
+        data = data.copy(deep=False)
+        for name, vector in vectors.items():
+            data[name] = vector
+    return data, borrowed
+
+
+def has_rows(value: Any, size: int) -> bool:
+    """Whether a caller's variable holds one entry for each row."""
+    if isinstance(value, list):
+        return len(value) == size and np.isscalar(value[0])
+    return isinstance(value, _ROW_HOLDERS) and np.shape(value)[:1] == (size,)
+
+
+def _refuse_name(name: str, factor: Factor, data: pd.DataFrame) -> None:
+    """Say that a name is unknown, and how to write what was probably meant."""
+    for column in map(str, data.columns):
+        # Python cuts a name at a dot, and respells some letters, such as the micro sign.
+        spelt = unicodedata.normalize("NFKC", column)
+        if not is_lookup(factor) and spelt.split(".")[0] == name and spelt in factor.expr:
+            raise DataError(
+                f"Inside {factor.expr!r}, write the column {column!r} as Q({column!r})."
+            )
+    if (stata := re.fullmatch(r"i\.(\w+)", name)) and has_column(data, stata[1]):
+        raise DataError(f"{name!r} is not a column of the data. For dummies write C({stata[1]}).")
+    if "." in name and has_column(data, name.split(".")[0]):
+        raise DataError(f"{name!r} is not a column of the data. For an attribute write I({name}).")
+    column_of(data, name)
+
+
+def _is_provided(name: str) -> bool:
+    return name in TRANSFORMS or hasattr(builtins, name)
+
+
+def _is_patsys(name: str, value: Any) -> bool:
+    """Whether the caller imported patsy's own version of a transform, which keeps no state here."""
+    return name in TRANSFORMS and str(getattr(value, "__module__", "")).startswith("patsy")
