@@ -41,6 +41,22 @@ class Fit(NamedTuple):
     reported: FloatArray
 
 
+class _CappedTest(CoefficientTest):
+    """Keeps a rule's bandwidth below the one for the outcome itself, given all the columns.
+
+    Half the stacked rows move with the trial effect. At a far one they would widen the kernel,
+    inflate the variance, and let that effect pass.
+    """
+
+    scale: float
+
+    def _bandwidth(self, residuals: FloatArray, q: float) -> float:
+        bandwidth = super()._bandwidth(residuals, q)
+        if not isinstance(self._density.bandwidth, str) or self.scale == 0:
+            return bandwidth
+        return min(bandwidth, self.scale * self._density.per_unit_scale(len(residuals) // 2, q))
+
+
 class StackedRegression:
     """Every row twice, as untreated and as treated, weighted by how likely each is.
 
@@ -63,6 +79,8 @@ class StackedRegression:
         self.spread = robust_scale(self.y, self.weights)
         self._lp = QuantileLP(np.vstack([matrix, matrix]), np.tile(self.weights, 2))
         self._selector = self._lp.frame.inverse[: self.count]
+        fitted = matrix @ self._lp.project(np.tile(self.y, 2))
+        self._scale = robust_scale(self.y - fitted, self.weights)
         self.units = self.spread * np.linalg.norm(self._selector, axis=1)
 
     def fit(
@@ -86,7 +104,8 @@ class StackedRegression:
         scores = q - (residuals < 0)
         scores[residuals == 0] = tied_score(residuals, weights, q)
         untreated, treated = scores[:size], scores[size:]
-        test = CoefficientTest(self._lp.columns, self._selector, weights, density)
+        test = _CappedTest(self._lp.columns, self._selector, weights, density)
+        test.scale = self._scale
         loadings = test.bread(residuals, q) @ self._lp.columns[:, :size] * self.weights
         projected = untreated * shares[0] + treated * shares[1]
         return Fit(

@@ -151,8 +151,10 @@ def test_an_invalid_second_instrument_gives_an_empty_set(fit, data):
 def test_continuous_and_several_instruments(fit, data):
     data = data.assign(blurred=data["z"] + 0.2 * data["noise"])
     for formula in ("y ~ d | blurred | x", "y ~ d | z + noise | x"):
-        found = fit(data, formula, rates=(0.1, (0.05, 0.15))).conf_set()
-        assert 1 in found and 0 not in found and found.is_bounded
+        theirs = np.ravel(qtreg.IVQR.from_formula(formula, data).fit().conf_set(0.01).intervals)
+        ours = np.ravel(fit(data, formula, rates=(0, 0), alpha=0.01).conf_set().intervals)
+        assert ours[[0, -1]] == pytest.approx(theirs[[0, -1]], abs=0.15 * np.ptp(theirs))
+        assert fit(data, formula, alpha=0.01).conf_set().intervals[0][0] < ours[0] - 0.2
 
 
 def test_units_row_order_and_coding_change_nothing(fit, data, results):
