@@ -55,7 +55,8 @@ def _misread_header(frame: pd.DataFrame, name: str) -> str | None:
     for label in map(str, frame.columns):
         if label != name and label.strip(" \t\xa0\ufeff\"'").removeprefix("ï»¿") == name:
             return f"They have {label!r}: strip the column names, or check the file's encoding=."
-        if name in (cells := re.split(r'"?\s*[,;\t|]\s*"?', label)) and len(cells) > 2:
+        cells = [cell.strip('" ') for cell in re.split("[,;\t|]", label)]
+        if name in cells and len(cells) > min(frame.shape[1], 2):
             return f"They have a column {label[:60]!r}: read the file with the right sep=."
     top = frame.head(5).reset_index(allow_duplicates=True).astype(str).to_numpy().ravel()
     if any(name in re.split(r"\s*[,;\t]\s*", str(cell)) for cell in top):
