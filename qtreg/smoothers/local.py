@@ -24,7 +24,7 @@ from qtreg.smoothers.kernels import KERNELS, ORDERS, make_kernel
 from qtreg.smoothers.local_regression import LocalRegression
 from qtreg.smoothers.variables import Variables, classify
 
-UNDERSMOOTH = 0.7
+UNDERSMOOTH = 0.5
 _MOST_TERMS = 200
 
 
@@ -42,14 +42,15 @@ class LocalSmoother(Smoother):
     pooling: Any = "cv"
     ordered: Sequence[str] = ()
     unordered: Sequence[str] = ()
-    leave_one_out: bool = True
+    leave_one_out: bool | None = None
     min_neighbors: int = 10
 
     def __post_init__(self) -> None:
         check_integer("degree", self.degree, 1)
         check_integer("min_neighbors", self.min_neighbors, 1)
         check_choice("kernel", self.kernel, KERNELS)
-        check_flag("leave_one_out", self.leave_one_out)
+        if self.leave_one_out is not None:
+            check_flag("leave_one_out", self.leave_one_out)
         if check_integer("kernel_order", self.kernel_order, 2) not in ORDERS:
             raise OptionError(f"kernel_order must be 2, 4, 6 or 8, not {self.kernel_order!r}.")
         if isinstance(self.bandwidth, str):
@@ -68,7 +69,7 @@ class LocalSmoother(Smoother):
             if not (isinstance(self.undersmooth, Real) and 0 < self.undersmooth <= 1):
                 raise OptionError(
                     f"undersmooth must be above 0 and at most 1, not {self.undersmooth!r}. "
-                    "To halve the bandwidths use 0.5."
+                    "To divide the bandwidths by 4 use 0.25."
                 )
             if self.bandwidth != "cv":
                 raise OptionError("undersmooth applies to bandwidth='cv' only. Drop one of them.")
@@ -101,7 +102,7 @@ class LocalSmoother(Smoother):
             self.degree,
             self._given_bandwidths(variables),
             np.full(discrete, 1.0 if self.pooling == "cv" else float(self.pooling)),
-            self.leave_one_out,
+            bool(self.leave_one_out),
             self.min_neighbors,
             self.undersmooth or (UNDERSMOOTH if self.bandwidth == "cv" else 1.0),
             (self.bandwidth == "cv", self.pooling == "cv"),
@@ -135,7 +136,7 @@ class LocalPolynomial(LocalSmoother):
         Numbers are in each continuous control's own units: the kernel's half-width, or the
         Gaussian's standard deviation. ``"plugin"`` is for ``LATE`` with one continuous control.
     undersmooth : float, optional
-        The factor on cross-validated bandwidths and pooling; 0.7 by default.
+        The factor on cross-validated bandwidths, 0.5 by default. Its square goes on the pooling.
     kernel : {"epanechnikov", "biweight", "triweight", "uniform", "gaussian"}
         For the continuous controls.
     kernel_order : {2, 4, 6, 8}
@@ -145,8 +146,9 @@ class LocalPolynomial(LocalSmoother):
         0 splits the sample, and 1 ignores the control.
     ordered, unordered : list of str
         Numeric controls to treat as discrete. Dummies and categoricals always are.
-    leave_one_out : bool
-        Whether each row's fit omits that row.
+    leave_one_out : bool, optional
+        Whether each row's fit omits that row. By default only for ``LATE``'s bias correction and
+        plug-in weighting, whose theory needs it: it makes inverse weights much noisier.
     min_neighbors : int
         A point's bandwidth is widened until its fit is as precise as a mean of so many rows.
     """

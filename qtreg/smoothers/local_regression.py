@@ -119,9 +119,10 @@ class LocalRegression(Regression):
     def tuned_to(self, pilot: FloatArray, weights: FloatArray) -> Self:
         """Minimise the leave-one-out squared error for ``pilot``, then undersmooth."""
         best = _Search(self, pilot, weights).run()
+        # Bias grows with the square of a bandwidth, but in proportion to the pooling.
         factors = [self.undersmooth if free else 1.0 for free in self.free]
         return replace(
-            self, bandwidths=best.bandwidths * factors[0], pooling=best.pooling * factors[1]
+            self, bandwidths=best.bandwidths * factors[0], pooling=best.pooling * factors[1] ** 2
         )
 
 

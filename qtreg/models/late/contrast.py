@@ -61,7 +61,8 @@ class _Arm:
         observed = recipe.treated and arm == 1
         self._imputes = recipe.method != "ipw" and not observed
         self._weighs = recipe.method != "imputation" or observed
-        self._residuals, self.mean = targets, np.zeros(targets.shape[1])
+        self._residuals = targets
+        self.mean: FloatArray = np.zeros(targets.shape[1])
         if self._imputes:
             self._imputed = step.regress(targets, arm=arm)(_ALL)
             self._residuals = targets - self._imputed

@@ -52,6 +52,8 @@ def make_plan(
         if method not in ("ipw", "auto"):
             raise OptionError("bias_correction applies to method='ipw' only. Drop one of them.")
         _second_order_model(design, propensity, recipe, "bias_correction=True")
+        if not uses_plug_in(propensity):
+            propensity = replace(_as_smoother(propensity), leave_one_out=True)
     if uses_plug_in(propensity):
         corrected = replace(recipe, bias_correction=bias_correction is None or bias_correction)
         return _plug_in_plan(design, propensity, corrected, trim)
@@ -90,7 +92,8 @@ def _plug_in_plan(design: Design, smoother: LocalPolynomial, recipe: Recipe, tri
     )
     if (rule.preferred if recipe.method == "auto" else recipe.method) == "ipw":
         recipe = replace(recipe, method="ipw")
-        design, step = fit_first_step(design, replace(smoother, bandwidth=rule.ipw), trim)
+        tuned = replace(smoother, bandwidth=rule.ipw, leave_one_out=True)
+        design, step = fit_first_step(design, tuned, trim)
     else:
         recipe = Recipe("imputation", treated=False, normalize=True)
         # Here the score only checks overlap, for which the regressions' bandwidth is too narrow.
@@ -100,22 +103,26 @@ def _plug_in_plan(design: Design, smoother: LocalPolynomial, recipe: Recipe, tri
     return Plan(design, step, recipe, smoother, trim, [Note(text), *step.notes], rule)
 
 
+def _as_smoother(propensity: Any) -> Any:
+    named = isinstance(propensity, str) and propensity == "local_linear"
+    return LocalPolynomial() if named else propensity
+
+
 def _second_order_model(
     design: Design, propensity: Any, recipe: Recipe, option: str
 ) -> LocalRegression:
     """Return the local linear regression of section 3.3, or say which condition fails."""
-    if isinstance(propensity, str) and propensity == "local_linear":
-        propensity = LocalPolynomial()
+    propensity = _as_smoother(propensity)
     if recipe.treated:
         raise OptionError(f"{option} is derived for estimand='late' only. Drop one of them.")
     if not (
         isinstance(propensity, LocalPolynomial)
         and (propensity.degree, propensity.kernel_order) == (1, 2)
-        and (propensity.leave_one_out or recipe.method == "imputation")
+        and (propensity.leave_one_out is not False or recipe.method == "imputation")
     ):
         raise OptionError(
             f"{option} needs a leave-one-out local linear propensity with a second-order kernel, "
-            "as LocalPolynomial gives by default."
+            "such as 'local_linear'."
         )
     untuned = replace(propensity, bandwidth="cv")
     model = untuned._bind(design.controls, design.roles.controls)
