@@ -1,9 +1,10 @@
 """Quantile treatment effects when the treatment is endogenous.
 
-The public interface is what this module and ``qtreg.datasets`` export. Other modules are private.
+The public interface is what this module, ``qtreg.datasets`` and ``qtreg.smoothers`` export.
+Other modules are private.
 """
 
-from qtreg import datasets
+from qtreg import datasets, smoothers
 from qtreg._version import __version__
 from qtreg.errors import (
     CollinearityWarning,
@@ -23,7 +24,10 @@ from qtreg.errors import (
     WeakInstrumentWarning,
 )
 from qtreg.inference.confidence_set import ConfidenceSet
+from qtreg.models.complier_quantreg.model import ComplierQuantReg
 from qtreg.models.ivqr.model import IVQR
+from qtreg.models.late.model import LATE
+from qtreg.models.local_qte.model import LocalQTE
 from qtreg.models.misclassified.model import MisclassifiedIVQR
 from qtreg.models.quantreg import QuantReg
 from qtreg.results.comparison import Comparison, compare
@@ -31,8 +35,10 @@ from qtreg.results.storage.savable import load
 
 __all__ = [
     "IVQR",
+    "LATE",
     "CollinearityWarning",
     "Comparison",
+    "ComplierQuantReg",
     "ConfidenceSet",
     "ConvergenceError",
     "ConvergenceWarning",
@@ -42,6 +48,7 @@ __all__ = [
     "IdentificationError",
     "IdentificationWarning",
     "InferenceWarning",
+    "LocalQTE",
     "MisclassifiedIVQR",
     "OptionError",
     "QtregError",
@@ -54,4 +61,5 @@ __all__ = [
     "compare",
     "datasets",
     "load",
+    "smoothers",
 ]

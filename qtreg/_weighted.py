@@ -68,4 +68,4 @@ def robust_scale(values: FloatArray, weights: FloatArray) -> float:
     """Return min(sd, IQR / 1.349), or the sd where most values are tied."""
     low, high = weighted_quantiles(values, weights, (0.25, 0.75))
     deviation, spread = standard_deviation(values, weights), float(high - low) / NORMAL_IQR
-    return min(deviation, spread) if spread > 1e-9 * deviation else deviation
+    return min(deviation, spread) if spread > 1e-12 * max(abs(low), abs(high)) else deviation

@@ -19,6 +19,7 @@ Answer = TypeVar("Answer")
 
 _QUIET_SECONDS = 2.0
 _TASKS_PER_WORKER = 16
+_LARGEST_TASK = 50
 # In a worker: the function of the current run, unpickled once.
 _received: dict[str, tuple[Callable[[Any], Any], ThreadpoolController]] = {}
 
@@ -80,7 +81,7 @@ def _send(
     _Packer(buffer).dump(function)
     # As an array, the payload is memory-mapped by loky and scattered once by Dask.
     payload, token = np.frombuffer(buffer.getbuffer(), dtype=np.uint8), uuid.uuid4().hex
-    step = max(1, len(items) // (_TASKS_PER_WORKER * max(workers, 1)))
+    step = min(max(1, len(items) // (_TASKS_PER_WORKER * max(workers, 1))), _LARGEST_TASK)
     with joblib.Parallel(n_jobs, return_as="generator", batch_size=1, max_nbytes="32K") as pool:
         yield from pool(
             joblib.delayed(_work)(token, payload, items[start : start + step])

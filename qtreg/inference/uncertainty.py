@@ -2,6 +2,7 @@
 
 import warnings
 from abc import ABC, abstractmethod
+from functools import lru_cache
 
 import numpy as np
 
@@ -45,8 +46,9 @@ class Uncertainty(ABC):
         values, vectors = np.linalg.eigh(covariance)
         # The symmetric root is unique, so the draws do not depend on the signs of eigenvectors.
         root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
-        normals = np.random.default_rng(seed).standard_normal((NORMAL_DRAWS, len(columns)))
-        return normals @ root, np.sqrt(np.maximum(covariance.diagonal(), 0))
+        return (root @ _normals(seed, len(columns))).T, np.sqrt(
+            np.maximum(covariance.diagonal(), 0)
+        )
 
 
 class Analytic(Uncertainty):
@@ -143,6 +145,11 @@ class PointOnly(Uncertainty):
             "These results have point estimates only (cov_type='none'). "
             "Call get_robustcov_results with another cov_type first."
         )
+
+
+@lru_cache(maxsize=1)
+def _normals(seed: int, count: int) -> FloatArray:
+    return np.random.default_rng(seed).standard_normal((count, NORMAL_DRAWS))
 
 
 def draw_scale(draws: FloatArray) -> FloatArray:

@@ -116,7 +116,7 @@ class Model:
 
     def _adopt(self, design: Design) -> None:
         """Take a design. A model that needs more of it than an instrument checks that here."""
-        if not design.instrument_names:
+        if not (design.instrument_names and design.endog.size):
             raise FormulaError(
                 f"{type(self).__name__} needs an endogenous term and an instrument, as in "
                 "y ~ d | z + x. For a model without them use QuantReg."
