@@ -31,6 +31,12 @@ def simulate_test(size: int, rng: np.random.Generator, confounding: float = 0.0)
     return pd.DataFrame({"y": ~d * (x + error), "d": d, "z": z, "x": x}, dtype=float)
 
 
+def effect_on_treated() -> float:
+    """Return the true ATT of ``simulate_test`` without confounding."""
+    x = (np.arange(10_000) + 0.5) / 10_000
+    return -0.5 - float(np.average(x, weights=propensity(x) * (0.75 - 0.5 * x)))
+
+
 def simulate_confounded(
     size: int, rng: np.random.Generator, curved: bool = False, compliers: float = 0.5
 ) -> pd.DataFrame:

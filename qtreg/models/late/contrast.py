@@ -100,7 +100,7 @@ class _Arm:
         else:
             factors = (1 - step.z) / (1 - p) * (p if recipe.treated else 1)
         self._loads: FloatArray = step.weights * factors
-        self._divisors = self._loads
+        self._divisors: FloatArray = self._loads
         if not recipe.normalize:
             share = (p if recipe.method == "ipw" else step.z) if recipe.treated else 1
             self._divisors = step.weights * share
