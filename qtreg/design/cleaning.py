@@ -14,10 +14,8 @@ from qtreg._options import list_names
 from qtreg._typing import FloatArray
 from qtreg.errors import DataError, DataWarning, Note
 
-MAX_TEXT_LEVELS = 200
-_FEW_LEVELS = 20
 # Digits with the separators, currency signs and units that stop them being read as numbers.
-_NUMBER_LIKE = re.compile(
+NUMBER_LIKE = re.compile(
     r"[-+\u2212(]?\s*[$€£¥]?\s*[-+\u2212]?[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?\s*[%$€£¥)]?"
 )
 MISSING_MARKS = {"", ".", "-", "?", "na", "n/a", "nan", "#n/a", "null", "none"}
@@ -83,29 +81,6 @@ def as_numbers(column: pd.Series, name: str, notes: list[Note]) -> FloatArray:
     return cleaned.to_numpy()
 
 
-def check_levels(column: pd.Categorical, name: str, notes: list[Note], declared: bool) -> None:
-    """Refuse or question dummies that were not asked for with ``C``, if they look like numbers.
-
-    ``declared`` says that the data hold the column as a categorical, which is trusted further.
-    """
-    levels = list(column.remove_unused_categories().categories)
-    texts = [level for level in levels if isinstance(level, str)]
-    numbers = sum(bool(_NUMBER_LIKE.fullmatch(str(level))) for level in levels)
-    if declared and not (texts and 2 * numbers > len(levels)):
-        return
-    about = (
-        f"Column {name!r} is text with {len(levels):,} distinct values, such as "
-        f"{list_names(texts[:3] or levels[:3])}. Convert it to numbers, or write C({name}) if you "
-        "want a dummy for each."
-    )
-    if len(levels) > MAX_TEXT_LEVELS:
-        raise DataError(about)
-    # Units after a number, dates as text, and Stata variables that label only their top code.
-    with_digits = sum(bool(re.search(r"\d", str(level))) for level in levels)
-    if texts and len(levels) > _FEW_LEVELS and 2 * with_digits > len(levels):
-        notes.append(Note(about, DataWarning))
-
-
 def is_answer(labels: Iterable[object]) -> bool:
     """Whether the labels are spellings of yes and no, or of true and false."""
     answers = {fold(label) for label in labels} - {""}
@@ -136,7 +111,7 @@ def _read_numbers(values: list[object], name: str, notes: list[Note]) -> FloatAr
     """Read text that is plainly numeric, refuse text that is nearly so, and pass on labels."""
     texts = [str(value).strip() for value in values]
     informative = [text for text in texts if text.casefold() not in MISSING_MARKS]
-    numeric = sum(bool(_NUMBER_LIKE.fullmatch(text)) for text in informative)
+    numeric = sum(bool(NUMBER_LIKE.fullmatch(text)) for text in informative)
     if 2 * numeric <= len(informative):
         return None
     numbers = pd.to_numeric(pd.Series(texts, dtype=object), errors="coerce").to_numpy(dtype=float)

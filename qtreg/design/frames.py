@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping
 from typing import Any
+from unicodedata import normalize
 
 import narwhals
 import numpy as np
@@ -55,6 +56,8 @@ def _misread_header(frame: pd.DataFrame, name: str) -> str | None:
     for label in map(str, frame.columns):
         if label != name and label.strip(" \t\xa0\ufeff\"'").removeprefix("ï»¿") == name:
             return f"They have {label!r}: strip the column names, or check the file's encoding=."
+        if label != name and normalize("NFKC", label) == normalize("NFKC", name):
+            return f"They have {label!a}, which looks the same but is spelt otherwise: rename it."
         cells = [cell.strip('" ') for cell in re.split("[,;\t|]", label)]
         if name in cells and len(cells) > min(frame.shape[1], 2):
             return f"They have a column {label[:60]!r}: read the file with the right sep=."

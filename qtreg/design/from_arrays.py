@@ -15,7 +15,7 @@ from qtreg.design.cleaning import as_numbers, check_finite, clean
 from qtreg.design.design import Design, Encoder, Source, choose_variable
 from qtreg.design.factors import MAX_CELLS, MAX_COLUMNS
 from qtreg.design.frames import align, as_frame, column_of, to_array
-from qtreg.design.from_formula import evaluate_terms
+from qtreg.design.further_terms import evaluate_terms
 from qtreg.design.matrices import Block, stack
 from qtreg.design.sample import Gaps, Sample, read_weights
 from qtreg.errors import DataError, Note, OptionError

@@ -8,7 +8,7 @@ import pandas as pd
 
 from qtreg._options import check_choice, list_names
 from qtreg._typing import BoolArray, FloatArray, IntArray
-from qtreg.design.assembly import Blocks, assemble, stack_and_screen
+from qtreg.design.assembly import Blocks, assemble
 from qtreg.design.binary import Coding, find_coding, is_one_or_two
 from qtreg.design.cleaning import as_numbers
 from qtreg.design.design import Design, Source, choose_variable
@@ -22,11 +22,12 @@ from qtreg.design.formula import (
     factors_of,
     names_in,
     parse,
-    parse_terms,
 )
 from qtreg.design.frames import align, as_frame, column_of, has_column
+from qtreg.design.further_terms import evaluate_terms
+from qtreg.design.levels import check_levels
 from qtreg.design.matrices import Block, Layout, lay_out, with_intercept
-from qtreg.design.sample import Gaps, Sample, read_weights
+from qtreg.design.sample import Sample, mask_of, read_weights
 from qtreg.design.scope import borrow
 from qtreg.design.variables import Variables, gather, is_bare, sees_neighbours
 from qtreg.errors import (
@@ -36,8 +37,6 @@ from qtreg.errors import (
     FormulaError,
     IdentificationError,
     Note,
-    OptionError,
-    announce,
 )
 
 
@@ -71,6 +70,7 @@ class FormulaSource(Source):
         sample.drop_missing(gaps)
         sample.drop_unwanted(weights)
         codings = _recode(variables, sample.keep, parts, notes)
+        check_levels(parts.terms, variables, sample.keep, notes)
         found, keep = evaluate_all(parts.terms, variables, sample.keep, sample.drop_missing)
         rows = int(keep.sum())
         check_size(parts.terms, found, rows)
@@ -109,7 +109,7 @@ class FormulaSource(Source):
         own = [name for name in endogenous if name not in controls]
         name = choose_variable(variable, own, list(dict.fromkeys(endogenous + controls)))
         assert isinstance(design.encoder, FormulaEncoder)
-        keep = _mask(design.rows, self.size)
+        keep = mask_of(design.rows, self.size)
         matrix = design.encoder.encode_at(self._data, keep, list(design.terms), name, value)
         if np.isnan(matrix).any():
             raise DataError(f"Some terms are undefined at {name} = {value!r}. Use another value.")
@@ -148,42 +148,6 @@ class FormulaSource(Source):
             for control in parts.controls
             if own <= reads[control]
         ]
-
-
-def evaluate_terms(
-    text: str, data: pd.DataFrame, rows: IntArray, scope: Mapping[str, Any], argument: str
-) -> tuple[FloatArray, list[str]]:
-    """Return the independent columns of a right-hand side, which must be complete at ``rows``."""
-    if not isinstance(text, str):
-        raise OptionError(f"{argument} must be terms such as 'x1 + x2', not {text!r}.")
-    parts, keep = parse_terms(text), _mask(rows, len(data))
-
-    def refuse(gaps: Gaps) -> BoolArray:
-        for name, gap in gaps:
-            if count := int((gap & keep).sum()):
-                raise DataError(
-                    f"{name!r} in {argument} is missing in {count:,} of the rows used. "
-                    "Drop those rows from the data first."
-                )
-        return keep
-
-    notes: list[Note] = []
-    variables = gather(parts.terms, *borrow(parts.terms, data, scope), notes)
-    refuse(find_gaps(parts.terms, variables))
-    found = evaluate_all(parts.terms, variables, keep, refuse)[0]
-    check_size(parts.terms, found, len(rows))
-    names, columns = lay_out(with_intercept(parts.terms, parts.intercept), (), found, len(rows))[1]
-    if not names:
-        raise OptionError(f"{argument}={text!r} has no terms. Write '1' for a constant alone.")
-    announce(notes)
-    # Only the span of these columns matters, so the redundant ones go without a warning.
-    matrix, dependent = stack_and_screen(Block(names, columns), len(rows))
-    kept = [position for position in range(len(names)) if position not in dependent]
-    return matrix[:, kept], [names[position] for position in kept]
-
-
-def _mask(rows: IntArray, size: int) -> BoolArray:
-    return np.bincount(rows, minlength=size) > 0
 
 
 def _bare_columns(terms: Terms, among: Terms, variables: Variables) -> list[str]:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from qtreg._options import count_of, list_names
-from qtreg._typing import BoolArray, FloatArray
+from qtreg._typing import BoolArray, FloatArray, IntArray
 from qtreg.design.cleaning import as_numbers, check_finite
 from qtreg.errors import DataError, Note
 
@@ -68,6 +68,11 @@ class Sample:
         if not self.keep.any():
             account = " ".join(note.text for note in self.notes())
             raise DataError(f"No rows are left. {account} Fill in or leave out what empties them.")
+
+
+def mask_of(rows: IntArray, size: int) -> BoolArray:
+    """Turn the positions of some rows into one flag for each row."""
+    return np.bincount(rows, minlength=size) > 0
 
 
 def read_weights(column: pd.Series, name: str, notes: list[Note]) -> FloatArray:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from formulaic.parser.types import Factor
 
-from qtreg.design.cleaning import as_numbers, check_levels, clean, is_categorical
+from qtreg.design.cleaning import as_numbers, clean, is_categorical
 from qtreg.design.formula import Terms, factor_names, factors_of, is_lookup
 from qtreg.design.frames import column_of, has_column
 from qtreg.design.scope import CallerNames, has_rows
@@ -30,14 +30,15 @@ class Variables:
 
     Attributes
     ----------
-    flags
-        The columns that were boolean.
+    flags, declared
+        The columns that the data hold as booleans, and as categoricals.
     """
 
     columns: dict[str, Any]
     size: int
     context: CallerNames
-    flags: frozenset[str] = frozenset()
+    flags: frozenset[str]
+    declared: frozenset[str]
 
     def rows(self, which: Any, factor: Factor | None = None) -> Self:
         """Return some rows, of every column or of those that a factor reads."""
@@ -82,7 +83,8 @@ def gather(terms: Terms, data: pd.DataFrame, context: CallerNames, notes: list[N
     raw = {name: column_of(data, name) for name in uses if has_column(data, name)}
     columns = {name: _prepare(column, name, uses[name], notes) for name, column in raw.items()}
     flags = frozenset(name for name, column in raw.items() if column.dtype.kind == "b")
-    return Variables(columns, len(data), context, flags)
+    declared = frozenset(name for name, column in raw.items() if is_categorical(column))
+    return Variables(columns, len(data), context, flags, declared)
 
 
 def sees_all_rows(factor: Factor) -> bool:
@@ -115,9 +117,11 @@ def _prepare(raw: pd.Series, name: str, uses: list[Factor], notes: list[Note]) -
     column = clean(raw, name, notes, categorical=as_text)
     if not is_categorical(column):
         return column.to_numpy()
-    if bare:
-        check_levels(column.array, name, notes, declared=is_categorical(raw))
-    elif not as_text and pd.to_numeric(column.cat.categories, errors="coerce").notna().all():
+    if (
+        not bare
+        and not as_text
+        and pd.to_numeric(column.cat.categories, errors="coerce").notna().all()
+    ):
         return as_numbers(column.astype(object), name, notes)
     return column.array
 

@@ -46,6 +46,11 @@ def test_mixed_spellings(data, formula):
     assert_allclose(results.predict(messy.iloc[:1]), clean.fittedvalues.iloc[:1])
 
 
+def test_mixed_spellings_of_other_labels(data):
+    spellings = np.array([["control", "Control", "CONTROL"], ["treated ", "Treated", "treated"]])
+    assert fit(data.assign(d=spellings[data["d"], data["k"] - 1])).params.equals(fit(data).params)
+
+
 @pytest.mark.parametrize(
     ("codes", "labels"),
     [((0, 1), ("no", "yes")), ((2, 1), ("No", "Yes")), ((0, 1), ("stayed home", "enrolled"))],

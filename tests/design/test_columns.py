@@ -181,3 +181,14 @@ def test_collinear_columns_are_dropped_by_name_in_any_units(data, scale):
 def test_a_year_and_its_square_are_not_collinear(data):
     model = QuantReg.from_formula("y ~ year + I(year**2)", data.assign(year=2000 + data["k"]))
     assert len(model.exog_names) == 3
+
+
+@pytest.mark.parametrize(
+    "odd", ["CÔTE SUD", "Côte Sud.", "Co\u0302te Sud", "Côte\tSud", "*Côte Sud*"]
+)
+def test_a_label_spelt_two_ways_warns(data, odd):
+    data["g"] = data["g"].replace("a", "Côte Sud")
+    data.loc[0, "g"] = odd
+    with pytest.warns(DataWarning, match=r"'g' has the labels .* look alike.*C\(g\)"):
+        QuantReg.from_formula("y ~ g", data)
+    assert len(QuantReg.from_formula("y ~ C(g)", data).exog_names) == 4

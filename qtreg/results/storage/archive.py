@@ -57,7 +57,8 @@ def read(path: Any) -> tuple[Any, dict[str, np.ndarray]]:
         file = _as_path(path).open("rb")
     except OSError as error:
         raise ResultsFileError(
-            f"Cannot read {str(path)!r} ({error.strerror or error}). Check the path."
+            f"Cannot read {str(path)!r} ({error.strerror or error}). Check the path; for a "
+            "bundled data set call qtreg.datasets.load."
         ) from None
     with file, damage_reported(path):
         if file.read(2) != b"PK":
@@ -105,5 +106,5 @@ def _as_path(path: Any) -> Path:
 def _foreign(path: Any) -> ResultsFileError:
     return ResultsFileError(
         f"{str(path)!r} is not a qtreg results file, or is damaged. qtreg.load opens what "
-        "results.save() wrote; for a bundled data set call qtreg.datasets.load."
+        "results.save() wrote."
     )

@@ -1,0 +1,58 @@
+"""Terms beside the model's own, such as those of a first step."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from qtreg._typing import BoolArray, FloatArray, IntArray
+from qtreg.design.assembly import stack_and_screen
+from qtreg.design.evaluation import evaluate_all, find_gaps
+from qtreg.design.factors import check_size
+from qtreg.design.formula import (
+    parse_terms,
+)
+from qtreg.design.levels import check_levels
+from qtreg.design.matrices import Block, lay_out, with_intercept
+from qtreg.design.sample import Gaps, mask_of
+from qtreg.design.scope import borrow
+from qtreg.design.variables import gather
+from qtreg.errors import (
+    DataError,
+    Note,
+    OptionError,
+    announce,
+)
+
+
+def evaluate_terms(
+    text: str, data: pd.DataFrame, rows: IntArray, scope: Mapping[str, Any], argument: str
+) -> tuple[FloatArray, list[str]]:
+    """Return the independent columns of a right-hand side, which must be complete at ``rows``."""
+    if not isinstance(text, str):
+        raise OptionError(f"{argument} must be terms such as 'x1 + x2', not {text!r}.")
+    parts, keep = parse_terms(text), mask_of(rows, len(data))
+
+    def refuse(gaps: Gaps) -> BoolArray:
+        for name, gap in gaps:
+            if count := int((gap & keep).sum()):
+                raise DataError(
+                    f"{name!r} in {argument} is missing in {count:,} of the rows used. "
+                    "Drop those rows from the data first."
+                )
+        return keep
+
+    notes: list[Note] = []
+    variables = gather(parts.terms, *borrow(parts.terms, data, scope), notes)
+    refuse(find_gaps(parts.terms, variables))
+    check_levels(parts.terms, variables, keep, notes)
+    found = evaluate_all(parts.terms, variables, keep, refuse)[0]
+    check_size(parts.terms, found, len(rows))
+    names, columns = lay_out(with_intercept(parts.terms, parts.intercept), (), found, len(rows))[1]
+    if not names:
+        raise OptionError(f"{argument}={text!r} has no terms. Write '1' for a constant alone.")
+    announce(notes)
+    # Only the span of these columns matters, so the redundant ones go without a warning.
+    matrix, dependent = stack_and_screen(Block(names, columns), len(rows))
+    kept = [position for position in range(len(names)) if position not in dependent]
+    return matrix[:, kept], [names[position] for position in kept]

@@ -1,0 +1,67 @@
+"""Doubts about dummies that were not asked for with ``C``."""
+
+import re
+import unicodedata
+
+import pandas as pd
+
+from qtreg._options import list_names
+from qtreg._typing import BoolArray
+from qtreg.design.cleaning import NUMBER_LIKE
+from qtreg.design.formula import Terms, factor_names, factors_of
+from qtreg.design.variables import Variables, is_bare
+from qtreg.errors import DataError, DataWarning, Note
+
+MAX_TEXT_LEVELS = 200
+_FEW_LEVELS = 20
+# Tags, terminal colours, emphasis, spacing and a final full stop.
+_DECORATION = re.compile(r"</?\w+/?>|\x1b\[[\d;]*m|[*_\s]|\.$")
+
+
+def check_levels(terms: Terms, variables: Variables, keep: BoolArray, notes: list[Note]) -> None:
+    """Check each column of labels that stands bare in the terms, at the rows kept."""
+    for name, values in variables.columns.items():
+        if isinstance(values, pd.Categorical) and any(
+            is_bare(factor) and name in factor_names(factor) for factor in factors_of(terms)
+        ):
+            _check(values[keep].remove_unused_categories(), name, notes, name in variables.declared)
+
+
+def _check(column: pd.Categorical, name: str, notes: list[Note], declared: bool) -> None:
+    """Refuse or question levels that look like numbers, or like each other.
+
+    ``declared`` says that the data hold the column as a categorical, which is trusted further.
+    """
+    levels = list(column.categories)
+    texts = [level for level in levels if isinstance(level, str)]
+    numbers = sum(bool(NUMBER_LIKE.fullmatch(str(level))) for level in levels)
+    if declared and not (texts and 2 * numbers > len(levels)):
+        return
+    about = (
+        f"Column {name!r} is text with {len(levels):,} distinct values, such as "
+        f"{list_names(texts[:3] or levels[:3])}. Convert it to numbers, or write C({name}) if you "
+        "want a dummy for each."
+    )
+    if len(levels) > MAX_TEXT_LEVELS:
+        raise DataError(about)
+    # Units after a number, dates as text, and Stata variables that label only their top code.
+    with_digits = sum(bool(re.search(r"\d", str(level))) for level in levels)
+    if texts and len(levels) > _FEW_LEVELS and 2 * with_digits > len(levels):
+        notes.append(Note(about, DataWarning))
+    elif twins := _look_alike(texts):
+        text = (
+            f"Column {name!r} has the labels {twins[0]!a} and {twins[1]!a}, which look alike but "
+            f"count as two levels. Spell them the same, or write C({name}) if they do differ."
+        )
+        notes.append(Note(text, DataWarning))
+    elif lone := [level for level, count in column.value_counts().items() if count == 1]:
+        notes.append(Note(f"Levels of {name!r} with only one row: {list_names(lone)}."))
+
+
+def _look_alike(labels: list[str]) -> tuple[str, str] | None:
+    seen: dict[str, str] = {}
+    for label in labels:
+        plain = _DECORATION.sub("", unicodedata.normalize("NFKC", label).casefold())
+        if seen.setdefault(plain, label) != label:
+            return seen[plain], label
+    return None

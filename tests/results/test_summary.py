@@ -1,0 +1,124 @@
+import csv
+import io
+import pickle
+from dataclasses import replace
+from xml.etree import ElementTree
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from statsmodels.iolib.summary import Summary
+
+from qtreg import IVQR, InferenceWarning, OptionError, QuantReg
+
+
+def table_lines(summary):
+    text = str(summary)
+    return text[: text.rindex("=" * 78)].splitlines()
+
+
+def test_one_quantile_shows_every_term_in_aligned_columns(results):
+    summary = results[0.5].summary(alpha=0.1)
+    lines = table_lines(summary)
+    assert isinstance(summary, Summary)
+    start = next(number for number, line in enumerate(lines) if "std err" in line)
+    header, rows = lines[start], lines[start + 2 : start + 6]
+    assert header.split()[-2:] == ["[0.05", "0.95]"]
+    assert {len(line) for line in [header, *rows]} == {78}
+    assert len({tuple(i for i, char in enumerate(row) if char == ".") for row in rows}) == 1
+    expected = results[0.5].to_frame(alpha=0.1)
+    assert [row.split()[0] for row in rows] == list(expected["term"])
+    printed = np.array([row.split()[1:] for row in rows], dtype=float)
+    assert_allclose(printed, expected.iloc[:, 2:], atol=5e-4)
+
+
+def test_several_quantiles_show_the_effect_first_and_the_rest_on_request(results):
+    titles = [table.title for table in results.summary().tables]
+    assert titles[1] == "Effect of d"
+    assert "x" not in titles
+    assert "terms='all'" in str(results.summary())
+    table = results.summary(terms=["x"]).tables[1]
+    assert [row[0] for row in table.data] == ["Quantile", "0.25", "0.5", "0.75"]
+    assert_allclose([float(row[1]) for row in table.data[1:]], results.params.loc["x"], atol=5e-4)
+    assert len(results.summary(terms="all").tables) == len(titles) + 3
+    with pytest.raises(OptionError, match="Did you mean 'noise'"):
+        results.summary(terms="nois")
+
+
+def test_roles_dropped_rows_and_warnings_are_shown(data):
+    gappy = data.assign(x=data["x"].mask(data.index < 7), few=data.index % 5)
+    with pytest.warns(InferenceWarning):
+        model = IVQR.from_formula("y ~ d | z + x", gappy)
+        summary = model.fit(cov_type="cluster", cov_kwds={"groups": "few"}).summary()
+    text = " ".join(str(summary).split())
+    for expected in (
+        "Observations: 593",
+        "Rows dropped: 7",
+        "Read as: y ~ d | z | x Endogenous: d Instruments: z Controls: Intercept, x",
+        "Warning: There are only 5 clusters",
+    ):
+        assert expected in text
+    assert max(map(len, str(summary).splitlines())) == 78
+
+
+def test_estimates_that_did_not_converge_are_marked(results):
+    failed = type(results)(replace(results._record, converged=np.array([True, True, False])))
+    assert [row[0] for row in failed.summary().tables[1].data[1:]] == ["0.25", "0.5", "0.75 (!)"]
+    assert "Converged: no" in " ".join(str(failed[0.75].summary()).split())
+    assert "Converged" not in str(failed[0.5].summary())
+
+
+@pytest.mark.parametrize("scale", [1e-12, 1e-5, 1e6, 1e14])
+def test_every_standard_error_keeps_its_digits_in_any_units(data, scale):
+    fitted = QuantReg.from_formula("y ~ x + d", data.assign(x=data["x"] * scale)).fit()
+    printed = np.array([row[1:3] for row in fitted.summary().tables[1].data[1:]], dtype=float)
+    assert_allclose(printed[:, 1], fitted.bse, rtol=5e-3)
+    assert (np.abs(printed[:, 0] - fitted.params) < 0.01 * fitted.bse).all()
+
+
+def test_point_estimates_alone(model):
+    assert model.fit(cov_type="none").summary().tables[1].data[0] == ["", "coef"]
+
+
+def test_long_and_wide_names_keep_the_columns_aligned(data):
+    renamed = data.rename(columns={"x": "収入", "d": "d" * 70})
+    lines = table_lines(QuantReg.from_formula(f"y ~ 収入 + {'d' * 70}", renamed).fit().summary())
+    rows = {line[0]: len(line) for line in lines[-4:-1]}
+    assert rows["I"] == rows["d"] == rows["収"] + 2 == len(lines[1])
+
+
+def test_names_stay_text_in_html(awkward):
+    for html in (awkward[0.5].summary().as_html(), awkward._repr_html_()):
+        root = ElementTree.fromstring(f"<div>{html}</div>")
+        assert {*awkward.params.index, "$y_1$ <i>"} <= {element.text for element in root.iter()}
+
+
+def test_names_stay_text_in_csv(awkward):
+    rows = list(csv.reader(io.StringIO(awkward[0.5].summary().as_csv())))
+    estimates = {row[0]: float(row[1]) for row in rows if len(row) == 7 and row[0]}
+    names = [f"'{name}" if name[0] in "=-@" else name for name in awkward.params.index]
+    assert list(estimates) == names
+    assert_allclose(list(estimates.values()), awkward[0.5].params, atol=1e-4)
+
+
+def test_latex_compiles_and_sets_the_names(awkward, model, typeset):
+    drawn = model.fit(cov_type="bootstrap", cov_kwds={"reps": 5, "scheme": "m_out_of_n"})
+    parts = [each.summary().as_latex() for each in (awkward[0.5], awkward, drawn)]
+    text = typeset("\n".join([*parts, awkward[0.5].summary().tables[1].as_latex_tabular()]))
+    for expected in ("50%", "<b>", "=1+1", "$x$&#1", f"{drawn.params['d']:.3f}"[:4]):
+        assert expected in text
+
+
+def test_a_summary_can_be_edited_and_pickled(results):
+    summary = results.summary()
+    summary.tables[1].title = "Training & pay"
+    summary.tables[1][1][0].data = "lower quartile"
+    summary.add_extra_txt(["Source: 100% simulated"])
+    assert "Training \\& pay" in summary.as_latex()
+    assert "100\\% simulated" in summary.as_latex()
+    assert "lower quartile" in str(pickle.loads(pickle.dumps(summary)))
+
+
+def test_results_and_tests_render_in_notebooks(results):
+    for shown in (results, results.summary(), results.ks_test("constant"), results.t_test("d = 0")):
+        assert ElementTree.fromstring(f"<div>{shown._repr_html_()}</div>").find(".//td") is not None
