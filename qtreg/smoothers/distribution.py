@@ -21,7 +21,9 @@ MAX_THRESHOLDS = 10_000
 # The penalty on the variance of the index, beside a log likelihood summed over rows.
 _RIDGE = 1e-6
 # Newton decrements are squared distances from the maximum in standard errors, before a last step.
-_FIT_TOLERANCE, _REFIT_TOLERANCE = 1e-9, 1e-2
+_FIT_TOLERANCE = 1e-9
+# A bootstrap refit starts at a decrement of about one a column, and stops at this part of it.
+_REFIT_TOLERANCE = 1e-2
 
 
 def choose_thresholds(y: FloatArray, weights: FloatArray, grid: Any) -> FloatArray:
@@ -58,6 +60,10 @@ class ConditionalDistribution(ABC):
     leave the index undetermined, it is the one that varies least over all rows.
     """
 
+    # Probabilities are 0 before this range of thresholds, and 1 after it.
+    _fitted: tuple[int, int]
+    _coef: FloatArray
+
     def __init__(
         self,
         y: FloatArray,
@@ -82,6 +88,18 @@ class ConditionalDistribution(ABC):
         """Return the fit under other weights of all rows, some perhaps zero, starting from this."""
         other = copy.copy(self)
         other._fit(weights[self._rows], warm=True)
+        return other
+
+    @property
+    def state(self) -> FloatArray:
+        """All that ``cdf`` takes from a fit, as one vector whose length no refit changes."""
+        return np.concatenate([self._fitted, self._coef.ravel()])
+
+    def restored(self, state: FloatArray) -> Self:
+        """Return a copy whose ``cdf`` is that of the refit which had this ``state``."""
+        other = copy.copy(self)
+        other._fitted = int(state[0]), int(state[1])
+        other._coef = state[2:].reshape(self._coef.shape)
         return other
 
     @abstractmethod
@@ -116,8 +134,11 @@ class DistributionRegression(ConditionalDistribution):
 
     def cdf(self, x: FloatArray) -> FloatArray:
         """Return probabilities as rows by thresholds, rearranged to increase along each row."""
+        first, last = self._fitted
+        if first == len(self.thresholds):
+            return np.zeros((len(x), first))
         values = x @ self._coef
-        values[:, : self._first], values[:, self._last :] = -np.inf, np.inf
+        values[:, :first], values[:, last:] = -np.inf, np.inf
         values.sort(axis=1)
         if self.link == "linear":
             return np.clip(values, 0.0, 1.0, out=values)
@@ -126,7 +147,7 @@ class DistributionRegression(ConditionalDistribution):
         # NumPy's exp is vectorised, which makes this several times faster than SciPy's expit.
         np.exp(np.clip(values, -700.0, 40.0, out=values), out=values)
         values /= 1.0 + values
-        values[:, : self._first] = 0.0
+        values[:, :first] = 0.0
         return values
 
     def _fit(self, weights: FloatArray, warm: bool) -> None:
@@ -137,7 +158,7 @@ class DistributionRegression(ConditionalDistribution):
         self._thetas = self._thetas.copy()
         if first < last:
             self._solve(weights / weights[held].mean(), slice(first, last), warm)
-        self._first, self._last = np.searchsorted(self._fit_of, [first, last])
+        self._fitted = int(np.sum(self._fit_of < first)), int(np.sum(self._fit_of < last))
         self._coef = self._inverse @ self._thetas[self._fit_of].T
 
     def _solve(self, weights: FloatArray, mixed: slice, warm: bool) -> None:
@@ -148,9 +169,9 @@ class DistributionRegression(ConditionalDistribution):
             gram = weighted @ columns.T + penalty
             thetas[:] = np.linalg.solve(gram, weighted.cumsum(axis=1)[:, counts - 1]).T
             return
-        probit, tolerance = self.link == "probit", _REFIT_TOLERANCE if warm else _FIT_TOLERANCE
+        tolerance = _REFIT_TOLERANCE * len(penalty) if warm else _FIT_TOLERANCE
         converged = fit_thresholds(
-            self._blocks, weights, counts, probit, penalty, tolerance, thetas, warm
+            self._blocks, weights, counts, self.link == "probit", penalty, tolerance, thetas, warm
         )
         if not converged.all():
             raise ConvergenceError(

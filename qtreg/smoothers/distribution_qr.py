@@ -37,20 +37,23 @@ class QuantileDistribution(ConditionalDistribution):
     def cdf(self, x: FloatArray) -> FloatArray:
         """Return probabilities as rows by thresholds, increasing along each row."""
         values = np.zeros((len(x), len(self.thresholds)))
-        if not self._empty:
+        first, last = self._fitted
+        if first < len(self.thresholds):
             fits = x @ self._coef
             fits.sort(axis=1)
             # A fit through a mass point must count as on it, whichever way it was rounded.
             slack = 1e-9 * np.diff(self.thresholds).mean() if len(self.thresholds) > 1 else 0.0
             _invert(fits, self.thresholds + slack, values)
-            values[:, -1] = 1.0 if self.thresholds[-1] >= self._y[-1] else values[:, -1]
+            values[:, last:] = 1.0
         return values
 
     def _fit(self, weights: FloatArray, warm: bool) -> None:
-        held = weights > 0
-        self._empty = not held.any()
-        if self._empty:
+        held, count = weights > 0, len(self.thresholds)
+        if not held.any():
+            self._fitted = count, count
+            self._coef = np.zeros((self._x.shape[1], len(self._levels)))
             return
+        self._fitted = 0, count - int(self.thresholds[-1] >= self._y[-1])
         y, x, weights = self._y[held], self._x[held], weights[held] / weights[held].mean()
         whitened = x @ self._inverse
         sizes, directions = eigh(cross_product(whitened, whitened, weights), self._variation)

@@ -1,0 +1,140 @@
+"""PlugInIVQR: the designs of Wüthrich (2019, section 5), a nonlinear one, and its tests."""
+
+import warnings
+from functools import cache, partial
+
+import numpy as np
+
+from benchmarks.calibration.study import BOOTSTRAP_REPS, Scores, Study, score
+from qtreg import IVQR, QtregWarning, datasets
+from qtreg.datasets.designs import wuthrich
+from qtreg.models.plugin.model import PlugInIVQR
+
+QUANTILES = np.arange(2, 19) / 20
+_LINEAR = "inc + age"
+_SPLINES = "bs(inc, df=8, degree=2) + bs(age, df=6, degree=2)"
+# The model whose fit to the 401(k) data is the truth: a link, or None for linear quantiles.
+_TRUTHS = {
+    "dgp1": ("logit", _LINEAR),
+    "dgp2": ("linear", _LINEAR),
+    "dgp3": ("logit", _SPLINES),
+    "dgp4": (None, _LINEAR),
+    "dgp5": (None, _SPLINES),
+}
+
+
+@cache
+def population(design: str) -> wuthrich.Population:
+    (link, controls), data = _TRUTHS[design], datasets.load("401k")
+    formula = f"nettfa ~ p401k | e401k | {controls}"
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", QtregWarning)
+        if link is None:
+            fit = IVQR.from_formula(formula, data).fit(wuthrich.RANKS, cov_type="none")
+            outcomes = np.sort([fit.predict(data.assign(p401k=arm)) for arm in (0, 1)])
+        else:
+            fit = PlugInIVQR.from_formula(formula, data).fit(
+                wuthrich.RANKS, link=link, cov_type="none"
+            )
+            estimate = fit.conditional(data)._record.live.estimate
+            outcomes = estimate.arm_quantiles(estimate.fits.point)
+    return wuthrich.Population(data[["inc", "age"]], outcomes, data["e401k"].mean())
+
+
+@cache
+def truth(design: str) -> np.ndarray:
+    return (wuthrich if design == "nonlinear" else population(design)).effect(QUANTILES)
+
+
+def _sample(design: str, size: int, rng: np.random.Generator) -> tuple:
+    if design == "nonlinear":
+        return wuthrich.FORMULA, wuthrich.simulate(size, rng)
+    return f"y ~ d | z | {_LINEAR}", population(design).simulate(size, rng)
+
+
+def errors(design: str, linear: bool, size: int, rng: np.random.Generator) -> Scores:
+    """Figures 1 and 2 of the paper."""
+    if linear:
+        model = IVQR.from_formula(*_sample(design, size, rng))
+        fit = model.unconditional(QUANTILES, cov_type="none")
+    else:
+        fit = PlugInIVQR.from_formula(*_sample(design, size, rng)).fit(QUANTILES, cov_type="none")
+    error = fit.params.to_numpy()[0] - truth(design)
+    shown = {f"bias at {QUANTILES[k]:g}": error[k] for k in (0, 8, 16)}
+    if design in _TRUTHS:
+        shown["squared error"] = np.mean(error**2)
+    return {"bias": error.mean(), **shown}
+
+
+def bands(design: str, scheme: str, size: int, rng: np.random.Generator) -> Scores:
+    """Table 1 of the paper, with its 100 draws."""
+    options = {"reps": 100, "scheme": scheme, "seed": int(rng.integers(2**31))}
+    model = PlugInIVQR.from_formula(*_sample(design, size, rng))
+    fit = model.fit(QUANTILES, cov_kwds=options, grid=100 if design in _TRUTHS else 40)
+    narrow, pvalue = fit.conf_band(alpha=0.1), fit.ks_test("no_effect").pvalue
+    scores = {
+        **score(fit, truth(design)),
+        "90% band": ((narrow["lower"] <= truth(design)) & (truth(design) <= narrow["upper"])).all(),
+        "power at 5%": pvalue <= 0.05,
+        "power at 10%": pvalue <= 0.1,
+    }
+    if design == "nonlinear":
+        conditional = fit.conditional({"x": [0.5]})
+        scores["cover conditional band"] = score(conditional, _conditional_truth())["band"]
+        low, high = fit.functional("mean").conf_int().loc["d"]
+        scores["cover mean"] = low <= _mean_truth() <= high
+    return scores
+
+
+@cache
+def _conditional_truth() -> np.ndarray:
+    return wuthrich.effect(QUANTILES, 0.5)
+
+
+@cache
+def _mean_truth() -> float:
+    return wuthrich.effect((np.arange(4000) + 0.5) / 4000).mean()
+
+
+def specification(size: int, rng: np.random.Generator) -> Scores:
+    data = wuthrich.simulate(size, rng)
+    scores = {}
+    # In the second sample the outcome is U-shaped in the control.
+    for name, sample in {"size": data, "power": data.assign(y=data.y + data.x**2)}.items():
+        fit = PlugInIVQR.from_formula(wuthrich.FORMULA, sample).fit(grid=25, cov_type="none")
+        table = fit.specification_test(19, seed=int(rng.integers(2**31)))
+        rejected = (table["pvalue"] <= 0.05).groupby("test").mean()
+        scores |= {f"{name} {test}": share for test, share in rejected.items()}
+    return scores
+
+
+def overidentification(size: int, rng: np.random.Generator) -> Scores:
+    z, (error, noise) = rng.integers(3, size=size), rng.standard_normal((2, size))
+    d = 1.0 * (z - 1 + 0.5 * error + 0.8 * noise > 0)
+    y, scores = d * (1 + 0.5 * error) + error, {}
+    # In the second sample the instrument's middle value has an effect of its own.
+    for name, outcome in {"size": y, "power": y + 0.3 * (z == 1)}.items():
+        options = {"reps": 100, "seed": int(rng.integers(2**31))}
+        model = PlugInIVQR.from_formula("y ~ d | z", {"y": outcome, "d": d, "z": z})
+        fit = model.fit([0.25, 0.5, 0.75], cov_kwds=options)
+        scores[name] = fit.overid_test().pvalue <= 0.05
+    return scores
+
+
+STUDIES = [
+    *(
+        Study(name, "point estimates", design, 1000, 100, partial(errors, design, name == "IVQR"))
+        for design in ("nonlinear", *_TRUTHS)
+        for name in ("PlugInIVQR", "IVQR")
+    ),
+    *(
+        Study("PlugInIVQR", scheme, design, size, BOOTSTRAP_REPS, partial(bands, design, scheme))
+        for design, scheme, size in [
+            ("dgp1", "empirical", 500),
+            ("dgp1", "empirical", 1000),
+            ("nonlinear", "bayesian", 1000),
+        ]
+    ),
+    Study("PlugInIVQR", "specification test", "nonlinear", 500, BOOTSTRAP_REPS, specification),
+    Study("PlugInIVQR", "overid test", "three values", 1000, BOOTSTRAP_REPS, overidentification),
+]

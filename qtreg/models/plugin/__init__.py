@@ -1,0 +1,1 @@
+"""The closed-form estimator of the IVQR model (Wüthrich 2019)."""

@@ -1,0 +1,102 @@
+"""The observable distributions and take-up rates from which the closed form is composed."""
+
+import copy
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from qtreg._typing import BoolArray, FloatArray
+from qtreg.errors import IdentificationError
+from qtreg.models.plugin.closed_form import Observables
+from qtreg.smoothers.distribution import ConditionalDistribution, DistributionRegression
+from qtreg.smoothers.distribution_qr import QuantileDistribution
+
+CELLS = ((0, 0), (0, 1), (1, 0), (1, 1))
+
+_BLOCK_CELLS = 2**14
+_LEAST_LEVELS = 100
+
+
+@dataclass(frozen=True, eq=False)
+class Specification:
+    """The rows, and how their conditional distributions are modelled."""
+
+    y: FloatArray
+    treated: BoolArray
+    x: FloatArray
+    weights: FloatArray
+    thresholds: FloatArray
+    link: str
+    distribution: str
+
+    def fit_cell(self, rows: BoolArray, y: FloatArray | None = None) -> ConditionalDistribution:
+        """Fit the distribution of the outcome, or of another one, among some rows."""
+        given = self.y if y is None else y, self.x, self.weights, self.thresholds
+        if self.distribution == "qr":
+            return QuantileDistribution(*given, max(len(self.thresholds), _LEAST_LEVELS), rows)
+        return DistributionRegression(*given, self.link, rows)
+
+    def fit_chance(self, event: BoolArray, rows: BoolArray | None) -> ConditionalDistribution:
+        """Fit the probability of an event, as that of ``1 - event <= 0``."""
+        return DistributionRegression(
+            1.0 - event, self.x, self.weights, np.zeros(1), self.link, rows
+        )
+
+    def blocks(self, size: int) -> Iterator[slice]:
+        """Split rows into blocks whose arrays of rows by thresholds stay in the cache."""
+        step = max(_BLOCK_CELLS // len(self.thresholds), 16)
+        return (slice(start, start + step) for start in range(0, size, step))
+
+
+class FirstSteps:
+    """Equations (7) and (8): take-up given z, and the outcome's distribution in each cell."""
+
+    def __init__(self, specification: Specification, on: BoolArray) -> None:
+        self.specification, self.on = specification, on
+        take_up = [specification.fit_chance(specification.treated, on == z) for z in (0, 1)]
+        self._fits = take_up + [specification.fit_cell(self.rows(d, z)) for d, z in CELLS]
+
+    def rows(self, d: int, z: int) -> BoolArray:
+        """Return the rows of one cell."""
+        return (self.specification.treated == d) & (self.on == z)
+
+    def cell(self, d: int, z: int) -> ConditionalDistribution:
+        """Return the fitted distribution in one cell."""
+        return self._fits[2 + CELLS.index((d, z))]
+
+    def take_up(self, x: FloatArray) -> FloatArray:
+        """Return P(D = 1 | Z = z, x), as z by rows."""
+        return np.array([fit.cdf(x)[:, 0] for fit in self._fits[:2]])
+
+    def observables(self, x: FloatArray) -> Iterator[tuple[slice, Observables]]:
+        """Yield all first steps at the rows of ``x``, block by block."""
+        take_up = self.take_up(x)
+        for rows in self.specification.blocks(len(x)):
+            cells = [[self.cell(d, z).cdf(x[rows]) for z in (0, 1)] for d in (0, 1)]
+            yield rows, Observables(take_up[:, rows].copy(), cells)
+
+    def refit(self, weights: FloatArray) -> Self:
+        """Return the first steps under other weights."""
+        held = weights > 0
+        if not all(
+            0 < np.sum(held & x) < held.sum() for x in (self.on, self.specification.treated)
+        ):
+            raise IdentificationError("The treatment or the instrument has only one value left.")
+        return self._with([fit.refit(weights) for fit in self._fits])
+
+    @property
+    def state(self) -> FloatArray:
+        """The coefficients of all fits, as one vector."""
+        return np.concatenate([fit.state for fit in self._fits])
+
+    def restored(self, state: FloatArray) -> Self:
+        """Return the first steps of the refit that had this ``state``."""
+        parts = np.split(state, np.cumsum([len(fit.state) for fit in self._fits[:-1]]))
+        return self._with([fit.restored(x) for fit, x in zip(self._fits, parts, strict=True)])
+
+    def _with(self, fits: list[ConditionalDistribution]) -> Self:
+        other = copy.copy(self)
+        other._fits = fits
+        return other

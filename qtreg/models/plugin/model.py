@@ -1,0 +1,147 @@
+"""The plug-in model."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from qtreg._options import check_choice, check_quantiles, strict_keywords
+from qtreg.design.design import Design
+from qtreg.errors import Note, OptionError
+from qtreg.inference.covariance import KEYS
+from qtreg.models.base import Model
+from qtreg.models.binary import check_binary
+from qtreg.models.plugin.estimate import PlugInEstimate
+from qtreg.models.plugin.first_steps import CELLS, FirstSteps, Specification
+from qtreg.models.plugin.identification import fit_checked
+from qtreg.models.plugin.results import PlugInIVQRResults
+from qtreg.models.plugin.splits import is_binary, read_split
+from qtreg.smoothers.distribution import LINKS, choose_thresholds
+from qtreg.solvers.orthonormal import least_squares
+
+
+class PlugInIVQR(Model):
+    """Quantile effects of a binary treatment in the whole population (Wüthrich 2019).
+
+    The assumptions are those of ``IVQR``, but the quantile function need not be linear. Both
+    potential distributions are composed in closed form from observable ones, which are fitted in
+    each cell of the treatment and the instrument.
+
+    Parameters
+    ----------
+    dependent : array_like
+        The outcome.
+    exog : array_like or None
+        The controls. The first steps need a constant, and add one if these span none.
+    endog : array_like
+        The binary treatment.
+    instruments : array_like
+        One instrument or several; see ``split`` in ``fit``.
+    weights : array_like, optional
+        Sampling weights.
+
+    Examples
+    --------
+    >>> import qtreg
+    >>> data = qtreg.datasets.load("401k")
+    >>> model = PlugInIVQR.from_formula("nettfa ~ p401k | e401k + inc + age", data)
+    >>> model.fit(q=[0.5, 0.9], cov_type="none").params.loc["p401k"].round().tolist()
+    [9.0, 31.0]
+    """
+
+    _title = "Plug-in IVQR: unconditional quantile effects"
+
+    @strict_keywords
+    def fit(
+        self,
+        q: Any = 0.5,
+        *,
+        cov_type: str = "bootstrap",
+        cov_kwds: Mapping[str, Any] | None = None,
+        link: str = "logit",
+        distribution: str = "dr",
+        grid: Any = 100,
+        split: Any = "median",
+    ) -> PlugInIVQRResults:
+        """Estimate the unconditional effect at one quantile or many.
+
+        Parameters
+        ----------
+        q : float or list of float
+            Strictly between 0 and 1.
+        cov_type : {"bootstrap", "none"}
+            There is no analytic covariance.
+        cov_kwds : dict, optional
+            ``reps``, ``scheme``, ``size``, ``groups``, ``seed``, ``n_jobs`` and ``progress``.
+        link : {"logit", "probit", "linear"}
+            The link of the take-up rates and of distribution regression.
+        distribution : {"dr", "qr"}
+            Fit each cell by distribution regression, or by inverting quantile regressions.
+        grid : int or list of float
+            The thresholds: so many evenly spaced quantiles of the outcome, or these outcomes.
+        split : "median", float or callable
+            How an instrument with more than two values, or several, is made binary. ``"median"``
+            halves the rows by the instrument, or by the first-stage index of several. A number
+            counts the instrument as on above it. A function takes a data frame of the instruments'
+            columns and returns True or False for each row.
+
+        Returns
+        -------
+        PlugInIVQRResults
+        """
+        quantiles, scalar = check_quantiles(q)
+        check_choice("link", link, LINKS)
+        check_choice("distribution", distribution, ("dr", "qr"))
+        if check_choice("cov_type", cov_type, KEYS) not in ("bootstrap", "none"):
+            raise OptionError(
+                f"PlugInIVQR has no analytic covariance, so cov_type={cov_type!r} is not "
+                "available. Use cov_type='bootstrap'; for clusters add cov_kwds={'groups': ...}."
+            )
+        model, covariance = self._prepare(cov_type, cov_kwds)
+        design = model._design
+        specification, notes = _specify(design, link, distribution, grid)
+        halves = read_split(design, specification.x, split)
+        if not is_binary(design):
+            notes.append(Note(f"The instrument is made binary: on where {halves.rule}."))
+        fits, found = fit_checked(design, specification, halves, covariance.clusters)
+        estimate = PlugInEstimate(fits, (design.outcome, design.roles.endogenous[0]), quantiles)
+        return model._report(
+            PlugInIVQRResults,
+            estimate,
+            covariance,
+            scalar,
+            facts=_facts(fits.point.steps, found.first_stage),
+            notes=notes + found.notes,
+            extras={**estimate.tables(), "rank_check": found.rank_check},
+        )
+
+    def _adopt(self, design: Design) -> None:
+        # Any number of instruments will do, so the shared check sees only the first.
+        names = design.instrument_names
+        checked = check_binary(replace(design, instrument_names=names[:1]), "PlugInIVQR")
+        self._design = replace(checked, instrument_names=names)
+
+
+def _specify(
+    design: Design, link: str, distribution: str, grid: Any
+) -> tuple[Specification, list[Note]]:
+    x, weights, ones, notes = design.controls, design.weights, np.ones((design.nobs, 1)), []
+    if not x.shape[1] or np.abs(x @ least_squares(x, ones, weights) - 1).max() > 1e-6:
+        if x.shape[1]:
+            notes.append(Note("The first steps need a constant, so one is added to the controls."))
+        x = np.column_stack([x, ones])
+    thresholds, treated = choose_thresholds(design.y, weights, grid), design.endog[:, 0] == 1
+    return Specification(design.y, treated, x, weights, thresholds, link, distribution), notes
+
+
+def _facts(steps: FirstSteps, share: float) -> list[tuple[str, str]]:
+    specification, filled = steps.specification, sum(steps.rows(*cell).any() for cell in CELLS)
+    method = "Distribution" if specification.distribution == "dr" else "Quantile"
+    return [
+        ("First steps", f"{method} regression"),
+        ("Link", specification.link),
+        ("Thresholds", f"{len(specification.thresholds):,}"),
+        ("Non-compliance", {3: "one-sided", 4: "two-sided"}.get(int(filled), "none")),
+        ("First stage", f"{share:.1%}"),
+    ]

@@ -1,0 +1,188 @@
+"""Results of the plug-in estimator."""
+
+from dataclasses import replace
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+
+from qtreg._options import check_choice, check_integer, count_of, list_names, strict_keywords
+from qtreg._typing import FloatArray
+from qtreg.errors import DataError, InferenceWarning, Note, UnavailableError, announce
+from qtreg.inference import process
+from qtreg.inference.outcomes import HypothesisTest
+from qtreg.inference.parallel import check_workers
+from qtreg.inference.uncertainty import Bootstrapped
+from qtreg.models.plugin.estimate import ConditionalEstimate, PlugInEstimate
+from qtreg.models.plugin.identification import extrapolation_notes, fit_checked
+from qtreg.models.plugin.rothe_wied import specification_table
+from qtreg.models.plugin.splits import read_splits
+from qtreg.models.potential.estimate import ARMS
+from qtreg.models.potential.results import PotentialResults
+from qtreg.results.base import Results
+
+
+class PlugInConditionalResults(Results):
+    """Quantile effects at chosen controls, with one term for each row of them."""
+
+    @strict_keywords
+    def at(self, row: Any = None) -> PotentialResults:
+        """Return one row's results, which have ``potential_quantiles``, ``cdf`` and ``functional``.
+
+        Parameters
+        ----------
+        row : label, optional
+            The row's label in the data, or its term. By default the first.
+
+        Returns
+        -------
+        PotentialResults
+        """
+        source = cast(ConditionalEstimate, self._record.need_data("One row's results").estimate)
+        known = row is None or str(row) in source.terms
+        place = self._place(row if known else _term(source.names[1], row))
+        estimate = PlugInEstimate(source.fits, source.names, source.quantiles, source.x[place])
+        title = f"Plug-in IVQR: quantile effects of {source.terms[place]}"
+        record = replace(
+            self._record.derive(estimate, title, self._scalar), extras=estimate.tables()
+        )
+        return PotentialResults(record, int(self._columns[0]) if self._scalar else None)
+
+
+class PlugInIVQRResults(PotentialResults):
+    """Results of ``PlugInIVQR``: unconditional quantile effects, and all read from their draws."""
+
+    @property
+    def rank_check(self) -> pd.DataFrame:
+        """Where each complier distribution, which should increase, falls most surely.
+
+        ``fall`` is a share of the compliers and ``statistic`` its size in standard errors. It lies
+        between the outcomes ``lower`` and ``upper``, ``among`` some rows. ``violated`` says whether
+        it is large enough for a warning.
+        """
+        return pd.DataFrame(dict(self._record.extras["rank_check"]), index=list(ARMS))
+
+    @strict_keywords
+    def conditional(self, data: Any) -> PlugInConditionalResults:
+        """Estimate the quantile effects at chosen controls, from the same bootstrap draws.
+
+        Parameters
+        ----------
+        data : DataFrame
+            One row for each set of controls. For a model on arrays, the columns of ``exog``.
+
+        Returns
+        -------
+        PlugInConditionalResults
+            With a term for each row, named as in ``"d at 0"`` after the treatment and its label.
+        """
+        source = self._source("conditional")
+        x, terms = self._controls(data)
+        estimate = ConditionalEstimate(source.fits, source.names, source.quantiles, x, terms)
+        estimate.notes += extrapolation_notes(source.fits.point.steps, x, terms)
+        title = "Plug-in IVQR: conditional quantile effects"
+        record = self._record.derive(estimate, title, self._record.scalar)
+        return PlugInConditionalResults(record, int(self._columns[0]) if self._scalar else None)
+
+    @strict_keywords
+    def overid_test(
+        self, splits: Any = None, statistic: str = "ks", *, data: Any = None
+    ) -> HypothesisTest:
+        """Test that two ways of making the instruments binary give the same effects.
+
+        Both are fitted and bootstrapped with the options and the weights of these results.
+
+        Parameters
+        ----------
+        splits : pair, optional
+            Two values of ``split``. By default one instrument is cut at a third and at two thirds
+            of the rows, and of several the first is compared with the others.
+        statistic : {"ks", "cvm"}
+            The largest studentised difference, or the mean of their squares.
+        data : DataFrame, optional
+            Compare conditional effects at all these rows of controls, not unconditional ones.
+
+        Returns
+        -------
+        HypothesisTest
+        """
+        check_choice("statistic", statistic, process.STATISTICS)
+        source, live = self._source("overid_test"), self._record.need_data("overid_test")
+        specification, design = source.fits.specification, self.model._design
+        pair = read_splits(design, specification.x, splits)
+        if (resampling := live.covariance.resampling) is None:
+            raise UnavailableError("overid_test needs draws. Fit with cov_type='bootstrap'.")
+        where, sides = None if data is None else self._controls(data), []
+        for split in pair:
+            fits, found = fit_checked(design, specification, split, live.covariance.clusters)
+            announce(replace(x, text=f"With {split.rule}: {x.text}") for x in found.notes)
+            given = fits, source.names, self._quantiles
+            side = PlugInEstimate(*given) if where is None else ConditionalEstimate(*given, *where)
+            sides.append((side.params.ravel(), side.draws(resampling).reshape(resampling.reps, -1)))
+        gap, draws = sides[0][0] - sides[1][0], sides[0][1] - sides[1][1]
+        drawn = Bootstrapped(resampling.shrinkage * (draws - gap)[:, None])
+        announce(drawn.notes(np.full(len(gap), np.nan)))
+        errors, scales = drawn.process(0, np.arange(len(gap)), 0)
+        test = process.process_test(gap, errors, scales, "no_effect", statistic, source.terms[0])
+        null = f"the effects are the same with {pair[0].rule} as with {pair[1].rule}"
+        return replace(test, name=f"Overidentification: {test.name}", null=null)
+
+    @strict_keywords
+    def specification_test(
+        self,
+        reps: int = 200,
+        *,
+        seed: int = 0,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> pd.DataFrame:
+        """Test the model of the outcome's distribution in each cell (Rothe and Wied 2013).
+
+        Parameters
+        ----------
+        reps : int
+            How often to draw new outcomes from the fitted model and refit it.
+        seed : int
+            Seeds those draws.
+        n_jobs, progress
+            As in ``cov_kwds``.
+
+        Returns
+        -------
+        DataFrame
+            Columns ``statistic``, ``pvalue`` and ``nobs``. The index is the ``treatment``, the
+            binary ``instrument`` and the ``test``, ``"ks"`` or ``"cvm"``. Empty cells are left out.
+        """
+        reps, seed = check_integer("reps", reps, 2), check_integer("seed", seed, 0)
+        check_workers(n_jobs, progress)
+        steps = self._source("specification_test").fits.point.steps
+        if self._record.need_data("specification_test").covariance.clusters:
+            text = (
+                "specification_test takes rows as independent; with clusters it rejects too often."
+            )
+            announce([Note(text, InferenceWarning)])
+        return specification_table(steps, reps, seed, n_jobs, progress)
+
+    def _source(self, what: str) -> PlugInEstimate:
+        return cast(PlugInEstimate, self._potential(what))
+
+    def _controls(self, data: Any) -> tuple[FloatArray, list[str]]:
+        """Return the rows of controls in the user's data, and a term for each."""
+        design, source = self.model._design, self._source("conditional")
+        x, labels = design.encoder.encode(data, design.roles.controls)
+        if not len(x):
+            raise DataError("data has no rows. Give one row for each set of controls.")
+        if (incomplete := ~np.isfinite(x).all(axis=1)).any():
+            raise DataError(
+                f"data has missing or infinite controls in {count_of(int(incomplete.sum()), 'row')}"
+                f" ({list_names(list(labels[incomplete]))}). Fill them in or drop those rows."
+            )
+        constant = np.ones((len(x), source.fits.specification.x.shape[1] - x.shape[1]))
+        terms = [_term(source.terms[0], label) for label in labels]
+        if len(set(terms)) < len(terms):
+            terms = [_term(source.terms[0], place) for place in range(len(x))]
+        return np.column_stack([x, constant]), terms
+
+
+def _term(treatment: str, label: Any) -> str:
+    return f"{treatment} at {label}"
