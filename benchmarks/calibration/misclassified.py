@@ -8,10 +8,10 @@ import pandas as pd
 from scipy.special import ndtri
 
 from benchmarks.calibration.study import ANALYTIC_REPS, Scores, Study
+from qtreg import MisclassifiedIVQR
 from qtreg.datasets.designs import ura
 from qtreg.inference.density import Density
 from qtreg.models.misclassified.first_step import first_step
-from qtreg.models.misclassified.model import MisclassifiedIVQR
 from qtreg.models.misclassified.rates import Rates, RatesRegion, lattice
 from qtreg.models.misclassified.stacked import StackedRegression
 from qtreg.models.misclassified.statistic import EffectTest

@@ -7,7 +7,7 @@ import numpy as np
 
 from benchmarks import reference
 from benchmarks.speed.harness import Mark, faster, peer, seconds
-from qtreg.models.misclassified.model import MisclassifiedIVQR
+from qtreg import MisclassifiedIVQR
 from qtreg.models.misclassified.probit import ReportProbit
 
 FORMULA = f"net_tfa ~ p401 | e401 | {reference.PENSION_CONTROLS}"

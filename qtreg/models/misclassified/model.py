@@ -68,7 +68,7 @@ class MisclassifiedIVQR(Model):
     --------
     >>> import qtreg
     >>> data = qtreg.datasets.load("401k")
-    >>> model = MisclassifiedIVQR.from_formula("nettfa ~ p401k | e401k + inc + age", data)
+    >>> model = qtreg.MisclassifiedIVQR.from_formula("nettfa ~ p401k | e401k + inc", data)
     >>> results = model.fit(q=0.5)
     >>> print(results.rates_region, 0 in results.conf_set())
     {0} x [0, 0.317] False

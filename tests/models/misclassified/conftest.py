@@ -3,7 +3,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from qtreg.models.misclassified.model import MisclassifiedIVQR
+from qtreg import MisclassifiedIVQR
 
 
 def simulate(size, rates, seed=0):

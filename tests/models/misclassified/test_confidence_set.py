@@ -7,9 +7,9 @@ from scipy import stats
 
 import qtreg
 from benchmarks.reference import PENSION_CONTROLS
+from qtreg import MisclassifiedIVQR
 from qtreg.datasets.designs import ura
 from qtreg.inference.density import Density
-from qtreg.models.misclassified.model import MisclassifiedIVQR
 from qtreg.models.misclassified.stacked import StackedRegression
 from qtreg.models.misclassified.statistic import EffectTest
 from tests.oracles import highs

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import qtreg
-from qtreg.models.misclassified.model import MisclassifiedIVQR
+from qtreg import MisclassifiedIVQR
 
 Q = [0.4, 0.5, 0.6]
 
