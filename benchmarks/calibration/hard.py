@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 
 import qtreg
-from benchmarks.calibration.hard_designs import DESIGNS, FORMULA, Design
+from benchmarks.calibration.hard_designs import COMBINED, DESIGNS, FORMULA, Design
 from benchmarks.calibration.study import ANALYTIC_REPS, BOOTSTRAP_REPS, Study, score
 
 SIZES = (500, 5000)
 QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9)
 # Bootstrapped studies are a hundred times dearer, so they take fewer quantiles and draws.
 QUARTILES, DRAWS = (0.25, 0.5, 0.75), 100
+LINEAR = ("QuantReg", "IVQR")
 TARGETS = {
     "QuantReg": "conditional",
     "IVQR": "conditional",
@@ -52,7 +53,9 @@ class Replicate:
         if design.null and where:
             for null in ("no_effect", "constant", "nonnegative"):
                 scores[f"size {null}"] = results.ks_test(null).pvalue < 0.05
-        elif design.name == "normal":
+        elif design.null:
+            scores["size no_effect"] = results.pvalues["d"] < 0.05
+        elif design.name == "normal" or (design.clustered and drawn):
             tests = {
                 null: results.ks_test(null).pvalue for null in ("no_effect", "constant") if where
             }
@@ -65,21 +68,16 @@ class Replicate:
         return scores
 
 
-def studies() -> Iterator[Study]:
-    for estimator in TARGETS:
-        for design in DESIGNS:
-            if estimator == "QuantReg" and design.weak:
-                continue
-            kinds = (
-                [] if estimator == "PlugInIVQR" else ["cluster" if design.clustered else "robust"]
+def studies(estimator: str) -> Iterator[Study]:
+    cells = [(design, "cluster" if design.clustered else "robust") for design in DESIGNS]
+    cells = [] if estimator == "PlugInIVQR" else cells
+    cells += [(design, "iid") for design in DESIGNS if design.null and estimator in LINEAR]
+    for design, kind in cells + [(design, "bootstrap") for design in COMBINED]:
+        reps = BOOTSTRAP_REPS if kind == "bootstrap" else ANALYTIC_REPS
+        for size in () if estimator == "QuantReg" and design.weak else SIZES:
+            yield Study(
+                estimator, kind, design.name, size, reps, Replicate(estimator, design, kind)
             )
-            kinds += ["iid"] if design.null and estimator in ("QuantReg", "IVQR") else []
-            for kind in [*kinds, "bootstrap"]:
-                reps = BOOTSTRAP_REPS if kind == "bootstrap" else ANALYTIC_REPS
-                for size in SIZES:
-                    yield Study(
-                        estimator, kind, design.name, size, reps, Replicate(estimator, design, kind)
-                    )
 
 
-STUDIES = list(studies())
+STUDIES = [study for estimator in TARGETS for study in studies(estimator)]

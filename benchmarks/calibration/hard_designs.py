@@ -106,3 +106,10 @@ DESIGNS = [
     Design("weighted", weighted=True),
     Design("weak", weak=True),
 ]
+# A bootstrapped study costs a hundred analytic ones, so its designs combine the difficulties.
+COMBINED = [
+    Design("null", null=True),
+    Design("heteroskedastic, skewed, weighted", np.exp, heteroskedastic=True, weighted=True),
+    Design("heavy-tailed, clustered", _student_2, clustered=True),
+    Design("weak", weak=True),
+]

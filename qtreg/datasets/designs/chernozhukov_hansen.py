@@ -15,7 +15,7 @@ def effect(q: FloatArray | float) -> FloatArray:
 
 
 def several_treatments(size: int, rng: np.random.Generator, count: int) -> tuple[str, pd.DataFrame]:
-    """Draw treatments ``d``, ``d2``, ... that are by turns binary and positive, one instrument each."""
+    """Draw treatments ``d``, ``d2``, ..., by turns binary and positive, one instrument each."""
     error, x = rng.standard_normal((2, size))
     instruments = rng.standard_normal((count, size))
     index = instruments + 0.2 * instruments.sum(axis=0) + 0.5 * error + 0.3 * x

@@ -1,6 +1,8 @@
 """What the IVQR estimators share, and the inverse quantile regression itself."""
 
 from abc import abstractmethod
+from collections.abc import Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +13,7 @@ from qtreg.design.design import Design
 from qtreg.errors import ConvergenceWarning, Note
 from qtreg.inference.density import Density
 from qtreg.inference.estimate import Estimate
-from qtreg.inference.moments import QuantileMoments
+from qtreg.inference.moments import MomentInfluence, QuantileMoments
 from qtreg.models.ivqr.first_stage import FirstStage
 from qtreg.models.ivqr.joint_root import find_joint_root
 from qtreg.models.ivqr.problem import Found, InverseProblem, Trial
@@ -103,12 +105,26 @@ class ProjectedEstimate(InstrumentedEstimate):
         self.notes += self._flat_notes(flats)
 
     def solve(self, weights: FloatArray) -> list[Solved]:
-        """Estimate the first stage again, and search from the point estimates."""
+        """Estimate the first stage again, and search from the predicted estimates."""
         problem = reproject(self.design, self._problem, weights)
         moments = moments_of(self.design, problem)
-        starts = zip(self.params.T, self.quantiles, strict=True)
+        starts = zip(self._predicted(weights), self.quantiles, strict=True)
         searches = (search(problem, problem.solve_at(params, q)) for params, q in starts)
         return [Solved(problem.params(f.trial), moments, None, f.converged) for f in searches]
+
+    def _predicted(self, weights: FloatArray) -> Iterator[FloatArray]:
+        """Yield first-order predictions of the coefficients under other weights."""
+        moments, ratio = self.moments[0], weights / self.weights * (len(weights) / weights.sum())
+        for params, q, bread in zip(self.params.T, self.quantiles, self._breads, strict=True):
+            scores = q - (moments.y < moments.regressors @ params)
+            shift = bread @ moments.total((ratio - 1) * scores)
+            # A shift larger than the spread of y says that the linearisation has broken down.
+            sound = (np.abs(shift[self.design.endogenous]) < self._problem.units).all()
+            yield params + shift if sound else params
+
+    @cached_property
+    def _breads(self) -> list[FloatArray]:
+        return MomentInfluence(self.moments, self.params, self.quantiles, Density()).breads
 
     def _flat_notes(self, flats: dict[int, tuple[float, float]]) -> tuple[Note, ...]:
         if not flats:

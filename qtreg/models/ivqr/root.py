@@ -20,10 +20,10 @@ _HORIZON = 1e4
 _PROBE = 1e-6
 
 
-def find_root(problem: InverseProblem, first: Trial, slope: float = -1.0) -> Found:
-    """Search from a first trial, taking ``slope`` as a first guess of the slope of g."""
+def find_root(problem: InverseProblem, first: Trial) -> Found:
+    """Search from a first trial. Without a root, return the trial with the least Wald statistic."""
     search = _Search(problem, first)
-    ends = search.bracket(slope)
+    ends = search.bracket()
     root = ends if isinstance(ends, Trial) else ends and search.refine(*ends)
     if root is None:
         return Found(search.least_wald(), converged=False)
@@ -62,9 +62,11 @@ class _Search:
         self._seen[effect] = trial.solution.coef
         return trial
 
-    def bracket(self, slope: float) -> Trial | tuple[Trial, Trial] | None:
+    def bracket(self) -> Trial | tuple[Trial, Trial] | None:
         """Return a root met by chance, or two trials with g of opposite signs, or None."""
         first = last = best = self.first
+        # The instrument is the fitted treatment, so g falls about one for one with the effect.
+        slope = -1.0
         if self.problem.is_root(first):
             return first
         for step in range(_FORWARD_STEPS):
@@ -122,7 +124,8 @@ class _Search:
         def score(effect: float, start: float) -> float:
             trial = self.problem.solve(np.array([effect]), q, coefs[start])
             coefs[effect] = trial.solution.coef
-            return wald(test, trial)
+            # Far out the statistic levels off; the slight penalty picks the near end of a plateau.
+            return wald(test, trial) + 0.05 * math.log1p(abs(effect - _a(self.first)) / self.unit)
 
         scores = {effect: score(effect, effect) for effect in sorted(coefs)}
         for _ in range(10):

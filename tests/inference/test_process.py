@@ -1,0 +1,58 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+import qtreg
+from qtreg import IVQR
+from qtreg.datasets.designs import ura
+from qtreg.inference.process import band_critical_value
+from tests.simulation import DECILES, assert_rate, band_covers, covers, replications
+
+pytestmark = pytest.mark.filterwarnings("ignore::qtreg.ConvergenceWarning")
+
+
+def fit(rng, size=2000, **design):
+    return IVQR.from_formula(ura.FORMULA, ura.simulate(size, rng, **design)).fit(DECILES)
+
+
+def test_intervals_and_band_cover():
+    fits = [fit(rng) for rng in replications(150)]
+    assert_rate([covers(each, ura.effect(DECILES)) for each in fits], 0.93, 0.97)
+    assert_rate([band_covers(each, ura.effect(DECILES)) for each in fits], 0.93, 0.97)
+
+
+def test_every_test_holds_its_size_when_its_null_just_holds():
+    fits = [fit(rng, effect=np.zeros_like, endogeneity=0) for rng in replications(100)]
+    for null in ("no_effect", "constant", "nonnegative", "nonpositive", "exogeneity"):
+        for statistic in ("ks", "cvm"):
+            assert_rate(
+                [f.ks_test(null, statistic=statistic).pvalue < 0.05 for f in fits], 0.025, 0.075
+            )
+
+
+@pytest.mark.parametrize("cov_type", ["robust", "bootstrap"])
+def test_false_nulls_are_rejected_and_a_true_one_is_not(cov_type):
+    results = fit(np.random.default_rng(0), 8000, effect=lambda rank: 3 * rank, endogeneity=0.7)
+    results = results.get_robustcov_results(
+        cov_type, **({"reps": 50} if cov_type == "bootstrap" else {})
+    )
+    for statistic in ("ks", "cvm"):
+        for null in ("no_effect", "constant", "nonpositive", "exogeneity"):
+            assert results.ks_test(null, statistic=statistic).pvalue < 0.05
+        assert results.ks_test("nonnegative", statistic=statistic).pvalue > 0.5
+
+
+def test_band_over_independent_quantiles_is_sidaks():
+    errors = np.random.default_rng(0).normal(size=(100_000, 6)) * np.arange(1, 7)
+    expected = stats.norm.ppf((1 + 0.95 ** (1 / 6)) / 2)
+    assert band_critical_value(errors, np.arange(1.0, 7), 0.05) == pytest.approx(expected, abs=0.02)
+
+
+def test_what_needs_several_quantiles_or_a_covariance_says_so():
+    results = fit(np.random.default_rng(0))
+    with pytest.raises(qtreg.UnavailableError, match="list of q"):
+        results[0.5].ks_test("constant")
+    with pytest.raises(qtreg.UnavailableError, match="get_robustcov_results"):
+        results.get_robustcov_results("none").conf_band()
+    with pytest.raises(qtreg.OptionError, match="Did you mean 'no_effect'"):
+        results.ks_test("noeffect")

@@ -1,0 +1,80 @@
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+import qtreg
+from qtreg import IVQR
+from qtreg.datasets.designs import chernozhukov_hansen as designs
+from tests.simulation import assert_rate, replications
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")
+
+
+@pytest.mark.filterwarnings("ignore::qtreg.QtregWarning")
+def test_set_covers_and_is_unbounded_with_nearly_irrelevant_instruments():
+    models = (
+        IVQR.from_formula(*designs.three_instruments(1000, r, 0.01)) for r in replications(120)
+    )
+    sets = [model.fit().conf_set() for model in models]
+    assert_rate([1 in each for each in sets], 0.925, 1)
+    assert np.mean([not each.is_bounded for each in sets]) > 0.5
+    assert all(("unbounded" in repr(each)) != each.is_bounded for each in sets)
+
+
+@pytest.mark.filterwarnings("ignore::qtreg.QtregWarning")
+@pytest.mark.parametrize("strength", [0.04, 0.08, 0.5])
+def test_set_agrees_with_its_test(strength):
+    for rng in replications(4):
+        results = IVQR.from_formula(*designs.three_instruments(1000, rng, strength)).fit()
+        accepted = results.conf_set()
+        for effect in 1 + np.sinh(np.linspace(-6, 6, 41)) / 10:
+            # The statistic is jagged, so a value right at the threshold may go either way.
+            if not 0.03 < (pvalue := results.conf_set(at=effect).pvalue) < 0.08:
+                assert (effect in accepted) == (pvalue > 0.05)
+
+
+def test_strong_instruments_give_about_the_wald_interval_at_every_quantile():
+    results = IVQR.from_formula(
+        "nettfa ~ p401k | e401k + inc + age", qtreg.datasets.load("401k")
+    ).fit([0.1, 0.5, 0.9])
+    for each, accepted in zip(results, results.conf_set(), strict=True):
+        expected = each.conf_int().loc[["p401k"]]
+        np.testing.assert_allclose(accepted.intervals, expected, atol=each.bse["p401k"])
+
+
+def test_set_is_clustered_when_the_fit_is():
+    model = IVQR.from_formula(*designs.shared_shocks(3000, np.random.default_rng(0)))
+    clustered = model.fit(cov_type="cluster", cov_kwds={"groups": "g"})
+    assert clustered.conf_set().length > 1.7 * model.fit().conf_set().length
+    assert clustered.conf_set().length == pytest.approx(2 * 1.96 * clustered.bse["d"], rel=0.25)
+
+
+def test_joint_test_holds_its_size():
+    models = (IVQR.from_formula(*designs.several_treatments(1500, r, 3)) for r in replications(150))
+    assert_rate([model.fit().conf_set(at=[1, 1, 1]).pvalue < 0.05 for model in models], 0.05)
+
+
+def test_region_of_two_effects_is_traced_and_plotted():
+    results = IVQR.from_formula(
+        *designs.several_treatments(1500, np.random.default_rng(0), 2)
+    ).fit()
+    region, centre = results.conf_set(), results.params[["d", "d2"]]
+    assert centre.tolist() in region
+    assert {"d2": centre["d2"], "d": centre["d"] + 1} not in region
+    inside = region.to_frame(15).query("inside").index.to_frame()
+    width = (inside.max() - inside.min()) / results.bse[["d", "d2"]]
+    np.testing.assert_allclose(width, 2 * 5.99**0.5, rtol=0.3)
+    assert region.plot(points=9).get_ylabel() == "Effect of d2"
+    with pytest.raises(qtreg.OptionError, match="one value for each of 'd', 'd2'"):
+        region.test([1])
+
+
+def test_objective_plot_shows_the_critical_value_and_the_set():
+    results = IVQR.from_formula(*designs.three_instruments(600, np.random.default_rng(0))).fit()
+    _, bar, critical = results.plot_objective().get_lines()
+    np.testing.assert_allclose(bar.get_xdata(), results.conf_set().intervals[0])
+    assert critical.get_ydata()[0] == pytest.approx(7.8147, abs=1e-4)
