@@ -29,6 +29,7 @@ from qtreg.models.ivqr.model import IVQR
 from qtreg.models.late.model import LATE
 from qtreg.models.local_qte.model import LocalQTE
 from qtreg.models.misclassified.model import MisclassifiedIVQR
+from qtreg.models.plugin.model import PlugInIVQR
 from qtreg.models.quantreg import QuantReg
 from qtreg.results.comparison import Comparison, compare
 from qtreg.results.storage.savable import load
@@ -51,6 +52,7 @@ __all__ = [
     "LocalQTE",
     "MisclassifiedIVQR",
     "OptionError",
+    "PlugInIVQR",
     "QtregError",
     "QtregWarning",
     "QuantReg",

@@ -16,7 +16,7 @@ from qtreg.inference.influence import Influence
 NORMAL_DRAWS = 20_000
 _MANY_FAILURES = 0.05
 _FEW_DRAWS = 50
-_WINSOR_LIMIT = 4.0
+_WINSOR_LIMIT = 3.0
 
 
 class Uncertainty(ABC):
@@ -66,8 +66,7 @@ class Analytic(Uncertainty):
 class Bootstrapped(Uncertainty):
     """Draws of the estimation error, as draws by terms by quantiles, NaN where one failed.
 
-    Draws of IV estimates have heavy tails, so scales come from the interquartile range and
-    correlations from winsorised draws.
+    Draws of IV estimates have heavy tails, so scales and correlations come from winsorised draws.
     """
 
     def __init__(self, errors: FloatArray) -> None:
@@ -101,8 +100,7 @@ class Bootstrapped(Uncertainty):
         """Return the correlation of the draws, scaled to the standard errors."""
         errors = self._complete(terms, columns)
         scales = self.std_errors[np.ix_(terms, columns)].ravel()
-        limit = _WINSOR_LIMIT * scales
-        errors = np.clip(errors - np.median(errors, axis=0), -limit, limit)
+        errors = _winsorised(errors)
         errors = errors - errors.mean(axis=0)
         norms = np.linalg.norm(errors, axis=0)
         errors = errors * np.divide(scales, norms, out=np.zeros_like(norms), where=norms > 0)
@@ -153,12 +151,21 @@ def _normals(seed: int, count: int) -> FloatArray:
 
 
 def draw_scale(draws: FloatArray) -> FloatArray:
-    """Return IQR / 1.349 along the first axis, or the sd where most draws are tied."""
-    low, high = _quantiles(draws, (0.25, 0.75))
+    """Return the standard deviation of the winsorised draws, along the first axis."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)
-        deviation = np.nanstd(draws, axis=0, ddof=1)
-    return np.where(high - low > 1e-9 * deviation, (high - low) / NORMAL_IQR, deviation)
+        return np.nanstd(_winsorised(draws), axis=0, ddof=1)
+
+
+def _winsorised(draws: FloatArray) -> FloatArray:
+    """Pull draws in to a few scales from their median, the scale being IQR / 1.349.
+
+    That scale would serve by itself, but is so noisy that intervals cover too little.
+    """
+    low, median, high = _quantiles(draws, (0.25, 0.5, 0.75))
+    tied = high - low <= 1e-12 * np.abs(draws).max(axis=0, initial=0, where=~np.isnan(draws))
+    limit = np.where(tied, np.inf, _WINSOR_LIMIT * (high - low) / NORMAL_IQR)
+    return np.clip(draws - median, -limit, limit)
 
 
 def _quantiles(draws: FloatArray, levels: tuple[float, ...]) -> FloatArray:
