@@ -16,15 +16,20 @@ _GAUSSIAN_REACH = 8.5
 
 
 class Kernel(NamedTuple):
-    """A polynomial in u^2 within ``reach`` of zero, times exp(-u^2 / 2) if ``gaussian``."""
+    """Two polynomials in u^2 within ``reach`` of zero, times exp(-u^2 / 2) if ``gaussian``.
 
-    coef: FloatArray
+    ``shape`` gives the kernel of second order, and ``factor`` raises its order.
+    """
+
+    shape: FloatArray
+    factor: FloatArray
     gaussian: bool
     reach: float
 
     def at(self, u: FloatArray) -> FloatArray:
         """Return the kernel's values."""
-        values = polynomial.polyval(u * u, self.coef) * (np.abs(u) <= self.reach)
+        coef = polynomial.polymul(self.shape, self.factor)
+        values = polynomial.polyval(u * u, coef) * (np.abs(u) <= self.reach)
         return values * np.exp(-u * u / 2) if self.gaussian else values
 
     def nodes(self) -> tuple[FloatArray, FloatArray]:
@@ -38,8 +43,8 @@ def make_kernel(name: str, order: int = 2) -> Kernel:
     """Return the kernel that integrates to one and has no moments below ``order``."""
     gaussian = name == "gaussian"
     shape = polynomial.polypow([1.0, -1.0], _POWERS.get(name, 0))
-    base = Kernel(shape, gaussian, _GAUSSIAN_REACH if gaussian else 1.0)
+    base = Kernel(shape, np.ones(1), gaussian, _GAUSSIAN_REACH if gaussian else 1.0)
     points, weights = base.nodes()
     powers = polynomial.polyvander(points**2, order // 2 - 1)
     factor = np.linalg.solve((powers.T * weights) @ powers, np.eye(order // 2)[0])
-    return base._replace(coef=polynomial.polymul(shape, factor))
+    return base._replace(factor=factor)

@@ -97,14 +97,15 @@ class LocalRegression(Regression):
             np.ascontiguousarray(x[rows].T),
             np.ascontiguousarray(codes[rows].T),
             weights[rows] / weights[rows].mean(),
+            weights[rows].mean() / weights[rows],
             _NO_RESPONSE if response is None else response[rows],
         )
         # Beyond twice the data's range, widening changes little.
         extent = 2 * float(np.ptp(x, axis=0).max(initial=0))
-        padded = np.pad(self.kernel.coef / self.kernel.coef[0], (0, 7 - len(self.kernel.coef)))
-        kernel, products = (padded, *self.kernel[1:]), _products(x.shape[1], self.degree)
+        shape, factor = (np.pad(coef / coef[0], (0, 4 - len(coef))) for coef in self.kernel[:2])
+        kernel, products = (shape, factor, *self.kernel[2:]), _products(x.shape[1], self.degree)
         settings = extent, self.pooling, self.variables.ordered, kernel, products
-        work = np.ones((7 + x.shape[1] + len(products), len(rows)))
+        work = np.ones((8 + x.shape[1] + len(products), len(rows)))
         shares, report = np.zeros((_BLOCK_POINTS, len(rows))), np.empty((_BLOCK_POINTS, 4))
         for start in range(0, len(points), _BLOCK_POINTS):
             block = points[start : start + _BLOCK_POINTS]
@@ -114,7 +115,6 @@ class LocalRegression(Regression):
             done = report[: len(block)]
             window = slice(int(done[:, 0].min()), int(done[:, 1].max()))
             yield block, rows[window], shares[: len(block), window], done
-            shares[:, window] = 0
 
     def tuned_to(self, pilot: FloatArray, weights: FloatArray) -> Self:
         """Minimise the leave-one-out squared error for ``pilot``, then undersmooth."""

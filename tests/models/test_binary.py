@@ -37,7 +37,9 @@ def test_an_instrument_that_lowers_take_up_is_flipped(data, estimand, known):
 
 @pytest.mark.parametrize("groups", ["name", "array"])
 def test_a_many_valued_instrument_uses_its_extremes(data, groups):
-    many = data.assign(z=np.where(data.three == 0, 5, 9 * data.z), site=data.site.where(data.index > 1))
+    many = data.assign(
+        z=np.where(data.three == 0, 5, 9 * data.z), site=data.site.where(data.index > 1)
+    )
     options = {"groups": "site" if groups == "name" else many.site.to_numpy()}
     with pytest.warns(DataWarning, match="3 values. Comparing 9 with 0 leaves 599 rows"):
         results = fit(many, cov_type="cluster", cov_kwds=options)

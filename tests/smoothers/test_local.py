@@ -32,8 +32,8 @@ def monomials(u, degree):
     return np.column_stack([np.prod(u**p, axis=1) for p in powers if sum(p) <= degree])
 
 
-def intercept(basis, z, k):
-    return np.linalg.solve((basis.T * k) @ basis, (basis.T * k) @ z)[0]
+def least_squares(basis, z, k):
+    return np.linalg.solve((basis.T * k) @ basis, (basis.T * k) @ z)
 
 
 @pytest.mark.parametrize(("name", "order"), list(itertools.product(KERNELS, ORDERS)))
@@ -65,13 +65,24 @@ def test_local_polynomials_equal_weighted_least_squares(degree, order, leave):
     x, z, weights, _ = sample()
     expected = []
     for i, u in enumerate((x - x[:, None]) / 0.8):
-        k = np.maximum(1 - u**2, 0) * (3 - 7 * u**2 if order == 4 else 1)
-        k = k.prod(axis=1) * weights
+        k, basis = np.maximum(1 - u**2, 0).prod(axis=1) * weights, monomials(u, degree)
         k[i] *= not leave
-        expected.append(intercept(monomials(u, degree), z, k))
+        coef = least_squares(basis, z, k)
+        sharp = k * (3 - 7 * u**2).prod(axis=1) if order == 4 else k
+        expected.append(coef[0] + np.average(z - basis @ coef, weights=sharp))
     options = {"degree": degree, "kernel_order": order, "leave_one_out": leave}
     ours = LocalPolynomial(bandwidth=0.8, min_neighbors=1, **options)
     np.testing.assert_allclose(fitted(ours, x, z, weights), expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("smoother", [LocalPolynomial, LocalLogit])
+@pytest.mark.parametrize("order", [2, 4, 6])
+def test_bias_falls_with_the_power_of_the_kernels_order(smoother, order):
+    x = np.linspace(-1, 1, 601)
+    truth = 0.5 + 0.3 * np.cos(5 * x)
+    options = {"kernel": "biweight", "kernel_order": order}
+    fits = [fitted(smoother(bandwidth=h, **options), x[:, None], truth)[300] for h in (0.3, 0.15)]
+    assert np.log2((fits[0] - 0.8) / (fits[1] - 0.8)) == pytest.approx(order, abs=0.5)
 
 
 def test_local_logit_equals_a_weighted_logit_at_each_point():
@@ -92,7 +103,7 @@ def test_discrete_controls_get_the_kernels_of_racine_and_li(kind):
     for i, u in enumerate((x - x[:, None]) / 0.5):
         distance = np.abs(group - group[i]) if kind == "ordered" else group != group[i]
         k = np.maximum(1 - u[:, 0] ** 2, 0) * 0.3**distance
-        expected.append(intercept(monomials(u, 1), z, k))
+        expected.append(least_squares(monomials(u, 1), z, k)[0])
     columns = [group == 1, group == 2] if kind == "dummies" else [group * 10]
     options = {} if kind == "dummies" else {kind: "x1"}
     ours = LocalPolynomial(bandwidth=0.5, pooling=0.3, min_neighbors=1, **options)
@@ -132,7 +143,10 @@ def test_cross_validation_smooths_away_what_is_irrelevant():
     p = expit(2 * np.sin(9 * x[:, 0]) + 2 * x[:, 2] - 1)
     z, ones = (rng.random(1500) < p) * 1.0, np.ones(1500)
     step = fit_propensity(LocalPolynomial(undersmooth=1), x, z, ones)
-    chosen, halved = step.score.regression, fit_propensity("local_linear", x, z, ones).score.regression
+    chosen, halved = (
+        step.score.regression,
+        fit_propensity("local_linear", x, z, ones).score.regression,
+    )
     assert chosen.bandwidths[1] > 3 * chosen.bandwidths[0]
     assert chosen.pooling[1] > 3 * chosen.pooling[0]
     assert np.std(step.fitted - p) < np.std(fitted("logit", x, z) - p) / 3

@@ -58,7 +58,9 @@ def test_row_order_units_and_pickling_change_nothing(propensity):
     x, z, w, y = sample()
     order = np.random.default_rng(0).permutation(len(z))
     step = fit_propensity(propensity, x, z, w).tuned_to(y)
-    other = fit_propensity(propensity, (x * [1, 1e6, 1e-6] + [0, 5e6, 0])[order], z[order], w[order])
+    other = fit_propensity(
+        propensity, (x * [1, 1e6, 1e-6] + [0, 5e6, 0])[order], z[order], w[order]
+    )
     other = pickle.loads(pickle.dumps(other.tuned_to(y[order] * 1e5)))
     np.testing.assert_allclose(other.p, step.p[order], atol=1e-7)
     np.testing.assert_allclose(
@@ -126,7 +128,9 @@ def test_a_classifier_never_predicts_rows_that_it_has_seen():
     assert forest.random_state is None and not hasattr(forest, "estimators_")
 
 
-@pytest.mark.parametrize("classifier", [PIPELINE, KNeighborsClassifier(200)], ids=["own", "repeats"])
+@pytest.mark.parametrize(
+    "classifier", [PIPELINE, KNeighborsClassifier(200)], ids=["own", "repeats"]
+)
 def test_weights_reach_a_classifier(classifier):
     x, z, _, _ = sample(slope=0)
     step = fit_propensity(classifier, x, z, 1 + 3 * z)

@@ -8,7 +8,9 @@ from qtreg.datasets.designs import donald_hsu_lieli as designs
 def data():
     rng = np.random.default_rng(0)
     frame = designs.simulate_confounded(800, rng, curved=True)
-    return frame.assign(w=rng.uniform(0.5, 2, 800), cell=np.floor(frame.x), site=np.arange(800) // 8)
+    return frame.assign(
+        w=rng.uniform(0.5, 2, 800), cell=np.floor(frame.x), site=np.arange(800) // 8
+    )
 
 
 @pytest.fixture(scope="session")

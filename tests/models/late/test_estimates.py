@@ -34,7 +34,9 @@ def test_without_controls_it_is_two_stage_least_squares(data, method, estimand):
     results = fit(data, "y ~ d | z | 1", "w", method=method, estimand=estimand)
     np.testing.assert_allclose(numbers(results), [coef[1], np.linalg.norm(scores)])
     clustered = np.linalg.norm(scores.groupby(data["site"]).sum()) * np.sqrt(100 / 99)
-    assert results.get_robustcov_results("cluster", groups="site").bse["d"] == pytest.approx(clustered)
+    assert results.get_robustcov_results("cluster", groups="site").bse["d"] == pytest.approx(
+        clustered
+    )
 
 
 def test_each_method_equals_its_textbook_form(data):
@@ -59,7 +61,9 @@ def test_each_method_equals_its_textbook_form(data):
 def test_its_own_instrument_gives_hirano_imbens_and_ridder(data):
     p, d, y = smf.logit("d ~ x + g", data).fit(disp=0).predict(), data["d"], data["y"]
     terms = d * y / p - (1 - d) * y / (1 - p)
-    ate, att = (fit(data, "y ~ d | d | x + g", normalize=False, estimand=e) for e in ("late", "latt"))
+    ate, att = (
+        fit(data, "y ~ d | d | x + g", normalize=False, estimand=e) for e in ("late", "latt")
+    )
     assert ate.params["d"] == pytest.approx(terms.mean())
     assert att.params["d"] == pytest.approx(p @ terms / p.sum())
     assert "ATT" in str(att.summary())
@@ -70,7 +74,8 @@ def test_its_own_instrument_gives_hirano_imbens_and_ridder(data):
 @pytest.mark.parametrize("propensity", ["probit", "cells", "series", 0.5])
 @pytest.mark.parametrize("estimand", ["late", "latt"])
 @pytest.mark.parametrize(
-    ("method", "normalize"), [*((m, True) for m in METHODS), ("ipw", False), ("doubly_robust", False)]
+    ("method", "normalize"),
+    [*((m, True) for m in METHODS), ("ipw", False), ("doubly_robust", False)],
 )
 def test_the_influence_is_the_derivative_in_a_rows_weight(
     data, formula, propensity, estimand, method, normalize
@@ -114,7 +119,9 @@ def test_flexible_steps_find_the_truth_where_linear_ones_fail():
         assert error(method=method, propensity="local_logit") < 3
 
 
-@pytest.mark.parametrize("propensity", ["logit", LocalPolynomial(bandwidth=1.0, pooling=0)], ids=str)
+@pytest.mark.parametrize(
+    "propensity", ["logit", LocalPolynomial(bandwidth=1.0, pooling=0)], ids=str
+)
 def test_the_bootstrap_agrees_with_the_influence(data, propensity):
     results = fit(data, weights="w", propensity=propensity)
     drawn = results.get_robustcov_results("bootstrap", reps=300, n_jobs=1)

@@ -20,7 +20,9 @@ def test_the_correction_is_equation_28():
     others = np.sqrt(kernel * (1 - np.eye(400)))
 
     def local(target, rows):
-        return np.array([np.polyfit(x - a, target, 1, w=k * rows)[1] for a, k in zip(x, others, strict=True)])
+        return np.array(
+            [np.polyfit(x - a, target, 1, w=k * rows)[1] for a, k in zip(x, others, strict=True)]
+        )
 
     q, density, corrected = local(z, 1), kernel.mean(axis=1) / h, []
     for target in (data["y"], data["d"]):
@@ -39,12 +41,14 @@ def test_the_constants_approach_their_closed_forms(curved, preferred):
     q, mean = designs.propensity(x, curved), 1.5 * x**2 - x
     variance = ((2 * x - 1) ** 3 - (x - 1) ** 3) / 3 - mean**2
     results = fit(
-        designs.simulate_late(8000, np.random.default_rng(0), curved), method="auto", propensity=PLUG_IN
+        designs.simulate_late(8000, np.random.default_rng(0), curved),
+        method="auto",
+        propensity=PLUG_IN,
     )
     rule = results.plugin_bandwidths
     # Both have a sampling error of about 6% here, mostly through the share of compliers.
-    assert rule.G1 == pytest.approx(0.6 / 0.25 * np.mean(variance / q), rel=0.2)
-    assert rule.G2 == pytest.approx(0.2**2 / (4 * 0.25) * 3**2, rel=0.2)
+    assert pytest.approx(0.6 / 0.25 * np.mean(variance / q), rel=0.2) == rule.G1
+    assert pytest.approx(0.2**2 / (4 * 0.25) * 3**2, rel=0.2) == rule.G2
     assert results.method == rule.preferred == preferred
     assert ((rule.F1 / rule.G1) ** 4 < rule.G2 / rule.F2) == (preferred == "ipw")
     assert abs(results.params["d"] - designs.LATE) < 3 * results.bse["d"]
@@ -54,15 +58,21 @@ def test_the_constants_approach_their_closed_forms(curved, preferred):
 def test_shifts_and_units_change_nothing(method):
     data = designs.simulate_late(600, np.random.default_rng(1))
     first = fit(data, method=method, propensity=PLUG_IN)
-    second = fit(data.assign(y=data.y + 100, x=1000 * data.x - 5)[::-1], method=method, propensity=PLUG_IN)
+    second = fit(
+        data.assign(y=data.y + 100, x=1000 * data.x - 5)[::-1], method=method, propensity=PLUG_IN
+    )
     assert second.params["d"] == pytest.approx(first.params["d"])
     assert second.plugin_bandwidths.ipw == pytest.approx(1000 * first.plugin_bandwidths.ipw)
 
 
 def test_without_curvature_the_bandwidth_stops_at_the_range():
     data = designs.simulate_late(600, np.random.default_rng(1))
-    rule = fit(data.assign(y=0 * data.x + 2 * data.d), propensity=PLUG_IN, cov_type="none").plugin_bandwidths
-    assert 0 < rule.ipw <= np.ptp(data.x) * (1 + 1e-9) and 0 < rule.imputation <= np.ptp(data.x) * (1 + 1e-9)
+    rule = fit(
+        data.assign(y=0 * data.x + 2 * data.d), propensity=PLUG_IN, cov_type="none"
+    ).plugin_bandwidths
+    assert 0 < rule.ipw <= np.ptp(data.x) * (1 + 1e-9) and 0 < rule.imputation <= np.ptp(data.x) * (
+        1 + 1e-9
+    )
 
 
 def test_the_bandwidths_are_saved_and_otherwise_explained(tmp_path):

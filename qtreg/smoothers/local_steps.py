@@ -1,0 +1,189 @@
+"""Compiled steps of one weighted fit around a point. Vectors are used up to ``size``."""
+
+import numpy as np
+
+from qtreg._typing import FloatArray
+from qtreg.solvers.jit import compiled
+
+_SINGULAR = 1e-9
+_NEWTON_STEPS = 30
+SATURATED = 10.0
+
+
+@compiled
+def dot(left: FloatArray, right: FloatArray, size: int) -> float:
+    """Return the inner product."""
+    total = 0.0
+    for j in range(size):
+        total += left[j] * right[j]
+    return total
+
+
+@compiled
+def apply_kernel(k: FloatArray, u: FloatArray, size: int, coef: FloatArray, reach: float) -> None:
+    """Multiply ``k`` by a cubic in u^2, or by zero beyond ``reach``."""
+    c0, c1, c2, c3 = coef[0], coef[1], coef[2], coef[3]
+    # The slack keeps rows that lie exactly one bandwidth away, whatever the rounding.
+    limit = reach * reach * (1 + 1e-10)
+    for j in range(size):
+        s = u[j] * u[j]
+        k[j] *= c0 + s * (c1 + s * (c2 + s * c3)) if s <= limit else 0.0
+
+
+@compiled
+def apply_bell(k: FloatArray, squares: FloatArray, size: int) -> None:
+    """Multiply ``k`` by exp(-squares / 2), by a series and squaring, which vectorise."""
+    for j in range(size):
+        t = max(squares[j] * (-0.5 / 256), -1.0)
+        e = 1 + t * (1 + t * (1 / 2 + t * (1 / 6 + t * (1 / 24 + t * (1 / 120 + t * (1 / 720))))))
+        for _ in range(8):
+            e *= e
+        k[j] *= e
+
+
+@compiled
+def _leading_moments(
+    basis: FloatArray, k: FloatArray, size: int, lead: int, gram: FloatArray
+) -> None:
+    """Sum the constant and up to three terms in one pass, since memory traffic sets the pace."""
+    u, v, w = basis[min(1, lead - 1)], basis[min(2, lead - 1)], basis[lead - 1]
+    s = su = sv = sw = uu = uv = vv = uw = vw = ww = 0.0
+    for j in range(size):
+        ku, kv, kw = k[j] * u[j], k[j] * v[j], k[j] * w[j]
+        s, su, sv, sw = s + k[j], su + ku, sv + kv, sw + kw
+        uu, uv, vv = uu + ku * u[j], uv + ku * v[j], vv + kv * v[j]
+        uw, vw, ww = uw + ku * w[j], vw + kv * w[j], ww + kw * w[j]
+    sums = (s, su, uu, sv, uv, vv, sw, uw, vw, ww)
+    for a in range(lead):
+        for b in range(a + 1):
+            gram[a, b] = sums[a * (a + 1) // 2 + b]
+
+
+@compiled
+def moments(
+    basis: FloatArray, k: FloatArray, size: int, scratch: FloatArray, gram: FloatArray
+) -> None:
+    """Fill the lower triangle of basis diag(k) basis'."""
+    lead = min(len(basis), 4)
+    _leading_moments(basis, k, size, lead, gram)
+    for a in range(lead, len(basis)):
+        row, total = basis[a], 0.0
+        for j in range(size):
+            scratch[j] = row[j] * k[j]
+            total += scratch[j]
+        gram[a, 0] = total
+        for b in range(1, a + 1):
+            gram[a, b] = dot(scratch, basis[b], size)
+
+
+@compiled
+def solve(gram: FloatArray, right: FloatArray) -> bool:
+    """Solve in place by Cholesky, leaving out terms that add nothing; say if none was."""
+    terms, regular = len(right), True
+    for a in range(terms):
+        for b in range(a):
+            inner = gram[a, b] - dot(gram[a], gram[b], b)
+            gram[a, b] = inner / gram[b, b]
+        left = gram[a, a] - dot(gram[a], gram[a], a)
+        if left > _SINGULAR * abs(gram[a, a]) and left > 1e-14 * abs(gram[0, 0]) ** 2:
+            gram[a, a] = np.sqrt(left)
+        else:
+            gram[a, a], regular = np.inf, False
+        right[a] = (right[a] - dot(gram[a], right, a)) / gram[a, a]
+    for a in range(terms - 1, -1, -1):
+        for b in range(a + 1, terms):
+            right[a] -= gram[b, a] * right[b]
+        right[a] /= gram[a, a]
+    return regular
+
+
+@compiled
+def combine(basis: FloatArray, coef: FloatArray, size: int, out: FloatArray) -> None:
+    """Fill ``out`` with the basis times ``coef``."""
+    lead = min(len(coef), 4)
+    u, v, w = basis[min(1, lead - 1)], basis[min(2, lead - 1)], basis[lead - 1]
+    c0, c1 = coef[0], coef[1] if lead > 1 else 0.0
+    c2, c3 = coef[2] if lead > 2 else 0.0, coef[3] if lead > 3 else 0.0
+    for j in range(size):
+        out[j] = c0 + c1 * u[j] + c2 * v[j] + c3 * w[j]
+    for a in range(lead, len(coef)):
+        row, factor = basis[a], coef[a]
+        for j in range(size):
+            out[j] += factor * row[j]
+
+
+@compiled
+def sharpen(
+    basis: FloatArray, k: FloatArray, size: int, factor: FloatArray, width: int, sharp: FloatArray
+) -> bool:
+    """Fill ``sharp`` with the higher-order kernel, scaled to sum to one, and say if it can be."""
+    for j in range(size):
+        sharp[j] = k[j]
+    for v in range(width):
+        apply_kernel(sharp, basis[1 + v], size, factor, 1e100)
+    total = dot(sharp, basis[0], size)
+    usable = total > 1e-6 * dot(k, basis[0], size)
+    for j in range(size):
+        sharp[j] = sharp[j] / total if usable else 0.0
+    return usable
+
+
+@compiled
+def local_logit(
+    basis: FloatArray,
+    k: FloatArray,
+    sharp: FloatArray,
+    response: FloatArray,
+    size: int,
+    work: FloatArray,
+) -> tuple[float, bool]:
+    """Return the fitted log odds at the centre and whether they settled. Reorders its inputs.
+
+    Unless ``sharp`` is empty, the level is fitted again under those weights.
+    """
+    # Counting from a variable, not a literal, spares numba a second copy of each step.
+    terms, used = len(basis), size - size
+    index, residual, curvature, scratch, outcome = work[0], work[1], work[2], work[3], work[4]
+    for j in range(size):
+        if k[j] != 0:
+            k[used], outcome[used] = k[j], response[j]
+            if len(sharp):
+                sharp[used] = sharp[j]
+            for a in range(1, terms):
+                basis[a, used] = basis[a, j]
+            used += 1
+    coef, step, gram = np.zeros(terms), np.zeros(terms), np.zeros((terms, terms))
+    settled = False
+    for _ in range(_NEWTON_STEPS):
+        combine(basis, coef, used, index)
+        for j in range(used):
+            p = 1 / (1 + np.exp(-index[j]))
+            residual[j], curvature[j] = k[j] * (outcome[j] - p), k[j] * p * (1 - p)
+        moments(basis, curvature, used, scratch, gram)
+        for a in range(terms):
+            step[a] = dot(basis[a], residual, used)
+        regular = solve(gram, step)
+        combine(basis, step, used, index)
+        move = 0.0
+        for j in range(used):
+            move = max(move, abs(index[j]))
+        for a in range(terms):
+            coef[a] += step[a]
+        if move < 1e-4:
+            settled = regular or abs(coef[0]) < SATURATED
+            break
+    if not (settled and len(sharp)):
+        return coef[0], settled
+    combine(basis, coef, used, index)
+    shift = 0.0
+    for _ in range(_NEWTON_STEPS):
+        gap, slope = 0.0, 0.0
+        for j in range(used):
+            p = 1 / (1 + np.exp(-index[j] - shift))
+            gap, slope = gap + sharp[j] * (outcome[j] - p), slope + sharp[j] * p * (1 - p)
+        if not slope > 0:
+            break
+        shift += min(max(gap / slope, -1.0), 1.0)
+        if abs(gap / slope) < 1e-5:
+            return coef[0] + shift, True
+    return coef[0], False
