@@ -44,13 +44,18 @@ def effect(q: FloatArray, bend: float = 0.0) -> FloatArray:
 
 
 def simulate(
-    size: int, rng: np.random.Generator, confounding: float = 1.0, bend: float = 0.0
+    size: int,
+    rng: np.random.Generator,
+    confounding: float = 1.0,
+    bend: float = 0.0,
+    selection: float = 1.0,
 ) -> pd.DataFrame:
     """Draw a sample with two-sided non-compliance; the column ``p`` is the true propensity.
 
     About 60% comply. ``confounding`` scales the controls' effect on the instrument, so 0 assigns
     it at random. ``bend`` adds a curve in ``x1`` to the outcome and to the instrument's log odds,
-    which makes models that are linear in the controls wrong.
+    which makes models that are linear in the controls wrong. ``selection`` scales how far the
+    outcomes of always-takers and never-takers lie from those of compliers.
     """
     controls = rng.standard_normal((size, 3))
     p = expit(confounding * (controls @ [0.6, 0.3, 0.2] + _curve(controls, bend)))
@@ -59,7 +64,7 @@ def simulate(
     always, never = draw < always_share, draw > 1 - never_share
     d = always | (z & ~never)
     noise = np.take(_SCALES, d) * rng.standard_normal(size)
-    y = _mean(controls, bend) + _SHIFT * d + noise + 0.8 * always - 0.5 * never
+    y = _mean(controls, bend) + _SHIFT * d + noise + selection * (0.8 * always - 0.5 * never)
     columns = {f"x{number}": column for number, column in enumerate(controls.T, start=1)}
     return pd.DataFrame({"y": y, "d": d, "z": z, **columns, "p": p}, dtype=float)
 

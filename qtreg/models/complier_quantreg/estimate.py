@@ -38,16 +38,20 @@ class ComplierEstimate(LinearEstimate):
             self._lp = QuantileLP(design.regressors, self.fit_weights)
         except IdentificationError:
             raise IdentificationError(self._no_compliers()) from None
-        self.params = self._lp.solve_path(design.y, quantiles)
+        self._projected_fit = self._lp.solve_path(design.y, quantiles)
+        self._debiased = projection is None and not sample.everyone_complies
+        self.params = self._finish(self._projected_fit, sample.first, self.fit_weights)
         self.converged = np.ones(len(quantiles), dtype=bool)
-        moments = QuantileMoments(design.y, design.regressors, self._lp.columns.T, self.fit_weights)
-        self.moments = [moments] * len(quantiles)
+        self.moments = [self._moments(self.fit_weights)] * len(quantiles)
 
     def refit(self, weights: FloatArray) -> FloatArray:
         """Redo the propensity score and the projection, and solve from the point estimates."""
-        lp = self._lp.reweighted(self._fit_weights(self.sample.first.refit(weights)))
-        pairs = zip(self.quantiles, self.params.T, strict=True)
-        return np.column_stack([lp.solve(self.design.y, q, coef).coef for q, coef in pairs])
+        first = self.sample.first.refit(weights)
+        fit_weights = self._fit_weights(first)
+        lp = self._lp.reweighted(fit_weights)
+        pairs = zip(self.quantiles, self._projected_fit.T, strict=True)
+        coefs = np.column_stack([lp.solve(self.design.y, q, coef).coef for q, coef in pairs])
+        return self._finish(coefs, first, fit_weights)
 
     def influence(self, density: Density) -> Influence:
         """Return the influence of Abadie, Angrist and Imbens (2002)."""
@@ -62,12 +66,44 @@ class ComplierEstimate(LinearEstimate):
         self.sample.check_instrumented()
         return QuantRegEstimate(self.design, self.quantiles)
 
-    def signed_weights(self) -> tuple[FloatArray, FloatArray]:
-        """Return the weights before projection, and their slopes in the propensity score."""
-        sample, p = self.sample, self.sample.first.p
+    def signed_weights(self, first: FirstStep) -> FloatArray:
+        """Return the weights before projection, sampling weights included."""
+        sample = self.sample
         if self._inverse:
-            return sample.signed_weights(p), sample.signed_slopes()
-        return kappa(sample.d, sample.z, p), (sample.d != sample.z) * sample.signed_slopes()
+            return first.weights * sample.signed_weights(first.p)
+        return first.weights * kappa(sample.d, sample.z, first.p)
+
+    def signed_slopes(self) -> FloatArray:
+        """Return the derivative of a row's signed weight with respect to its propensity score."""
+        slopes = self.sample.signed_slopes()
+        return slopes if self._inverse else slopes * (self.sample.d != self.sample.z)
+
+    def _moments(self, weights: FloatArray) -> QuantileMoments:
+        return QuantileMoments(self.design.y, self.design.regressors, self._lp.columns.T, weights)
+
+    def _finish(self, coefs: FloatArray, first: FirstStep, fit_weights: FloatArray) -> FloatArray:
+        """Take one Newton step from the projected fit towards the root of the signed moments.
+
+        The series' error and the dropping of negative weights can bias the projected fit by a
+        standard error or more. The signed moments have neither fault.
+        """
+        if not self._debiased:
+            return coefs
+        moments, density, coefs = self._moments(fit_weights), Density(), coefs.copy()
+        left_out = self.signed_weights(first) - fit_weights
+        for column, q in enumerate(self.quantiles):
+            residuals = moments.residuals(coefs[:, column])
+            # A mass of outcomes pins the fit: a step would only hide that from the warnings.
+            if np.sum(residuals == 0) > len(coefs) + max(np.sqrt(len(residuals) * q * (1 - q)), 10):
+                continue
+            width = density.choose(residuals, fit_weights, self.quantiles, column)
+            tied = tied_score(residuals, fit_weights, q)
+            scores = np.where(residuals == 0, tied, q - (residuals < 0))
+            bread = find_bread(moments, residuals, density, width)
+            # Without a Jacobian the standard errors are NaN, and a warning says so.
+            if np.isfinite(bread).all():
+                coefs[:, column] += bread @ (self._lp.columns @ (left_out * scores))
+        return coefs
 
     def _fit_weights(self, first: FirstStep) -> FloatArray:
         weights = first.weights * self.projection(first.p, first.weights)
@@ -121,7 +157,6 @@ class _ComplierInfluence(PreparedInfluence):
             signs = np.where(residuals == 0, self._tied_scores[columns], signs)
             return (moments.instruments(rows) @ breads.T) * np.tile(signs, len(terms))
 
-        weights, slopes = estimate.signed_weights()
-        direct = Scaled(scores, first.weights * weights)
+        direct, slopes = Scaled(scores, estimate.signed_weights(first)), estimate.signed_slopes()
         correction = Scaled(first.correction(Scaled(scores, slopes)), first.sampling)
         return lambda rows: direct(rows) + correction(rows)

@@ -73,7 +73,8 @@ class ComplierQuantReg(ComplierModel):
         projection : str, optional
             Terms in the outcome and the controls, such as ``"poly(y, 5) + x"``, on which the
             instrument is regressed in each treatment arm to make the weights positive. By default
-            the weights themselves are regressed on a series that grows with the sample.
+            the weights themselves are regressed on a series that grows with the sample, and one
+            Newton step then removes the bias that the projection leaves.
         trim : float or (float, float), optional
             Keep the rows with a score in ``[trim, 1 - trim]``, or between the two bounds. By
             default 0.001, with a warning if that drops any.

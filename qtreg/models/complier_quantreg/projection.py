@@ -10,8 +10,7 @@ from qtreg.smoothers.base import by_rows
 from qtreg.smoothers.projection import Projection, basis_with_constant
 
 _ROWS_PER_COLUMN = 20
-_POWER = 0.25
-_MOST_PIECES = 2
+_MOST_PIECES, _MOST_PIECES_IN_PRODUCTS = 12, 2
 # A weight below this is zero but for rounding.
 _NO_WEIGHT = 1e-9
 
@@ -68,8 +67,9 @@ def _series(sample: Sample, rows: IntArray) -> FloatArray:
     residuals = y - Projection(x).regress(by_rows(y), weights)(slice(None))[:, 0]
     # Equal rows must keep equal ranks, whatever the rounding.
     residuals = (residuals / (y.std() or 1.0)).round(9)
-    columns = [x, rank_hats(residuals, weights, max(1, round(len(rows) ** _POWER))).toarray()]
-    pieces = min(len(rows) // (_ROWS_PER_COLUMN * x.shape[1]) - 1, _MOST_PIECES)
+    pieces = min(round(len(rows) ** 0.25), _MOST_PIECES)
+    columns = [x, rank_hats(residuals, weights, pieces).toarray()]
+    pieces = min(len(rows) // (_ROWS_PER_COLUMN * x.shape[1]) - 1, _MOST_PIECES_IN_PRODUCTS)
     if pieces > 0:
         coarse = rank_hats(residuals, weights, pieces).toarray()
         columns += [x[:, 1:] * hat[:, None] for hat in coarse.T[1:]]
