@@ -27,6 +27,8 @@ def model(data: pd.DataFrame, controls: tuple[str, ...] = CONTROLS) -> LocalQTE:
 def confounded(size: int, rng: np.random.Generator, **options: Any) -> dict[str, float]:
     data = design.simulate(size, rng)
     results = model(data).fit(QUANTILES, **options)
+    if options.get("method") in ("propensity_matching", "doubly_robust"):
+        return score(results, truth())
     mean = results.functional("mean").conf_int().loc["d"]
     return {**score(results, truth()), "cover mean": float(mean["lower"] <= 1 <= mean["upper"])}
 
@@ -34,7 +36,7 @@ def confounded(size: int, rng: np.random.Generator, **options: Any) -> dict[str,
 def without_controls(size: int, rng: np.random.Generator) -> dict[str, float]:
     """Score the bias of leaving out the controls, under names that are held to no target."""
     scores = score(model(design.simulate(size, rng), ()).fit(QUANTILES), truth())
-    return {"error without X": scores["bias"], "truth in interval without X": scores["interval"]}
+    return {"bias without X": scores["bias"], "truth in interval without X": scores["interval"]}
 
 
 def one_model_wrong(size: int, rng: np.random.Generator, wrong: str) -> dict[str, float]:
@@ -45,7 +47,7 @@ def one_model_wrong(size: int, rng: np.random.Generator, wrong: str) -> dict[str
     fit = partial(model(data).fit, QUANTILES, propensity=propensity)
     alone = fit(method="regression" if wrong == "outcome" else "weighting", cov_type="none")
     error = float((alone.params.loc["d"] - truth(bend)).mean())
-    return {**score(fit(method="doubly_robust"), truth(bend)), "error of that model alone": error}
+    return {**score(fit(method="doubly_robust"), truth(bend)), "bias of that model alone": error}
 
 
 def random_assignment(size: int, rng: np.random.Generator) -> dict[str, float]:

@@ -61,6 +61,10 @@ class ComplierEstimate(LinearEstimate):
         """Return None: the weights make the scores heteroskedastic in any case."""
         return None
 
+    def cautions(self) -> list[Note]:
+        """Warn of the propensity score, masses, discreteness and thin tails."""
+        return [*self.sample.first.weighting_cautions(), *super().cautions()]
+
     def exogenous(self) -> QuantRegEstimate:
         """Return ordinary quantile regression."""
         self.sample.check_instrumented()
@@ -119,11 +123,12 @@ class ComplierEstimate(LinearEstimate):
             if np.ptp(whole) > 0 and len(np.unique(left)) < 2
         ]
         fault = f"{', '.join(flat[:4])} does not vary" if flat else "the regressors are collinear"
-        return (
+        text = (
             f"Among the {len(used):,} rows that are neither trimmed nor left without complier "
             f"weight, {fault}: some cell is empty of compliers. Drop that control or its rows, "
             "merge rare categories, or use fewer terms in projection."
         )
+        return " ".join([text, *(note.text for note in self.sample.first.notes if note.category)])
 
 
 class _ComplierInfluence(PreparedInfluence):

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from qtreg._options import check_choice, check_quantiles, strict_keywords
+from qtreg.models.binary import BinaryModel
 from qtreg.models.complier_quantreg.estimate import ComplierEstimate
-from qtreg.models.compliers.model import ComplierModel
 from qtreg.models.compliers.results import ComplierResults
+from qtreg.models.compliers.sample import Sample
 from qtreg.models.linear import LinearResults
 
 
@@ -16,7 +17,7 @@ class ComplierQuantRegResults(LinearResults, ComplierResults):
     """Results of ``ComplierQuantReg``: coefficients, predictions, and who the compliers are."""
 
 
-class ComplierQuantReg(ComplierModel):
+class ComplierQuantReg(BinaryModel):
     """Conditional quantile treatment effects for compliers (Abadie, Angrist and Imbens 2002).
 
     The treatment is binary, the instrument is valid given the controls, and the compliers'
@@ -93,10 +94,9 @@ class ComplierQuantReg(ComplierModel):
         """
         quantiles, scalar = check_quantiles(q)
         check_choice("weighting", weighting, ("kappa", "inverse"))
-        model, covariance, sample = self._first_step(
-            cov_type, cov_kwds, instrument_values, propensity, trim
-        )
-        notes = [*sample.notes(covariance.clusters), *sample.first.weighting_cautions()]
+        model, covariance = self._prepare_binary(instrument_values, cov_type, cov_kwds)
+        sample = Sample(model._design, propensity, trim)
+        notes = sample.notes(covariance.clusters)
         estimate = ComplierEstimate(sample, quantiles, projection, weighting == "inverse")
         weightless = np.count_nonzero((estimate.fit_weights == 0) & sample.first.keep)
         facts = [
@@ -105,7 +105,7 @@ class ComplierQuantReg(ComplierModel):
             ("Projection", f"{estimate.projection.width} columns"),
             ("Rows without weight", f"{weightless:,}"),
         ]
-        return model._report(
+        return self._from_design(sample.design)._report(
             ComplierQuantRegResults,
             estimate,
             covariance,

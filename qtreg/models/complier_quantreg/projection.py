@@ -3,6 +3,7 @@
 import numpy as np
 
 from qtreg._typing import FloatArray, IntArray
+from qtreg._weighted import weighted_quantiles
 from qtreg.errors import OptionError
 from qtreg.models.compliers.ranks import rank_hats
 from qtreg.models.compliers.sample import Sample
@@ -64,9 +65,10 @@ def _series(sample: Sample, rows: IntArray) -> FloatArray:
     """
     y, weights = sample.y[rows], sample.design.weights[rows]
     x = basis_with_constant(sample.design.controls[rows])
-    residuals = y - Projection(x).regress(by_rows(y), weights)(slice(None))[:, 0]
+    tamed = y.clip(*weighted_quantiles(y, weights, (0.01, 0.99)))
+    residuals = y - Projection(x).regress(by_rows(tamed), weights)(slice(None))[:, 0]
     # Equal rows must keep equal ranks, whatever the rounding.
-    residuals = (residuals / (y.std() or 1.0)).round(9)
+    residuals = (residuals / (tamed.std() or 1.0)).round(9)
     pieces = min(round(len(rows) ** 0.25), _MOST_PIECES)
     columns = [x, rank_hats(residuals, weights, pieces).toarray()]
     pieces = min(len(rows) // (_ROWS_PER_COLUMN * x.shape[1]) - 1, _MOST_PIECES_IN_PRODUCTS)

@@ -70,5 +70,5 @@ class ComplierResults(Results):
         for bound, label in zip(extras["score_bounds"], ("Trimming bounds", None), strict=False):
             ax.axvline(bound, color=plots.NEUTRAL, ls=":", label=label)
         ax.set(xlabel=f"Propensity score: P({name} on | controls)", ylabel="Share of the group")
-        ax.legend(frameon=False)
+        ax.legend(edgecolor="none", framealpha=1)
         return ax

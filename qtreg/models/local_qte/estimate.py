@@ -70,11 +70,11 @@ class LocalEstimate(PotentialEstimate):
         return self.functional_cautions(self._fitted_quantiles)
 
     def functional_cautions(self, functional: Functional) -> list[Note]:
-        """Warn as for the quantiles on which a functional rests."""
+        """Warn of the first steps, and of the quantiles on which a functional rests."""
         if functional.rule not in ("quantile", "interdecile_ratio"):
-            return []
+            return self.method.cautions()
         q = DECILE_PAIR if functional.at is None else functional.at
-        return [*self._arm_cautions(0, q), *self._arm_cautions(1, q)]
+        return [*self.method.cautions(), *self._arm_cautions(0, q), *self._arm_cautions(1, q)]
 
     def exogenous(self) -> "LocalEstimate":
         """Return the estimate of Firpo (2007), by the same method."""

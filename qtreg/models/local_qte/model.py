@@ -4,8 +4,9 @@ from collections.abc import Mapping
 from typing import Any
 
 from qtreg._options import check_choice, check_quantiles, strict_keywords
-from qtreg.models.compliers.model import ComplierModel
+from qtreg.models.binary import BinaryModel
 from qtreg.models.compliers.results import ComplierResults
+from qtreg.models.compliers.sample import Sample
 from qtreg.models.local_qte.estimate import METHODS, LocalEstimate
 from qtreg.models.potential.results import PotentialResults
 
@@ -14,7 +15,7 @@ class LocalQTEResults(PotentialResults, ComplierResults):
     """Results of ``LocalQTE``: quantile effects, both distributions, and who the compliers are."""
 
 
-class LocalQTE(ComplierModel):
+class LocalQTE(BinaryModel):
     """Unconditional quantile treatment effects for compliers (Frölich and Melly 2007).
 
     The treatment is binary, and the instrument is valid given the controls. With the treatment as
@@ -89,14 +90,11 @@ class LocalQTE(ComplierModel):
         """
         quantiles, scalar = check_quantiles(q)
         check_choice("method", method, METHODS)
-        model, covariance, sample = self._first_step(
-            cov_type, cov_kwds, instrument_values, propensity, trim
-        )
+        model, covariance = self._prepare_binary(instrument_values, cov_type, cov_kwds)
+        sample = Sample(model._design, propensity, trim)
         notes = sample.notes(covariance.clusters)
-        if method not in ("regression", "doubly_robust"):
-            notes += sample.first.weighting_cautions()
         estimate = LocalEstimate(sample, METHODS[method], quantiles)
-        return model._report(
+        return self._from_design(sample.design)._report(
             LocalQTEResults,
             estimate,
             covariance,

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.special import logit
 
 from qtreg._typing import FloatArray
+from qtreg.errors import InferenceWarning, Note
 from qtreg.inference.influence import Rows
 from qtreg.models.local_qte.outcome_model import OutcomeModel
 from qtreg.models.local_qte.weighting import Method
@@ -12,11 +13,26 @@ from qtreg.smoothers.projection import with_constant
 from qtreg.smoothers.propensity import FirstStep
 from qtreg.solvers.orthonormal import Orthonormal
 
+_ROWS_PER_REGRESSOR = 10
+
 
 class Regression(Method):
     """Theorem 1, with logits on the controls."""
 
     _models: tuple[OutcomeModel, ...] = ()
+
+    def cautions(self) -> list[Note]:
+        """Warn if a cell that holds the compliers has too few rows for its logits."""
+        sample, width = self.sample, self.sample.design.controls.shape[1]
+        counts = [np.sum(sample.first.keep & (sample.d == v) & (sample.z == v)) for v in (0, 1)]
+        if min(counts) >= _ROWS_PER_REGRESSOR * width:
+            return []
+        text = (
+            f"Only {min(counts):,} rows are {('untreated', 'treated')[np.argmin(counts)]} in line "
+            f"with the instrument, for logits on {width} columns. Standard errors tend to be too "
+            "small. Use fewer controls, or method='weighting'."
+        )
+        return [Note(text, InferenceWarning)]
 
     def linearise(self, scores: RowFunction) -> RowFunction:
         """Add the influence of every logit to that of averaging over the rows."""
@@ -91,6 +107,10 @@ class DoublyRobust(Regression):
 
 class PropensityMatching(Regression):
     """Lemma 2, with logits on a natural cubic spline in the log odds of the propensity score."""
+
+    def cautions(self) -> list[Note]:
+        """Return doubts about the propensity score."""
+        return self.sample.first.weighting_cautions()
 
     def _fit_models(self, first: FirstStep) -> tuple[OutcomeModel, ...]:
         return self._new_models(_spline(first.p, self.sample.first.weights), first.weights)

@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from qtreg._typing import FloatArray
+from qtreg.errors import Note
 from qtreg.inference.influence import Rows
 from qtreg.models.compliers.ranks import rank_hats
 from qtreg.models.compliers.sample import Sample
@@ -35,6 +36,10 @@ class Method(ABC):
         other = copy.copy(self)
         other._fit(self.sample.first.refit(weights))
         return other
+
+    def cautions(self) -> list[Note]:
+        """Return doubts about the first steps on which this method rests."""
+        return self.sample.first.weighting_cautions()
 
     @abstractmethod
     def linearise(self, scores: RowFunction) -> RowFunction:
