@@ -8,6 +8,7 @@ import numpy as np
 from qtreg._options import check_choice, check_quantiles, strict_keywords
 from qtreg.models.binary import BinaryModel
 from qtreg.models.complier_quantreg.estimate import ComplierEstimate
+from qtreg.models.compliers.diagnostics import complier_tables
 from qtreg.models.compliers.results import ComplierResults
 from qtreg.models.compliers.sample import Sample
 from qtreg.models.linear import LinearResults
@@ -40,9 +41,9 @@ class ComplierQuantReg(BinaryModel):
     --------
     >>> import qtreg
     >>> data = qtreg.datasets.load("401k")
-    >>> model = ComplierQuantReg.from_formula("nettfa ~ p401k | e401k + inc + age + marr", data)
+    >>> model = qtreg.ComplierQuantReg.from_formula("nettfa ~ p401k | e401k + inc + age", data)
     >>> list(model.fit(q=0.5).params.index)
-    ['Intercept', 'p401k', 'inc', 'age', 'marr']
+    ['Intercept', 'p401k', 'inc', 'age']
     """
 
     _title = "Quantile regression for compliers"
@@ -112,5 +113,5 @@ class ComplierQuantReg(BinaryModel):
             scalar,
             facts=facts,
             notes=notes,
-            extras=sample.tables(),
+            extras=complier_tables(sample.design, sample.first),
         )

@@ -5,10 +5,13 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from qtreg._options import strict_keywords
+from qtreg.design.design import Design
 from qtreg.models.binary import Shares
+from qtreg.models.compliers.diagnostics import type_means
 from qtreg.results import plots
 from qtreg.results.base import Results
 from qtreg.smoothers.base import varying_columns
+from qtreg.smoothers.propensity import FirstStep
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -40,10 +43,10 @@ class ComplierResults(Results):
         """
         names, means = self._record.extras["characteristics"], self._record.extras["type_means"]
         if terms is not None:
-            estimate: Any = self._record.need_data("A mean of other terms").estimate
-            matrix, labels = estimate.sample.design.further_terms(terms, "terms")
+            design, first = self._first_step()
+            matrix, labels = design.further_terms(terms, "terms")
             varying = varying_columns(matrix)
-            names, means = [labels[j] for j in varying], estimate.sample.type_means(matrix)[varying]
+            names, means = [labels[j] for j in varying], type_means(design, first, matrix)[varying]
         return pd.DataFrame(means, list(names), ["all", *Shares._fields], copy=True)
 
     @strict_keywords
@@ -72,3 +75,8 @@ class ComplierResults(Results):
         ax.set(xlabel=f"Propensity score: P({name} on | controls)", ylabel="Share of the group")
         ax.legend(edgecolor="none", framealpha=1)
         return ax
+
+    def _first_step(self) -> tuple[Design, FirstStep]:
+        """Return the design and the propensity score of the fit."""
+        estimate: Any = self._record.need_data("A mean of other terms").estimate
+        return estimate.sample.design, estimate.sample.first

@@ -16,10 +16,8 @@ from qtreg.models.binary import (
     is_own_instrument,
     take_up,
 )
-from qtreg.smoothers.base import RowFunction, varying_columns
+from qtreg.smoothers.base import RowFunction
 from qtreg.smoothers.projection import Scaled
-
-_SCORE_BINS = 40
 
 
 class Sample:
@@ -82,33 +80,3 @@ class Sample:
         errors = first.weights * (2 * z - 1) * gaps + first.sampling * correction
         error = float(np.sqrt(score_covariance(errors[:, None], clusters)[0, 0]))
         return [*first.notes, *check_compliers(self.design, on - off, error)]
-
-    def type_means(self, matrix: FloatArray) -> FloatArray:
-        """Return the columns' means among all rows, compliers, always-takers and never-takers.
-
-        Always-takers show themselves where the instrument is off, never-takers where it is on, and
-        compliers are the rest. A type that is absent has NaN.
-        """
-        weights, p = self.first.weights, self.first.p
-        off, on = weights * (1 - self.z) / (1 - p), weights * self.z / p
-        everyone = weights / weights.sum()
-        always, never = off * self.d / off.sum(), on * (1 - self.d) / on.sum()
-        types = np.array([everyone, everyone - always - never, always, never])
-        shares = types.sum(axis=1)
-        return (types @ matrix).T / np.where(shares > 0, shares, np.nan)
-
-    def tables(self) -> dict[str, Any]:
-        """Return the ``extras`` that ``ComplierResults`` reads, so that a saved file has them."""
-        first, controls = self.first, self.design.controls
-        varying, names = varying_columns(controls), self.design.roles.controls
-        scores = first.fitted.round(12)
-        edges = np.linspace(min(scores.min(), 0), max(scores.max(), 1), _SCORE_BINS + 1)
-        counts = [np.histogram(scores, edges, weights=first.arm_weights(z))[0] for z in (0, 1)]
-        return {
-            "characteristics": [names[place] for place in varying],
-            "type_means": self.type_means(controls)[varying],
-            "score_edges": edges,
-            "score_shares": np.array([each / each.sum() for each in counts]),
-            "score_bounds": [] if first.keep.all() else [first.trim.low, first.trim.high],
-            "shares": list(compliance_shares(self.d, self.z, first.weights, first.p)),
-        }

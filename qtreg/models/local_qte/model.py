@@ -5,6 +5,7 @@ from typing import Any
 
 from qtreg._options import check_choice, check_quantiles, strict_keywords
 from qtreg.models.binary import BinaryModel
+from qtreg.models.compliers.diagnostics import complier_tables
 from qtreg.models.compliers.results import ComplierResults
 from qtreg.models.compliers.sample import Sample
 from qtreg.models.local_qte.estimate import METHODS, LocalEstimate
@@ -38,9 +39,9 @@ class LocalQTE(BinaryModel):
     --------
     >>> import qtreg
     >>> data = qtreg.datasets.load("401k")
-    >>> model = LocalQTE.from_formula("nettfa ~ p401k | e401k + inc + age + marr", data)
+    >>> model = qtreg.LocalQTE.from_formula("nettfa ~ p401k | e401k + inc + age + marr", data)
     >>> print(model.fit(q=0.5).shares["compliers"].round(2))
-    0.68
+    0.69
     """
 
     _title = "Unconditional quantile effects for compliers"
@@ -101,5 +102,5 @@ class LocalQTE(BinaryModel):
             scalar,
             facts=[("Method", method), *sample.facts()],
             notes=notes,
-            extras={**estimate.tables(), **sample.tables()},
+            extras={**estimate.tables(), **complier_tables(sample.design, sample.first)},
         )

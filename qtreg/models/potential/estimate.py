@@ -123,9 +123,12 @@ class PotentialEstimate(Estimate):
 
     def tables(self) -> dict[str, Any]:
         """Return the ``extras`` that ``PotentialResults`` reads, so that a saved file has them."""
+        percentiles = arm_quantiles(self.distributions, PERCENTILES)
+        # They only serve the plot, and a saved file should not list the outcomes of single rows.
+        decimals = 3 - int(np.floor(np.log10(np.ptp(percentiles) or 1.0)))
         return {
             "potential_quantiles": arm_quantiles(self.distributions, self.quantiles),
-            "potential_percentiles": arm_quantiles(self.distributions, PERCENTILES),
+            "potential_percentiles": percentiles.round(decimals),
         }
 
     def _side_by_side(self, weights: FloatArray) -> FloatArray:

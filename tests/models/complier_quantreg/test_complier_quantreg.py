@@ -59,12 +59,11 @@ def test_a_given_projection_is_the_recipe_done_by_hand(weighting):
 def test_unbiased_with_true_coverage_when_other_types_are_far_from_compliers(weighting):
     reps, rng, errors, covered = 150, np.random.default_rng(2), [], []
     for _ in range(reps):
-        data = design.simulate(2000, rng, selection=3.0)
-        controls = data[["x1", "x2", "x3"]].assign(const=1.0)
-        model = ComplierQuantReg(data["y"], controls, data["d"], data["z"])
+        y, d, z, *x = design.simulate(2000, rng, selection=3.0).to_numpy().T[:6]
+        model = ComplierQuantReg(y, np.transpose([np.ones(2000), *x]), d, z)
         results = model.fit(0.25, weighting=weighting)
-        errors.append(results.params["d"] - design.conditional_effect(0.25))
-        covered.append(abs(errors[-1]) < 1.96 * results.bse["d"])
+        errors.append(results.params.iloc[1] - design.conditional_effect(0.25))
+        covered.append(abs(errors[-1]) < 1.96 * results.bse.iloc[1])
     assert abs(np.mean(errors)) < 3 * np.std(errors) / np.sqrt(reps)
     assert np.mean(covered) == pytest.approx(0.95, abs=3 * np.sqrt(0.95 * 0.05 / reps))
 
@@ -92,7 +91,7 @@ def test_row_order_units_and_the_instruments_direction_do_not_matter(weighting):
 
 
 def test_a_wild_outcome_moves_nothing_much():
-    base, wild = fit(), fit(DATA.assign(y=DATA["y"].mask(DATA["y"] == DATA["y"].max(), 1e8)))
+    base, wild = fit(), fit(DATA.assign(y=DATA["y"].mask(DATA["y"] == DATA["y"].max(), 1e12)))
     assert (np.abs(wild.params - base.params) < 0.1 * base.bse).all(axis=None)
 
 
