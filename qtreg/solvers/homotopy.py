@@ -10,8 +10,9 @@ import numpy as np
 from qtreg._typing import FloatArray, IntArray
 from qtreg.errors import ConvergenceError
 from qtreg.solvers.jit import compiled
-from qtreg.solvers.quantile_lp import QuantileLP, Solution, invert, jitter, residual_scale
-from qtreg.solvers.simplex import exchange, move_rates
+from qtreg.solvers.quantile_lp import QuantileLP, Solution
+from qtreg.solvers.simplex import exchange, invert, move_rates
+from qtreg.solvers.ties import jitter, residual_scale
 
 # Discrete treatments make pieces flat in several directions at once; noise picks one of them.
 _NOISE_IN_SHIFTS = 1e-6

@@ -54,10 +54,7 @@ class Orthonormal:
     def __init__(self, matrix: FloatArray, weights: FloatArray) -> None:
         self.factor = triangular_factor(matrix, weights)
         if not (self.factor.diagonal() > _RANK_FLOOR * np.abs(self.factor).max(axis=0)).all():
-            raise IdentificationError(
-                "The regressors are collinear among the rows that carry weight. "
-                "Drop a regressor or merge rare categories."
-            )
+            raise collinear()
         self.inverse: FloatArray = lapack.dtrtri(self.factor)[0]
         self.columns: FloatArray = np.ascontiguousarray(self.inverse.T @ matrix.T)
 
@@ -66,3 +63,11 @@ def least_squares(matrix: FloatArray, targets: FloatArray, weights: FloatArray) 
     """Return weighted least-squares coefficients, one column for each column of ``targets``."""
     frame = Orthonormal(matrix, weights)
     return frame.inverse @ (frame.columns @ (targets * weights[:, None])) / weights.sum()
+
+
+def collinear() -> IdentificationError:
+    """Return the error for a design that loses rank under its weights."""
+    return IdentificationError(
+        "The regressors are collinear among the rows that carry weight. "
+        "Drop a regressor or merge rare categories."
+    )

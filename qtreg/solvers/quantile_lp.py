@@ -17,16 +17,15 @@ from qtreg._typing import FloatArray, IntArray, SignArray
 from qtreg.errors import ConvergenceError, IdentificationError
 from qtreg.solvers import simplex
 from qtreg.solvers.interior import interior_point
-from qtreg.solvers.orthonormal import Orthonormal
+from qtreg.solvers.orthonormal import Orthonormal, collinear
+from qtreg.solvers.ties import NOISE, ZERO, jitter, residual_scale
 
 _TILT = 1e-6
-_JITTER = 1e-10
 _MAX_NEWTON_STEPS = 15
 _MAX_ROUNDS = 60
 _MAX_REFACTORS = 500
 _WIDE_COLUMNS = 150
 _WIDE_ROWS_PER_COLUMN = 30
-_NOISE = np.random.default_rng(0).uniform(-1.0, 1.0, 2**16)
 
 
 class Point(NamedTuple):
@@ -85,7 +84,7 @@ class QuantileLP:
         self.width, self.size = self.columns.shape
         self._set_weights(weights)
         self._level = self.columns @ self.weights / self._total
-        self._tilt = self._level + 0.03 * np.resize(_NOISE[: self.width], self.width)
+        self._tilt = self._level + 0.03 * np.resize(NOISE[: self.width], self.width)
         # A row with high leverage moves further when the coefficients change.
         leverage = np.einsum("ki,ki->i", self.columns, self.columns)
         self._stiffness = 1.0 / np.sqrt(leverage + 1e-12)
@@ -111,7 +110,7 @@ class QuantileLP:
                 found, signs, theta = vertex
                 point = self._scan(y, q, theta)
                 new_scale = residual_scale(point.residuals, y)
-                tolerance = _JITTER * new_scale
+                tolerance = ZERO * new_scale
                 wrong = simplex.count_wrong_sides(point.residuals, signs, self.weights, tolerance)
                 if not wrong:
                     return self._solution(y, q, point, found, signs, tolerance)
@@ -122,10 +121,7 @@ class QuantileLP:
                     centre, basis, scale = point, found, new_scale
                     continue
             elif len(rows) == self._weighted_rows:
-                raise IdentificationError(
-                    "The regressors are collinear among the rows that carry weight. "
-                    "Drop a regressor or merge rare categories."
-                )
+                raise collinear()
             wanted = 3 * max(wanted, len(rows))
             rows = np.union1d(rows, self.nearest_rows(centre.residuals, wanted, scale))
         raise _stalled(q)
@@ -172,7 +168,7 @@ class QuantileLP:
         """Return about ``count`` rows nearest the fit, and all on it, less those without weight."""
         if 1.5 * count >= self.size:
             return np.flatnonzero(self.weights)
-        reach = max(self._reach(residuals, count), 10 * _JITTER * scale)
+        reach = max(self._reach(residuals, count), 10 * ZERO * scale)
         return simplex.rows_within(residuals, self._stiffness, self.weights, reach, 1)
 
     def tilt(self, q: float) -> tuple[FloatArray, float]:
@@ -271,7 +267,7 @@ class QuantileLP:
             basis, edges = np.full(self.width, simplex.ARTIFICIAL), np.eye(self.width)
         else:
             basis = np.searchsorted(rows, start)
-            edges = invert(columns[:, basis])
+            edges = simplex.invert(columns[:, basis])
             residuals[basis] = signs[basis] = 0.0
             correction[basis] = (exact[basis] < 0) - q
         tilt, flat = self.tilt(q)
@@ -288,7 +284,7 @@ class QuantileLP:
                 all_signs[rows] = signs
                 return rows[basis], all_signs, centre.theta + exact[basis] @ edges
             if basis.min() != simplex.ARTIFICIAL:
-                edges = invert(columns[:, basis])
+                edges = simplex.invert(columns[:, basis])
         raise _stalled(q)
 
     def _solution(
@@ -302,34 +298,6 @@ class QuantileLP:
     ) -> Solution:
         coef = self.interpolate(basis, y) + 0.0
         return Solution(q, coef, point.residuals, point.loss, basis, signs, tolerance)
-
-
-def residual_scale(residuals: FloatArray, y: FloatArray) -> float:
-    """Return a typical residual, or more if rounding in ``y`` could be mistaken for one."""
-    stride = (len(y) // 64) | 1
-    sample = np.abs(residuals[::stride]) + 1e-3 * np.abs(y[::stride])
-    sample.sort()
-    typical = sample[3 * len(sample) // 4]
-    if typical > 1e-9 * sample[-1]:
-        return float(typical)
-    # Most rows lie on the fit, or one is far from it; the outcomes tell which.
-    return float(max(typical, 1e-3 * np.median(np.abs(y[y != 0])))) if y.any() else 1.0
-
-
-def jitter(count: int, scale: float) -> FloatArray:
-    """Return fixed noise far below the residuals' scale and above their rounding error."""
-    noise = _NOISE if count <= len(_NOISE) else np.random.default_rng(0).uniform(-1.0, 1.0, count)
-    return (0.1 * _JITTER * scale) * noise[:count]
-
-
-def invert(matrix: FloatArray) -> FloatArray:
-    """Return the inverse of a basis in C order, without the overhead of ``numpy.linalg``."""
-    factors, order, singular = lapack.dgetrf(matrix.T)
-    if singular:
-        raise ConvergenceError(
-            "The simplex reached a singular basis. Drop nearly collinear regressors."
-        )
-    return lapack.dgetri(factors, order)[0].T
 
 
 def _stalled(q: float) -> ConvergenceError:

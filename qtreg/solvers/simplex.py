@@ -4,14 +4,26 @@ Designs are stored as columns by rows, so that every inner loop runs along memor
 """
 
 import numpy as np
+from scipy.linalg import lapack
 
 from qtreg._typing import FloatArray, IntArray, SignArray
+from qtreg.errors import ConvergenceError
 from qtreg.solvers.jit import compiled
 
 OPTIMAL, UNBOUNDED, PAUSED = 0, 1, 2
 ARTIFICIAL = -1
 PIVOT_FLOOR = 1e-10
 _CHUNK_CELLS = 2**15
+
+
+def invert(matrix: FloatArray) -> FloatArray:
+    """Return the inverse of a basis in C order, without the overhead of ``numpy.linalg``."""
+    factors, order, singular = lapack.dgetrf(matrix.T)
+    if singular:
+        raise ConvergenceError(
+            "The simplex reached a singular basis. Drop nearly collinear regressors."
+        )
+    return lapack.dgetri(factors, order)[0].T
 
 
 @compiled
