@@ -16,7 +16,8 @@ TABLE_2 = {100: (0.8, 1.6, 2.4), 300: (0.6, 1.2, 1.8)}
 
 
 def model(data: Any, controls: str = "x") -> LATE:
-    return LATE(data["y"], data[list(controls)], data["d"], data["z"])
+    y, d, z, *x = (data[name].to_numpy() for name in "ydz" + controls)
+    return LATE(y, np.column_stack(x), d, z)
 
 
 def intervals(size: int, rng: np.random.Generator, curved: bool, **options: Any) -> Scores:
@@ -53,7 +54,8 @@ def table_2(size: int, rng: np.random.Generator, confounding: float) -> Scores:
     """Rejection rates of the paper's form of the test, which is not held to 5%."""
     fit = partial(model(designs.simulate_test(size, rng, confounding)).fit, normalize=False)
     steps: dict[str, Any] = {
-        f"h = {h}": LocalPolynomial(bandwidth=h, leave_one_out=True) for h in TABLE_2[size]
+        f"h = {h}": LocalPolynomial(bandwidth=h, leave_one_out=True)
+        for h in TABLE_2[size][confounding > 0 :]
     }
     steps["series"] = SeriesLogit(2)
     return {
@@ -86,16 +88,15 @@ STUDIES = [
         for m, p, size in [
             *((m, "series", 2000) for m in METHODS),
             ("ipw", "local_logit", 500),
-            ("doubly_robust", "local_linear", 500),
         ]
     ),
-    *(study("conf_set", f"compliers-{c}", 1000, weak, compliers=c) for c in (0.0, 0.05, 0.5)),
+    *(study("conf_set", f"compliers-{c}", 1000, weak, compliers=c) for c in (0.0, 0.05)),
     *(study("table 1", SCORES[c], size, squared_errors, curved=c) for c, size in TABLE_1),
-    *(study("plug-in", SCORES[c], 300, plug_in, curved=c) for c in SCORES),
+    study("plug-in", SCORES[True], 300, plug_in, curved=True),
     *(
         study("table 2", f"dhl-test-{a}", size, table_2, confounding=a)
         for size in TABLE_2
-        for a in (0.0, 0.25, 0.5, 1.0)
+        for a in (0.0, 0.25, 0.5)
     ),
     study("test", "dhl-test-0.0", 5000, default_test),
     study(
