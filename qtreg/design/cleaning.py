@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Sequence
 from decimal import Decimal
 from numbers import Integral, Real
 
@@ -14,6 +14,10 @@ from qtreg._options import list_names
 from qtreg._typing import FloatArray
 from qtreg.errors import DataError, DataWarning, Note
 
+# So many distinct values, evenly spread, decide whether a column of text holds numbers.
+_GLANCE = 2_000
+# Sorting more labels than this takes seconds, only for the design to be refused as too large.
+_HOPELESS = 50_000
 # Digits with the separators, currency signs and units that stop them being read as numbers.
 NUMBER_LIKE = re.compile(
     r"[-+\u2212(]?\s*[$€£¥]?\s*[-+\u2212]?[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?\s*[%$€£¥)]?"
@@ -22,11 +26,17 @@ MISSING_MARKS = {"", ".", "-", "?", "na", "n/a", "nan", "#n/a", "null", "none"}
 
 
 def clean(
-    column: pd.Series, name: str, notes: list[Note], *, categorical: bool = False
+    column: pd.Series,
+    name: str,
+    notes: list[Note],
+    *,
+    categorical: bool = False,
+    dummies: bool = False,
 ) -> pd.Series:
     """Return the column with a fresh index, as float64 or as a pandas categorical.
 
     With ``categorical`` the user asked for categories, so text is never read as numbers.
+    ``dummies`` says that each label would become a column.
     """
     dtype = column.dtype
     if isinstance(dtype, pd.CategoricalDtype):
@@ -47,7 +57,7 @@ def clean(
         codes, uniques = pd.factorize(column.astype(object))
     except TypeError:
         raise DataError(f"Column {name!r} holds lists or the like. Give one value a row.") from None
-    values = list(uniques)
+    values = uniques.tolist()
     long_codes = categorical and any(
         isinstance(v, Integral) and abs(int(v)) > 2**53 for v in values
     )
@@ -57,7 +67,13 @@ def clean(
         numbers = _read_numbers(values, name, notes)
         if numbers is not None:
             return pd.Series(numbers[codes])
-    order = sorted(range(len(values)), key=lambda position: str(values[position]).strip())
+    if dummies and len(values) > _HOPELESS:
+        raise DataError(
+            f"Column {name!r} is text with {len(values):,} distinct values, such as "
+            f"{list_names(values[:3])}, far too many for dummies. Convert it to numbers."
+        )
+    keys = list(map(fold, values)) if is_answer(values) else [str(v).strip() for v in values]
+    order = sorted(range(len(values)), key=keys.__getitem__)
     ranks = np.append(np.argsort(order), -1)
     labels = pd.Index([values[position] for position in order], dtype=object)
     return _merge_spellings(pd.Categorical.from_codes(ranks[codes], labels), name, notes)
@@ -81,10 +97,10 @@ def as_numbers(column: pd.Series, name: str, notes: list[Note]) -> FloatArray:
     return cleaned.to_numpy()
 
 
-def is_answer(labels: Iterable[object]) -> bool:
+def is_answer(labels: Sequence[object]) -> bool:
     """Whether the labels are spellings of yes and no, or of true and false."""
-    answers = {fold(label) for label in labels} - {""}
-    return answers <= {"yes", "no"} or answers <= {"true", "false"}
+    pairs = ("yes", "no", ""), ("true", "false", "")
+    return any(all(fold(label) in pair for label in labels) for pair in pairs)
 
 
 def is_categorical(column: pd.Series) -> bool:
@@ -109,11 +125,24 @@ def check_finite(values: FloatArray, name: str) -> None:
 
 def _read_numbers(values: list[object], name: str, notes: list[Note]) -> FloatArray | None:
     """Read text that is plainly numeric, refuse text that is nearly so, and pass on labels."""
-    texts = [str(value).strip() for value in values]
-    informative = [text for text in texts if text.casefold() not in MISSING_MARKS]
-    numeric = sum(bool(NUMBER_LIKE.fullmatch(text)) for text in informative)
-    if 2 * numeric <= len(informative):
+    some = [str(value).strip() for value in values[:: len(values) // _GLANCE + 1]]
+    informative = [text for text in some if text.casefold() not in MISSING_MARKS]
+    if 2 * sum(bool(NUMBER_LIKE.fullmatch(text)) for text in informative) <= len(informative):
         return None
+    _check_readable(some, name)
+    texts = [str(value).strip() for value in values]
+    _check_readable(texts, name)
+    notes.append(
+        Note(
+            f"Column {name!r} holds numbers as text and is read as numbers. "
+            f"If they are codes for categories, write C({name}).",
+            DataWarning,
+        )
+    )
+    return np.append([float(text or "nan") for text in texts], np.nan)
+
+
+def _check_readable(texts: list[str], name: str) -> None:
     numbers = pd.to_numeric(pd.Series(texts, dtype=object), errors="coerce").to_numpy(dtype=float)
     unread = [
         text
@@ -126,19 +155,13 @@ def _read_numbers(values: list[object], name: str, notes: list[Note]) -> FloatAr
             "with pandas.to_numeric, or read the file with thousands=, decimal= or na_values=. "
             f"If the values are codes for categories, write C({name})."
         )
-    notes.append(
-        Note(
-            f"Column {name!r} holds numbers as text and is read as numbers. "
-            f"If they are codes for categories, write C({name}).",
-            DataWarning,
-        )
-    )
-    return np.append([float(text or "nan") for text in texts], np.nan)
 
 
 def _merge_spellings(column: pd.Categorical, name: str, notes: list[Note]) -> pd.Series:
     """Strip labels, treat blank ones as missing, and merge spellings of yes and no."""
-    labels = [label.strip() if isinstance(label, str) else label for label in column.categories]
+    labels = [
+        label.strip() if isinstance(label, str) else label for label in column.categories.tolist()
+    ]
     answers = is_answer(labels)
     if answers:
         spellings = Counter(fold(label) for label in set(labels))

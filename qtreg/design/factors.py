@@ -60,7 +60,7 @@ class Evaluated:
     @property
     def levels(self) -> list[Any]:
         """The levels that occur."""
-        return list(self.values.remove_unused_categories().categories)
+        return self.values.remove_unused_categories().categories.tolist()
 
     def rows(self, which: Any) -> Self:
         """Return the values at some rows."""

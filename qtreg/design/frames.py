@@ -14,7 +14,11 @@ from qtreg.errors import DataError
 
 
 def as_frame(data: Any) -> pd.DataFrame:
-    """Return a shallow pandas view of a pandas, polars or Arrow table, or of a dict of columns."""
+    """Return a shallow pandas view of a table, a dict of columns, a list of rows or one row."""
+    if isinstance(data, pd.Series) and data.index.inferred_type == "string":
+        data = pd.DataFrame([data])
+    if isinstance(data, list) and data and all(isinstance(row, Mapping) for row in data):
+        data = pd.DataFrame(data)
     if isinstance(data, pd.DataFrame):
         return data.copy(deep=False)
     if isinstance(data, Mapping) or getattr(getattr(data, "dtype", None), "names", None):
@@ -43,6 +47,8 @@ def column_of(frame: pd.DataFrame, name: str, purpose: str = "The formula") -> p
     if name in frame.columns:
         column = frame[name]
         if isinstance(column, pd.DataFrame):
+            if frame.columns.nlevels > 1:
+                raise DataError("The data have several levels of column names. Keep one level.")
             raise DataError(f"The data have several columns named {name!r}. Rename all but one.")
         return column
     if name in frame.index.names:
@@ -53,6 +59,8 @@ def column_of(frame: pd.DataFrame, name: str, purpose: str = "The formula") -> p
 
 def _misread_header(frame: pd.DataFrame, name: str) -> str | None:
     """Return the cure if the name is there, but the file was read with the wrong options."""
+    if frame.columns.empty:
+        return "They have no columns at all: check the file that they came from."
     for label in map(str, frame.columns):
         if label != name and label.strip(" \t\xa0\ufeff\"'").removeprefix("ï»¿") == name:
             return f"They have {label!r}: strip the column names, or check the file's encoding=."

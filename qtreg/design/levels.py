@@ -14,6 +14,7 @@ from qtreg.errors import DataError, DataWarning, Note
 
 MAX_TEXT_LEVELS = 200
 _FEW_LEVELS = 20
+_GLANCE = 2_000
 # Tags, terminal colours, emphasis, spacing and a final full stop.
 _DECORATION = re.compile(r"</?\w+/?>|\x1b\[[\d;]*m|[*_\s]|\.$")
 
@@ -32,13 +33,13 @@ def _check(column: pd.Categorical, name: str, notes: list[Note], declared: bool)
 
     ``declared`` says that the data hold the column as a categorical, which is trusted further.
     """
-    levels = list(column.categories)
+    levels = column.categories.tolist()[:_GLANCE]
     texts = [level for level in levels if isinstance(level, str)]
     numbers = sum(bool(NUMBER_LIKE.fullmatch(str(level))) for level in levels)
     if declared and not (texts and 2 * numbers > len(levels)):
         return
     about = (
-        f"Column {name!r} is text with {len(levels):,} distinct values, such as "
+        f"Column {name!r} is text with {len(column.categories):,} distinct values, such as "
         f"{list_names(texts[:3] or levels[:3])}. Convert it to numbers, or write C({name}) if you "
         "want a dummy for each."
     )

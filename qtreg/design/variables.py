@@ -114,7 +114,8 @@ def _prepare(raw: pd.Series, name: str, uses: list[Factor], notes: list[Note]) -
     as_text = not bare and all(_AS_TEXT.search(_without_q(use.expr)) for use in uses)
     if raw.dtype.kind in "fiub":
         as_text = all(_categorises(use.expr, name) for use in uses)
-    column = clean(raw, name, notes, categorical=as_text)
+    dummies = bare or any(_categorises(use.expr, name) for use in uses)
+    column = clean(raw, name, notes, categorical=as_text, dummies=dummies)
     if not is_categorical(column):
         return column.to_numpy()
     if (

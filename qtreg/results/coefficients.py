@@ -62,6 +62,9 @@ class Coefficients:
     def __iter__(self) -> Iterator[Self]:
         return (type(self)(self._record, int(column)) for column in self._columns)
 
+    def __contains__(self, q: object) -> bool:
+        return isinstance(q, Real) and bool((np.abs(self._quantiles - float(q)) < 1e-9).any())
+
     def __len__(self) -> int:
         return len(self._columns)
 

@@ -1,6 +1,6 @@
 """The results handed to ``compare``, read into the columns of a table."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -43,7 +43,7 @@ def read_columns(given: Any, across: str | None) -> list[Column]:
     """Return a column for each of the results, or for each of their quantiles."""
     if isinstance(given, Mapping):
         named = [(str(name), results) for name, results in given.items()]
-    elif isinstance(given, list | tuple):
+    elif isinstance(given, list | tuple | Iterator):
         named = [(f"({number})", results) for number, results in enumerate(given, start=1)]
     else:
         named = [("", given)]
@@ -98,10 +98,11 @@ def _read_foreign(name: str, results: Any) -> Column:
             f"Cannot compare {name or 'the results'!r}, a {type(results).__name__}. {cure}"
         )
     q, model = getattr(results, "q", None), getattr(results, "model", None)
+    outcomes = getattr(getattr(model, "dependent", None), "cols", [""])
     table = pd.concat([params, errors, pvalues], axis=1)
     cells = {str(term): {q: Cell(b, se, p)} for term, b, se, p in table.itertuples()}
     facts = {
-        "Dep. variable": str(getattr(model, "endog_names", "")),
+        "Dep. variable": str(getattr(model, "endog_names", outcomes[0])),
         "Model": "" if model is None else type(model).__name__,
         "Quantile": "" if q is None else f"{q:g}",
         "Observations": f"{int(results.nobs):,}" if hasattr(results, "nobs") else "",

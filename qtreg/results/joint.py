@@ -1,6 +1,6 @@
 """Inference that holds jointly over terms or quantiles."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
@@ -15,7 +15,7 @@ from qtreg._options import (
     list_quantiles,
     strict_keywords,
 )
-from qtreg.errors import ConvergenceWarning, Note, UnavailableError, announce
+from qtreg.errors import ConvergenceWarning, Note, OptionError, UnavailableError, announce
 from qtreg.inference import process
 from qtreg.inference.estimate import Difference, Estimate
 from qtreg.inference.outcomes import (
@@ -166,7 +166,10 @@ class JointInference(Coefficients):
         """
         record = self._record
         live = record.need_data("Another covariance")
-        options = {**(kwds.pop("cov_kwds", None) or {}), **kwds}
+        nested = kwds.pop("cov_kwds", None)
+        if nested is not None and not isinstance(nested, Mapping):
+            raise OptionError(f"cov_kwds must be a dict, not {type(nested).__name__}.")
+        options = {**(nested or {}), **kwds}
         live = replace(live, covariance=live.model._bind_covariance(cov_type, options))
         new = Record.infer(live, record.description, record.scalar, record.extras)
         return type(self)(new, int(self._columns[0]) if self._scalar else None)

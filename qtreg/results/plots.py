@@ -86,7 +86,7 @@ def effect(
     mark_zero(ax)
     is_effect = term in about.endogenous
     ax.set_ylabel(literal(f"Effect of {term} on {about.outcome}" if is_effect else term))
-    ax.legend(frameon=False)
+    ax.legend(framealpha=0.8, edgecolor="none")
     return ax
 
 

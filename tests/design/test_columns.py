@@ -192,3 +192,16 @@ def test_a_label_spelt_two_ways_warns(data, odd):
     with pytest.warns(DataWarning, match=r"'g' has the labels .* look alike.*C\(g\)"):
         QuantReg.from_formula("y ~ g", data)
     assert len(QuantReg.from_formula("y ~ C(g)", data).exog_names) == 4
+
+
+def test_one_unreadable_number_among_thousands_is_found():
+    texts = [*map(str, range(1, 9_000)), "9,000"]
+    with pytest.raises(DataError, match="such as '9,000'"):
+        QuantReg.from_formula("y ~ x", {"y": np.arange(9_000) % 7, "x": texts})
+
+
+@pytest.mark.parametrize("term", ["name", "C(name)"])
+def test_a_column_of_identifiers_is_refused_at_once(term):
+    columns = {"y": np.arange(60_000), "name": [f"person {row}" for row in range(60_000)]}
+    with pytest.raises(DataError, match="'name' is text with 60,000 distinct values"):
+        QuantReg.from_formula(f"y ~ {term}", columns)

@@ -205,3 +205,9 @@ def test_a_counterfactual_that_is_unclear_is_refused(data):
         design("y ~ d | z", data.assign(d=data["d"] + 1)).counterfactual(None, 2)
     with pytest.raises(FormulaError, match="depends on the other rows"):
         design("y ~ I(d - d.mean()) | z").counterfactual(None, 1)
+
+
+def test_predict_takes_one_row_or_a_list_of_rows(data):
+    results = QuantReg.from_formula("y ~ g + x", data).fit()
+    assert_allclose(results.predict(data.loc[7]), results.fittedvalues[[7]])
+    assert_allclose(results.predict(data[:2].to_dict("records")), results.fittedvalues[:2])
