@@ -1,0 +1,137 @@
+"""Saving, pickling and tables, for every kind of results."""
+
+import json
+import pickle
+import zipfile
+from xml.etree import ElementTree
+
+import maketables
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from statsmodels.iolib.summary2 import summary_col
+
+import qtreg
+from qtreg.results.storage.archive import VERSION
+from qtreg.results.storage.savable import Savable
+from tests.results.saved.write import FOLDER, KINDS, answers, model, simulate
+
+POINT_ESTIMATES = [name for name in KINDS if name not in ("misclassified", "quantreg-point")]
+
+
+@pytest.fixture(scope="module")
+def fitted():
+    data = simulate()
+    return {name: fit(data) for name, fit in KINDS.items()}
+
+
+def reloaded(results, folder):
+    results.save(folder / "fit.qtreg")
+    return qtreg.load(folder / "fit.qtreg")
+
+
+def assert_answers(results, expected):
+    found = answers(results)
+    for question, numbers in expected.items():
+        assert_allclose(found[question], numbers, rtol=1e-8, atol=1e-14, err_msg=question)
+
+
+@pytest.mark.parametrize("path", sorted(FOLDER.glob("*.qtreg")), ids=lambda path: path.stem)
+def test_files_from_earlier_releases_open(path):
+    expected, results = json.loads(path.with_suffix(".json").read_text()), qtreg.load(path)
+    assert results._kind == expected["class"]
+    assert_answers(results, expected["answers"])
+    assert "Observations" in str(results.summary())
+
+
+def test_every_kind_has_a_file_in_the_present_format():
+    def leaves(cls):
+        own = [child for child in cls.__subclasses__() if child.__module__.startswith("qtreg.")]
+        return {leaf for child in own for leaf in leaves(child)} or {cls}
+
+    saved = {type(qtreg.load(FOLDER / f"{name}-v{VERSION}.qtreg")) for name in KINDS}
+    assert leaves(Savable) <= saved
+
+
+@pytest.mark.parametrize("name", KINDS)
+def test_saved_and_pickled_results_say_the_same(fitted, name, tmp_path):
+    results = fitted[name]
+    for copy in (reloaded(results, tmp_path), pickle.loads(pickle.dumps(results))):
+        assert type(copy) is type(results)
+        assert str(copy.summary()) == str(results.summary())
+        assert_answers(copy, answers(results))
+        pairs = zip(copy.plot().lines, results.plot().lines, strict=True)
+        assert all(np.array_equal(a.get_xydata(), b.get_xydata(), equal_nan=True) for a, b in pairs)
+
+
+@pytest.mark.parametrize("name", KINDS)
+def test_a_file_holds_no_rows(fitted, name, tmp_path):
+    data = simulate()
+    fitted[name].save(tmp_path / "fit.qtreg")
+    with zipfile.ZipFile(tmp_path / "fit.qtreg") as archive:
+        numbers = []
+        json.loads(archive.read("results.json"), parse_float=lambda x: numbers.append(float(x)))
+        for member in archive.namelist()[1:]:
+            numbers += np.load(archive.open(member)).ravel().tolist()
+    # An estimated quantile is itself one of the outcomes, so a few may appear.
+    assert data["y"].isin(numbers).sum() <= 10
+    assert not data["x"].isin(numbers).any()
+
+
+@pytest.mark.parametrize("name", KINDS)
+def test_every_member_of_loaded_results_works_or_explains_itself(fitted, name, tmp_path):
+    loaded = reloaded(fitted[name], tmp_path)
+    arguments = {
+        **dict.fromkeys(["t_test", "wald_test"], ("d = 0",)),
+        "ks_test": ("no_effect",),
+        "cdf": (10.0,),
+        "functional": ("mean",),
+        "conditional": ({"x": 0.0},),
+        "unconfoundedness_table": ({"all": "x > -9"},),
+        "save": (tmp_path / "again.qtreg",),
+    }
+    answered = 0
+    for member in (member for member in dir(loaded) if not member.startswith("_")):
+        try:
+            value = getattr(loaded, member)
+            if callable(value) and hasattr(value, "__self__"):
+                value(*arguments.get(member, ()))
+            answered += 1
+        except qtreg.QtregError:
+            continue
+    assert answered >= 10
+
+
+@pytest.mark.parametrize("name", POINT_ESTIMATES)
+def test_one_quantile_works_with_other_packages_tables(fitted, name, tmp_path):
+    for results in (fitted[name], reloaded(fitted[name], tmp_path)):
+        one = list(results)[-1]
+        term = one.params.index[-1]
+        cells = f"{one.params[term]:.3f}", f"({one.bse[term]:.3f})"
+        column = summary_col([one], float_format="%.3f").tables[0]
+        assert list(column.index[::2]) == list(one.params.index)
+        assert (list(column.columns), tuple(column.iloc[-2:, 0])) == (["y"], cells)
+        for text in (maketables.ETable([one]).make("tex"), str(qtreg.compare(one, decimals=3))):
+            assert all(cell in text for cell in cells)
+
+
+def test_every_summary_is_valid_html_and_latex(fitted, typeset):
+    for results in fitted.values():
+        assert ElementTree.fromstring(f"<div>{results._repr_html_()}</div>").find("table")[0].text
+        assert max(map(len, str(results.summary()).splitlines())) <= 80
+    text = typeset("\n".join(results.summary().as_latex() for results in fitted.values()))
+    assert text.count("Observations") == len(fitted)
+
+
+def test_results_without_a_point_estimate_cannot_be_compared(fitted):
+    with pytest.raises(qtreg.OptionError, match="no point estimate"):
+        qtreg.compare({"sets": fitted["misclassified"]})
+
+
+@pytest.mark.parametrize("name", ["QuantReg", "IVQR", "ComplierQuantReg"])
+def test_pickled_models_and_results_predict(name):
+    data = simulate()
+    results = model(name, data).fit([0.3, 0.6])
+    refitted = pickle.loads(pickle.dumps(model(name, data))).fit([0.3, 0.6])
+    for copy in (refitted, pickle.loads(pickle.dumps(results))):
+        assert_allclose(copy.predict(data.iloc[:4]), results.fittedvalues.iloc[:4])
