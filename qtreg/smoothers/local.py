@@ -2,9 +2,9 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from scipy import special
@@ -106,6 +106,21 @@ class LocalSmoother(Smoother):
             self.min_neighbors,
             self.undersmooth or (UNDERSMOOTH if self.bandwidth == "cv" else 1.0),
             (self.bandwidth == "cv", self.pooling == "cv"),
+        )
+
+    def _narrowed(
+        self, controls: FloatArray, names: Sequence[str], part: FloatArray, left: Sequence[str]
+    ) -> Self:
+        """Return the recipe for part of the data, less the options for controls that it lacks."""
+        before = self._bind(controls, names).variables
+        ordered, unordered = ([n for n in v if n in left] for v in (self.ordered, self.unordered))
+        after, bandwidth = classify(part, left, ordered, unordered), self.bandwidth
+        if not isinstance(bandwidth, str):
+            widths = dict(zip(before.names, np.resize(bandwidth, len(before.names)), strict=True))
+            bandwidth = [widths[name] for name in after.names] or "cv"
+        pooling = self.pooling if len(after.ordered) else "cv"
+        return replace(
+            self, ordered=ordered, unordered=unordered, bandwidth=bandwidth, pooling=pooling
         )
 
     def _given_bandwidths(self, variables: Variables) -> FloatArray:

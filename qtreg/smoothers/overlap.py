@@ -6,12 +6,13 @@ import numpy as np
 
 from qtreg._options import check_numbers, count_of
 from qtreg._typing import BoolArray, FloatArray
-from qtreg.errors import IdentificationWarning, Note, OptionError
+from qtreg.errors import IdentificationError, IdentificationWarning, Note, OptionError
 
 DEFAULT_TRIM = 0.001
 CERTAIN = 1e-7
 # Weighting that costs an arm more than three quarters of its rows.
 POOR_OVERLAP = 4.0
+_NEARLY_SEPARATED = 0.75
 
 
 class Trim(NamedTuple):
@@ -48,6 +49,27 @@ class Trim(NamedTuple):
         return keep & (fitted >= max(self.low - 1e-12, CERTAIN))
 
 
+def check_overlap(
+    fitted: FloatArray, z: FloatArray, weights: FloatArray, keep: BoolArray, trim: Trim, name: str
+) -> None:
+    """Refuse a score that separates the instrument's values, or a trim that leaves only one."""
+    on, off = (weights > 0) & (z == 1), (weights > 0) & (z == 0)
+    if not (on.any() and off.any()):
+        raise IdentificationError(f"Only one value of {name!r} is left in the rows used.")
+    if np.where(on, fitted, np.inf).min() > np.where(off, fitted, -np.inf).max() + CERTAIN:
+        raise IdentificationError(
+            f"The controls predict {name!r} perfectly, so no rows with it on and off can be "
+            "compared. Drop the controls that determine it; propensity='cells' needs discrete "
+            "controls."
+        )
+    if not ((on & keep).any() and (off & keep).any()):
+        raise IdentificationError(
+            f"Trimming to [{trim.low:g}, {trim.high:g}] leaves no rows at one value of {name!r}: "
+            f"the propensity score runs from {fitted.min():.3g} to {fitted.max():.3g}. Use a "
+            "smaller trim or fewer controls."
+        )
+
+
 def trimming_notes(
     fitted: FloatArray, z: FloatArray, keep: BoolArray, trim: Trim, name: str
 ) -> list[Note]:
@@ -75,6 +97,15 @@ def overlap_notes(
     p: FloatArray, z: FloatArray, weights: FloatArray, on_only: bool, name: str
 ) -> list[Note]:
     """Warn if inverse weighting rests on a small part of the rows at either value."""
+    used = weights > 0
+    low, high = p[used & (z == 1)].min(), p[used & (z == 0)].max()
+    apart = np.average((p < low - CERTAIN) | (p > high + CERTAIN), weights=weights)
+    if apart > _NEARLY_SEPARATED and min(used @ z, used @ (1 - z)) >= 10:
+        text = (
+            f"Overlap is poor: the controls predict {name!r} almost perfectly. For {apart:.0%} of "
+            "the rows, none at its other value has a like score. Drop the controls that do so."
+        )
+        return [Note(text, IdentificationWarning)]
     shares, target = weights / weights.sum(), p if on_only else np.ones(len(p))
     losses = {}
     for value, member, chance in [(0, 1 - z, 1 - p), (1, z, p)][: 1 if on_only else 2]:
@@ -86,11 +117,10 @@ def overlap_notes(
     value, (loss, rows) = max(losses.items(), key=lambda item: item[1])
     if loss <= POOR_OVERLAP:
         return []
-    used = p[weights > 0]
     text = (
-        f"Overlap is poor: the propensity score runs from {used.min():.3g} to {used.max():.4g}, "
-        f"and weighting makes the {rows:,} rows with {name!r} {'on' if value else 'off'} worth "
-        f"about {max(rows / loss, 1):,.0f}. Estimates and standard errors may be unreliable. "
-        "Use trim=0.05, or fewer controls."
+        f"Overlap is poor: the propensity score runs from {p[used].min():.3g} to "
+        f"{p[used].max():.4g}, and weighting makes the {rows:,} rows with {name!r} "
+        f"{'on' if value else 'off'} worth about {max(rows / loss, 1):,.0f}. Estimates and "
+        "standard errors may be unreliable. Use trim=0.05, or fewer controls."
     )
     return [Note(text, IdentificationWarning)]

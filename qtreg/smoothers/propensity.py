@@ -8,11 +8,11 @@ import numpy as np
 
 from qtreg._options import check_choice
 from qtreg._typing import FloatArray
-from qtreg.errors import IdentificationError, InferenceWarning, Note, OptionError, QtregError
+from qtreg.errors import InferenceWarning, Note, OptionError, QtregError
 from qtreg.smoothers.base import Regression, RowFunction, Rows, Score, Smoother, by_rows
 from qtreg.smoothers.crossfit import CrossFitted, CrossFittedScore
 from qtreg.smoothers.local import LocalLogit, LocalPolynomial
-from qtreg.smoothers.overlap import CERTAIN, Trim, overlap_notes, trimming_notes
+from qtreg.smoothers.overlap import CERTAIN, Trim, check_overlap, overlap_notes, trimming_notes
 from qtreg.smoothers.parametric import IndexScore, KnownScore
 from qtreg.smoothers.projection import Cells, ProjectedScore, Projection, Scaled, with_constant
 from qtreg.smoothers.series import SeriesLogit
@@ -148,21 +148,7 @@ class FirstStep:
         self.keep = self.trim.keeps(self.fitted, self.on_only)
         self.p = np.clip(self.fitted, CERTAIN, 1 - CERTAIN)
         self.weights = weights * self.keep
-        if not (self.weights @ self.z > 0 and self.weights @ (1 - self.z) > 0):
-            raise IdentificationError(self._no_overlap())
-
-    def _no_overlap(self) -> str:
-        if (np.abs(self.fitted - self.z) < 1e-3).mean() > 0.5:
-            return (
-                f"The controls predict {self.name!r} perfectly, so no rows with it on and off can "
-                "be compared. Drop the controls that determine it; propensity='cells' needs "
-                "discrete controls."
-            )
-        return (
-            f"Trimming to [{self.trim.low:g}, {self.trim.high:g}] leaves no rows at one value of "
-            f"{self.name!r}: the propensity score runs from {self.fitted.min():.3g} to "
-            f"{self.fitted.max():.3g}. Use a smaller trim."
-        )
+        check_overlap(self.fitted, self.z, weights, self.keep, self.trim, self.name)
 
 
 class _Sum:

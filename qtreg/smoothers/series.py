@@ -60,7 +60,7 @@ class SeriesLogit(Smoother):
             if best is None or (criterion < least and score.separated <= best.separated):
                 best, least = score, criterion
                 best.kind, best.regression = "flexible", SeriesRegression(basis, family)
-                best.label = f"series logit, degree {degree}, {basis.shape[1]} terms"
+                best.label = f"series, degree {degree}"
         assert best is not None
         return best
 

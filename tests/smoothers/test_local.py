@@ -81,7 +81,8 @@ def test_bias_falls_with_the_power_of_the_kernels_order(smoother, order):
     x = np.linspace(-1, 1, 601)
     truth = 0.5 + 0.3 * np.cos(5 * x)
     options = {"kernel": "biweight", "kernel_order": order}
-    fits = [fitted(smoother(bandwidth=h, **options), x[:, None], truth)[300] for h in (0.3, 0.15)]
+    arguments = x[:, None], truth, np.ones(601), ["x"]
+    fits = [smoother(bandwidth=h, **options)._fit(*arguments).fitted[300] for h in (0.3, 0.15)]
     assert np.log2((fits[0] - 0.8) / (fits[1] - 0.8)) == pytest.approx(order, abs=0.5)
 
 

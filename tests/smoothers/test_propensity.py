@@ -147,11 +147,20 @@ def test_an_empty_cell_is_trimmed_with_a_warning(propensity):
     assert "12 rows of 600 trimmed" in step.notes[0].text and "is empty" in step.notes[0].text
 
 
-@pytest.mark.parametrize("propensity", ["logit", "probit", "cells", "series"])
+@pytest.mark.parametrize(
+    "propensity", [*(p for p in PROPENSITIES if p != "constant"), PIPELINE], ids=str
+)
 def test_a_perfectly_predicted_instrument_is_an_error(propensity):
     x, _, w, _ = sample()
     with pytest.raises(IdentificationError, match="predict 'z' perfectly"):
         fit_propensity(propensity, x, (x[:, 1] > 0) * 1.0, w)
+
+
+def test_a_nearly_separated_instrument_warns_even_if_scores_are_moderate():
+    x = np.linspace(-1, 1, 400)
+    z = (x + 0.05 * np.cos(np.arange(400)) > 0) * 1.0
+    step = fit_propensity(LogisticRegression(C=0.01), x[:, None], z, np.ones(400))
+    assert step.keep.all() and "almost perfectly" in step.notes[0].text
 
 
 def test_poor_overlap_warns_and_trimming_cures_it():

@@ -11,6 +11,7 @@ from qtreg.errors import OptionError
 from qtreg.inference.clusters import score_covariance
 from qtreg.inference.covariance import Covariance, check_keys
 from qtreg.models.binary import BinaryModel, check_compliers
+from qtreg.models.compliers.diagnostics import complier_tables
 from qtreg.models.late.estimate import LATEEstimate
 from qtreg.models.late.options import Plan, make_plan
 from qtreg.models.late.results import LATEResults
@@ -122,8 +123,9 @@ class LATE(BinaryModel):
         facts = [("Estimand", short), ("Method", _METHODS[recipe.method] + variant)]
         facts += plan.step.facts() + estimate.shares.facts() * (not estimate.exogenous_treatment)
         extras = {
+            **complier_tables(design, plan.step),
+            "shares": list(estimate.shares),
             "method": recipe.method,
-            "shares": estimate.shares._asdict(),
             "bandwidths": plan.bandwidths and asdict(plan.bandwidths),
         }
         return model._report(

@@ -12,18 +12,21 @@ from qtreg.design.design import Design
 from qtreg.errors import OptionError, UnavailableError, announce
 from qtreg.inference.confidence_set import ConfidenceSet
 from qtreg.inference.outcomes import normal_critical_value
+from qtreg.models.compliers.results import ComplierResults
 from qtreg.models.late.bandwidths import PlugInBandwidths
 from qtreg.models.late.estimate import LATEEstimate
 from qtreg.models.late.options import Plan, uses_plug_in
 from qtreg.models.late.robust_set import ReducedForm, accepted_effects
 from qtreg.models.late.subgroups import subgroup_table
 from qtreg.models.late.unconfounded import Assignment, Tester, UnconfoundednessTest
-from qtreg.results.base import Results
-from qtreg.smoothers.propensity import is_known, read_known
+from qtreg.smoothers.propensity import FirstStep, is_known, read_known
 
 
-class LATEResults(Results):
-    """Results of ``LATE``: one effect, named after the treatment."""
+class LATEResults(ComplierResults):
+    """Results of ``LATE``: one effect, named after the treatment.
+
+    For the LATT, ``shares`` are those among the rows with the instrument on.
+    """
 
     _comparisons = ()
 
@@ -31,11 +34,6 @@ class LATEResults(Results):
     def method(self) -> str:
         """The method used, which ``method="auto"`` chooses from the data."""
         return self._record.extras["method"]
-
-    @property
-    def shares(self) -> pd.Series:
-        """The shares of the three types; for the LATT, among rows with the instrument on."""
-        return pd.Series(self._record.extras["shares"], name="share")
 
     @property
     def plugin_bandwidths(self) -> PlugInBandwidths:
@@ -135,6 +133,10 @@ class LATEResults(Results):
             check_flag("drop_violations", drop_violations),
         )
         return subgroup_table(tester, self.model._design, by, drop)
+
+    def _first_step(self) -> tuple[Design, FirstStep]:
+        self._record.need_data("A mean of other terms")
+        return self.model._plan.design, self.model._plan.step
 
     def _tester(self, controls: Any, propensity: Any) -> Tester:
         live = self._record.need_data("The test of unconfoundedness")

@@ -23,6 +23,7 @@ from qtreg.models.binary import weak_instrument_notes
 from qtreg.models.late.contrast import Recipe
 from qtreg.models.late.estimate import LATEEstimate, MeanEstimate, suited_to_outcome
 from qtreg.results.summary import format_numbers
+from qtreg.smoothers.local import LocalSmoother
 from qtreg.smoothers.overlap import Trim
 from qtreg.smoothers.propensity import FirstStep, fit_propensity
 
@@ -88,19 +89,22 @@ class Assignment(NamedTuple):
         controls = np.column_stack([np.ones(len(weights)), self.controls[rows]])
         redundant = dependent_columns(controls, controls.T @ controls)
         kept = [j for j in range(controls.shape[1]) if j not in redundant]
-        propensity, names = self.propensity, ["const", *self.names]
+        controls, names = controls[:, kept], [["const", *self.names][j] for j in kept]
+        propensity = self.propensity
         if isinstance(propensity, np.ndarray):
             propensity = propensity[rows]
         elif len(kept) == 1:
             propensity = "constant"
+        elif isinstance(propensity, LocalSmoother):
+            propensity = propensity._narrowed(self.controls, self.names, controls, names)
         return fit_propensity(
             propensity,
-            controls[:, kept],
+            controls,
             self.values[rows],
             weights,
             trim=trim,
             name=self.name,
-            names=[names[j] for j in kept],
+            names=names,
             on_only=True,
         )
 

@@ -160,6 +160,13 @@ def test_results_survive_pickling_and_saving(data, tmp_path):
         loaded.conf_set()
 
 
+def test_with_cells_the_compliers_mean_is_the_effect_on_a_control_times_d(data):
+    options = {"formula": "y ~ d | z | cell + g", "propensity": "cells"}
+    expected, results = fit(data.assign(y=data.g * data.d), **options), fit(data, **options)
+    for means in (results.complier_means(), results.complier_means("g")):
+        assert means.loc["g", "compliers"] == pytest.approx(expected.params["d"])
+
+
 def test_doubtful_standard_errors_warn(data):
     with pytest.warns(InferenceWarning, match="doubly_robust"):
         fit(data, propensity=LogisticRegression())
