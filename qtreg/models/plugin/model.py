@@ -45,12 +45,17 @@ class PlugInIVQR(Model):
     --------
     >>> import qtreg
     >>> data = qtreg.datasets.load("401k")
-    >>> model = PlugInIVQR.from_formula("nettfa ~ p401k | e401k + inc + age", data)
+    >>> model = qtreg.PlugInIVQR.from_formula("nettfa ~ p401k | e401k + inc + age", data)
     >>> model.fit(q=[0.5, 0.9], cov_type="none").params.loc["p401k"].round().tolist()
     [9.0, 31.0]
     """
 
     _title = "Plug-in IVQR: unconditional quantile effects"
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The one reported term, the treatment, under the name that statsmodels gives it."""
+        return self.roles.endogenous
 
     @strict_keywords
     def fit(
