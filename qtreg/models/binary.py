@@ -62,7 +62,7 @@ class BinaryModel(Model):
 def check_binary(design: Design, estimator: str) -> Design:
     """Return the design with its one treatment coded 0 and 1; call this from ``_adopt``."""
     treatments, instruments = design.roles.endogenous, design.instrument_names
-    if not instruments:
+    if not instruments or not treatments:
         raise FormulaError(
             f"{estimator} needs a treatment and an instrument, as in y ~ d | z + x. "
             "For an exogenous treatment write y ~ d | d | x."

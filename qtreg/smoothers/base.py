@@ -58,6 +58,8 @@ class Score(ABC):
         ``"known"``, ``"parametric"`` or ``"flexible"``.
     fitted
         One value for each row. A linear fit may leave [0, 1].
+    closed_form
+        Whether ``linearise`` is exact.
     regression
         The regression of other targets that goes with this kind of fit.
     """
@@ -67,6 +69,7 @@ class Score(ABC):
     fitted: FloatArray
     regression: Regression
     notes: tuple[Note, ...] = ()
+    closed_form = True
 
     @abstractmethod
     def refit(self, weights: FloatArray) -> "Score":

@@ -54,7 +54,7 @@ class CrossFitted(Smoother):
 class CrossFittedScore(Score):
     """Out-of-fold probabilities. Other targets are regressed on a polynomial."""
 
-    kind = "flexible"
+    kind, closed_form = "flexible", False
 
     def __init__(
         self, recipe: CrossFitted, controls: FloatArray, z: FloatArray, weights: FloatArray

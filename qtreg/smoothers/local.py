@@ -186,7 +186,7 @@ class LocalLogit(LocalSmoother):
 class LocalScore(Score):
     """A local polynomial or local logit fit of the instrument."""
 
-    kind = "flexible"
+    kind, closed_form = "flexible", False
     regression: LocalRegression
 
     def __init__(

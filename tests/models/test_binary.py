@@ -74,6 +74,11 @@ def test_other_models_are_refused(data, formula, error, message):
         fit(data, formula)
 
 
+def test_arrays_without_a_treatment_are_refused(data):
+    with pytest.raises(FormulaError, match="needs a treatment"):
+        LATE(data.y, data[["x"]], None, data.z)
+
+
 def test_no_compliers_is_an_error(data):
     with pytest.raises(IdentificationError, match="no compliers"):
         fit(pd.concat([data.assign(z=0), data.assign(z=1)]))

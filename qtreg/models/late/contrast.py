@@ -81,7 +81,10 @@ class _Arm:
             if recipe.normalize:
                 scaled -= centre
             values, derivative = scaled * self._loads[:, None], scaled * slope
-            if not recipe.normalize:
+            if not recipe.normalize and recipe.treated and not step.score.closed_form:
+                # A flexible score sums to the count of z, which needs no regression to explain it.
+                values -= np.outer(step.weights * step.z, centre)
+            elif not recipe.normalize:
                 values -= np.outer(self._divisors, centre)
                 derivative -= centre * (recipe.treated and recipe.method == "ipw")
         else:

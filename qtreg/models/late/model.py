@@ -55,6 +55,11 @@ class LATE(BinaryModel):
     _title = "Average effect for compliers"
     _plan: Plan
 
+    @property
+    def exog_names(self) -> list[str]:
+        """The one term reported, under the name that statsmodels gives the regressors."""
+        return self.roles.endogenous
+
     @strict_keywords
     def fit(
         self,
