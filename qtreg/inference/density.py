@@ -19,10 +19,12 @@ KERNELS: dict[str, Callable[[FloatArray], FloatArray]] = {
     "biweight": lambda u: np.maximum(1 - u * u, 0) ** 2 * (15 / 16),
     "triangular": lambda u: np.maximum(1 - np.abs(u), 0),
     "uniform": lambda u: 0.5 * (np.abs(u) <= 1),
+    # statsmodels' Epanechnikov kernel, which is narrower than Stata's by a factor of sqrt(5).
+    "epa": lambda u: np.maximum(1 - u * u, 0) * 0.75,
 }
 RULES = ("silverman", "hsheather", "bofinger", "chamberlain", "sd")
 # statsmodels' short names for the kernels that are the same here.
-_SHORT_NAMES = {"epa": "epanechnikov", "gau": "gaussian", "biw": "biweight"}
+_SHORT_NAMES = {"gau": "gaussian", "biw": "biweight"}
 
 
 @dataclass(frozen=True)
@@ -53,14 +55,7 @@ class Density:
         """Return the rule's bandwidth for residuals of scale one."""
         if self.bandwidth in ("silverman", "sd"):
             return (0.9 if self.bandwidth == "silverman" else 1.0) * size**-0.2
-        from statsmodels.regression import quantile_regression as rules
-
-        by_name = {
-            "hsheather": rules.hall_sheather,
-            "bofinger": rules.bofinger,
-            "chamberlain": rules.chamberlain,
-        }
-        width = by_name[str(self.bandwidth)](size, q)
+        width = _rank_width(str(self.bandwidth), size, q)
         while width >= min(q, 1 - q):
             width /= 2
         return float(ndtri(q + width) - ndtri(q - width))
@@ -68,6 +63,20 @@ class Density:
     def at_zero(self, residuals: FloatArray, bandwidth: float) -> FloatArray:
         """Return each row's contribution to the density of the residuals at zero."""
         return KERNELS[self.kernel](residuals / bandwidth) / bandwidth
+
+
+def _rank_width(rule: str, size: int, q: float) -> float:
+    """Return a rule's half-width on the scale of the ranks.
+
+    statsmodels has these too, but its ``bofinger`` takes the normal density at twice the quantile.
+    """
+    x, z = float(ndtri(q)), float(ndtri(0.975))
+    shape = math.exp(-x * x) / (2 * math.pi * (2 * x * x + 1))
+    if rule == "hsheather":
+        return (1.5 * z * z * shape / size) ** (1 / 3)
+    if rule == "bofinger":
+        return (4.5 * shape**2 / size) ** (1 / 5)
+    return z * math.sqrt(q * (1 - q) / size)
 
 
 def check_bandwidths(bandwidth: Any) -> tuple[float, ...]:

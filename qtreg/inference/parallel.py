@@ -82,7 +82,10 @@ def _send(
     # As an array, the payload is memory-mapped by loky and scattered once by Dask.
     payload, token = np.frombuffer(buffer.getbuffer(), dtype=np.uint8), uuid.uuid4().hex
     step = min(max(1, len(items) // (_TASKS_PER_WORKER * max(workers, 1))), _LARGEST_TASK)
-    with joblib.Parallel(n_jobs, return_as="generator", batch_size=1, max_nbytes="32K") as pool:
+    # The multiprocessing backend cannot hand over answers as they come.
+    streams = joblib.parallel.get_active_backend()[0].supports_return_generator
+    return_as = "generator" if streams else "list"
+    with joblib.Parallel(n_jobs, return_as=return_as, batch_size=1, max_nbytes="32K") as pool:
         yield from pool(
             joblib.delayed(_work)(token, payload, items[start : start + step])
             for start in range(0, len(items), step)

@@ -24,7 +24,9 @@ def covariance(results, **options):
     return results.get_robustcov_results("bootstrap", reps=40, **options).cov_params()
 
 
-@pytest.mark.parametrize(("backend", "workers"), [("loky", 2), ("threading", 3)])
+@pytest.mark.parametrize(
+    ("backend", "workers"), [("loky", 2), ("threading", 3), ("multiprocessing", 2)]
+)
 def test_local_backends_give_the_same_numbers(results, backend, workers):
     with joblib.parallel_config(backend=backend):
         parallel = covariance(results, n_jobs=workers)
