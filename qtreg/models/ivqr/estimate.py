@@ -10,7 +10,7 @@ import numpy as np
 from qtreg._options import list_quantiles
 from qtreg._typing import FloatArray
 from qtreg.design.design import Design
-from qtreg.errors import ConvergenceWarning, Note
+from qtreg.errors import ConvergenceWarning, Note, UnavailableError
 from qtreg.inference.density import Density
 from qtreg.inference.estimate import Estimate
 from qtreg.inference.moments import MomentInfluence, QuantileMoments
@@ -63,6 +63,13 @@ class InstrumentedEstimate(LinearEstimate):
 
     def exogenous(self) -> Estimate:
         """Return the ordinary quantile regression."""
+        instruments = self.design.instruments.T
+        if all(any(np.array_equal(d, z) for z in instruments) for d in self.design.endog.T):
+            # The two would differ by rounding alone, and so would their influences.
+            raise UnavailableError(
+                "The treatment is its own instrument, so this fit already takes it as exogenous. "
+                "To compare the two, fit with an excluded instrument."
+            )
         return QuantRegEstimate(self.design, self.quantiles)
 
     @abstractmethod

@@ -88,3 +88,9 @@ def test_rearranged_predictions_do_not_cross():
     )
     assert (np.diff(plain, axis=1) < 0).any()
     np.testing.assert_array_equal(sorted_, np.sort(plain, axis=1))
+
+
+def test_exogeneity_is_not_tested_when_the_treatment_is_its_own_instrument():
+    model = IVQR.from_formula("ltotqty ~ lavgprc | lavgprc | 1", qtreg.datasets.load("fish"))
+    with pytest.raises(qtreg.QtregError, match="its own instrument"):
+        model.fit([0.25, 0.5]).ks_test("exogeneity")
