@@ -1,7 +1,6 @@
 """Results that are sets, not point estimates."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from numbers import Real
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -14,97 +13,22 @@ from qtreg.models.misclassified import plots
 from qtreg.models.misclassified.identified import ONE_SIDED, TWO_SIDED
 from qtreg.models.misclassified.rates import Rates, RatesRegion
 from qtreg.models.misclassified.record import SetRecord
-from qtreg.models.misclassified.reduced_form import ReducedFormResults, beyond
+from qtreg.models.misclassified.reduced_form import beyond
 from qtreg.models.misclassified.summary import summarise
-from qtreg.results.coefficients import UnknownQuantileError
-from qtreg.results.interop import SavedModel
+from qtreg.models.misclassified.view import SetView
 from qtreg.results.storage.savable import Savable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from statsmodels.iolib.summary import Summary
 
-_POINT_MEMBERS = ("params", "bse", "tvalues", "pvalues", "conf_int", "conf_band", "cov_params")
 
-
-class MisclassifiedResults(Savable):
+class MisclassifiedResults(SetView, Savable):
     """Read-only bounds and confidence sets for the effect, at one quantile or many.
 
     There is no point estimate. With a list of ``q``, sets come as Series by quantile, and
     ``results[0.5]`` or iteration gives one-quantile results.
     """
-
-    _record: SetRecord
-    _columns: list[int]
-    _scalar: bool
-
-    def __init__(self, record: SetRecord, column: int | None = None) -> None:
-        columns = list(range(len(record.quantiles))) if column is None else [column]
-        scalar = record.scalar or column is not None
-        vars(self).update(_record=record, _columns=columns, _scalar=scalar)
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        raise AttributeError(f"Results are read-only, so {name!r} cannot be set. Fit again.")
-
-    def __delattr__(self, name: str) -> None:
-        raise AttributeError(f"Results are read-only, so {name!r} cannot be deleted.")
-
-    def __getattr__(self, name: str) -> Any:
-        cure = ": there is no point estimate. Use conf_set(), identified_set() or reduced_form"
-        raise AttributeError(f"These results have no {name!r}{cure * (name in _POINT_MEMBERS)}.")
-
-    def __getitem__(self, q: float) -> Self:
-        quantiles = self._record.quantiles[self._columns]
-        gaps = np.abs(quantiles - (float(q) if isinstance(q, Real) else np.nan))
-        if not gaps.min() < 1e-9:
-            raise UnknownQuantileError(
-                f"q={q!r} was not fitted. These results have {list_quantiles(quantiles)}."
-            )
-        return type(self)(self._record, self._columns[gaps.argmin()])
-
-    def __iter__(self) -> Iterator[Self]:
-        return (type(self)(self._record, column) for column in self._columns)
-
-    def __len__(self) -> int:
-        return len(self._columns)
-
-    def __repr__(self) -> str:
-        about, where = self._record.description, list_quantiles(self._index)
-        return f"<{about.estimator} results for {about.outcome} at {where}; see .summary()>"
-
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()
-
-    @property
-    def q(self) -> Any:
-        """The quantile, or the list of them."""
-        return float(self._index[0]) if self._scalar else self._index.tolist()
-
-    @property
-    def nobs(self) -> int:
-        """The number of rows used."""
-        return self._record.description.nobs
-
-    @property
-    def cov_type(self) -> str:
-        """The kind of covariance."""
-        return self._record.reduced_form.cov_type
-
-    @property
-    def model(self) -> Any:
-        """The model that was fitted. A saved file keeps only its names and formula."""
-        about, live = self._record.description, self._record.reduced_form._record.live
-        return live.model if live else SavedModel(about, about.endogenous + about.controls)
-
-    @property
-    def notes(self) -> list[str]:
-        """The notes and warnings that stand under the summary."""
-        return [note.text for note in self._record.description.notes]
-
-    @property
-    def reduced_form(self) -> ReducedFormResults:
-        """The lower bound on the effect, with its standard error, band and ``no_effect_test()``."""
-        return self._record.reduced_form[self.q] if self._scalar else self._record.reduced_form
 
     @property
     def rates_region(self) -> RatesRegion | None:
@@ -292,6 +216,9 @@ class MisclassifiedResults(Savable):
             )
         return plots.by_rate(record, self._columns[0], ax)
 
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
     def _to_saved(self) -> Mapping[str, Any]:
         column = self._columns[0] if self._scalar else None
         return {"record": self._record.pack(self._columns), "column": column}
@@ -300,14 +227,6 @@ class MisclassifiedResults(Savable):
     def _from_saved(cls, state: Mapping[str, Any]) -> Self:
         record, column = SetRecord.unpack(state["record"]), state["column"]
         return cls(record, None if column is None else range(len(record.quantiles))[column])
-
-    @property
-    def _index(self) -> pd.Index:
-        return pd.Index(self._record.quantiles[self._columns], name="q")
-
-    def _sets(self, sets: Sequence[list[Interval]], alpha: float | None, name: str) -> Any:
-        found = [ConfidenceSet(list(intervals), alpha) for intervals in sets]
-        return found[0] if self._scalar else pd.Series(found, index=self._index, name=name)
 
     def _need_treatment(self, what: str) -> SetRecord:
         if self._record.region is None:
