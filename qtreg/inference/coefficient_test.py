@@ -7,7 +7,7 @@ from qtreg._typing import FloatArray
 from qtreg._weighted import robust_scale
 from qtreg.inference.clusters import Clusters, score_covariance
 from qtreg.inference.density import Density
-from qtreg.inference.moments import QuantileMoments, bread_and_heights, find_bread, tied_score
+from qtreg.inference.moments import QuantileMoments, bread_and_heights, find_bread, quantile_scores
 from qtreg.inference.restrictions import wald_statistic
 
 _SCALE_CAP = 4.0
@@ -22,6 +22,8 @@ class CoefficientTest:
         The design in orthonormal coordinates, as columns by rows.
     selector : ndarray
         Maps coefficients in those coordinates to the ones tested.
+    widest : float
+        A limit on the bandwidth that a rule chooses.
     """
 
     def __init__(
@@ -31,13 +33,23 @@ class CoefficientTest:
         weights: FloatArray,
         density: Density,
         clusters: Clusters | None = None,
+        widest: float = np.inf,
     ) -> None:
         self._moments = QuantileMoments(weights, columns.T, columns.T, weights)
         self._selector, self._density, self._clusters = selector, density, clusters
+        self._widest = widest
 
-    def bread(self, residuals: FloatArray, q: float) -> FloatArray:
+    def bandwidth(self, residuals: FloatArray, q: float) -> float:
+        """Return the given bandwidth, or the rule's for these residuals."""
+        density = self._density
+        if not isinstance(density.bandwidth, str):
+            return density.bandwidth[0]
+        scale = robust_scale(residuals, self._moments.weights)
+        scale = _capped(scale, residuals, q)
+        return min(scale * density.per_unit_scale(len(residuals), q), self._widest)
+
+    def bread(self, residuals: FloatArray, bandwidth: float) -> FloatArray:
         """Return the matrix that turns the regression's scores into the tested coefficients."""
-        bandwidth = self._bandwidth(residuals, q)
         return self._selector @ find_bread(self._moments, residuals, self._density, bandwidth)
 
     def response(
@@ -45,7 +57,7 @@ class CoefficientTest:
     ) -> tuple[FloatArray, FloatArray]:
         """Return the bread, and how the tested coefficients move when ``shifts`` add to y."""
         moments, density = self._moments, self._density
-        bandwidth = self._bandwidth(residuals, q)
+        bandwidth = self.bandwidth(residuals, q)
         inverse, heights = bread_and_heights(moments, residuals, density, bandwidth)
         bread = self._selector @ inverse
         return bread, bread @ (moments.regressors.T @ (shifts.T * (moments.weights * heights)).T)
@@ -56,26 +68,32 @@ class CoefficientTest:
         if self._clusters is None:
             loadings = bread @ moments.spread
             return q * (1 - q) * loadings @ loadings.T
-        tied = tied_score(residuals, moments.weights, q)
-        scores = moments.weights * np.where(residuals == 0, tied, q - (residuals < 0))
+        scores = moments.weights * quantile_scores(residuals, moments.weights, q)
         return score_covariance((bread @ moments.regressors.T * scores).T, self._clusters)
 
     def statistic(self, tested: FloatArray, residuals: FloatArray, q: float) -> float:
         """Return the Wald statistic of the ``tested`` coefficients."""
-        covariance = self.covariance(self.bread(residuals, q), residuals, q)
-        statistic, rank = wald_statistic(tested, covariance)
+        bread = self.bread(residuals, self.bandwidth(residuals, q))
+        return self._wald(tested, bread, residuals, q)
+
+    def score_statistic(self, residuals: FloatArray, q: float) -> float:
+        """Return the score statistic, from the residuals of a fit without the tested columns.
+
+        It is the Wald statistic of one Newton step from that fit. The level of the density scales
+        the step and its error alike, so it cancels.
+        """
+        moments, bread = self._moments, self.bread(residuals, self.bandwidth(residuals, q))
+        step = bread @ moments.total(quantile_scores(residuals, moments.weights, q))
+        return self._wald(step, bread, residuals, q)
+
+    def _wald(
+        self, tested: FloatArray, bread: FloatArray, residuals: FloatArray, q: float
+    ) -> float:
+        statistic, rank = wald_statistic(tested, self.covariance(bread, residuals, q))
         # A perfect fit leaves no variance, and then any coefficient but zero is evidence.
         if rank == 0 or np.isnan(statistic):
             return np.inf if tested.any() else 0.0
         return statistic
-
-    def _bandwidth(self, residuals: FloatArray, q: float) -> float:
-        density = self._density
-        if not isinstance(density.bandwidth, str):
-            return density.bandwidth[0]
-        scale = robust_scale(residuals, self._moments.weights)
-        scale = _capped(scale, residuals, q)
-        return scale * density.per_unit_scale(len(residuals), q)
 
 
 def _capped(scale: float, residuals: FloatArray, q: float) -> float:

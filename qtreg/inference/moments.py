@@ -202,6 +202,11 @@ def tied_score(residuals: FloatArray, weights: FloatArray, q: float) -> float:
     return float(min(max(-untied / tied, q - 1), q))
 
 
+def quantile_scores(residuals: FloatArray, weights: FloatArray, q: float) -> FloatArray:
+    """Return q - 1{residual < 0}, with the centring score for rows on the fit."""
+    return np.where(residuals == 0, tied_score(residuals, weights, q), q - (residuals < 0))
+
+
 def _inverse(matrix: FloatArray) -> FloatArray | None:
     sizes = np.abs(matrix).max(axis=0)
     if not sizes.min() > 0:

@@ -15,7 +15,6 @@ from qtreg.inference.outcomes import HypothesisTest
 from qtreg.inference.restrictions import wald_statistic
 from qtreg.models.ivqr.estimate import NO_ROOT, InstrumentedEstimate, Solved, moments_of, search
 from qtreg.models.ivqr.problem import InverseProblem, Trial
-from qtreg.solvers.quantile_lp import QuantileLP
 
 
 class AllInstrumentsEstimate(InstrumentedEstimate):
@@ -26,19 +25,13 @@ class AllInstrumentsEstimate(InstrumentedEstimate):
         super().__init__(design, pilot.quantiles)
         self._pilot = pilot
         self._problem = InverseProblem(design, design.instruments, design.weights)
-        self._controls = (
-            QuantileLP(design.controls, design.weights) if design.controls.size else None
-        )
-        self._adopt(self._refine(self._problem, self._controls, pilot.solved), NO_ROOT)
+        self._adopt(self._refine(self._problem, pilot.solved), NO_ROOT)
 
     def solve(self, weights: FloatArray) -> list[Solved]:
         """Repeat both steps."""
-        controls = self._controls and self._controls.reweighted(weights)
-        return self._refine(self._problem.reweighted(weights), controls, self._pilot.solve(weights))
+        return self._refine(self._problem.reweighted(weights), self._pilot.solve(weights))
 
-    def _refine(
-        self, problem: InverseProblem, controls: QuantileLP | None, pilots: list[Solved]
-    ) -> list[Solved]:
+    def _refine(self, problem: InverseProblem, pilots: list[Solved]) -> list[Solved]:
         moments, solved = moments_of(self.design, problem), []
         is_control = np.ones(len(self.terms), dtype=bool)
         is_control[self.design.endogenous] = False
@@ -47,7 +40,7 @@ class AllInstrumentsEstimate(InstrumentedEstimate):
             contrast, combination = weigh_instruments(problem, start)
             found = search(problem.combined(contrast), start._replace(gamma=contrast @ start.gamma))
             params = problem.params(found.trial)
-            if controls is not None:
+            if controls := problem.controls:
                 # Equation (11): the controls' coefficients come from a fit without instruments.
                 outcome = problem.outcome(found.trial.effects)
                 params[is_control] = controls.solve(outcome, q, params[is_control]).coef

@@ -61,6 +61,8 @@ class InverseProblem:
     def reweighted(self, weights: FloatArray) -> Self:
         """Return the same problem under other weights."""
         other = copy.copy(self)
+        if controls := vars(self).get("controls"):
+            other.controls = controls.reweighted(weights)
         vars(other).update(units=self.units, weights=weights, lp=self.lp.reweighted(weights))
         return other
 
@@ -77,6 +79,12 @@ class InverseProblem:
         spreads = np.sqrt(shares @ (self.endog - shares @ self.endog) ** 2)
         levels = np.abs(self.endog[0])
         return robust_scale(self.y, shares) / np.where(spreads > 1e-12 * levels, spreads, levels)
+
+    @cached_property
+    def controls(self) -> QuantileLP | None:
+        """The regression without the instruments, or None if that leaves no column."""
+        matrix = np.delete(self.lp.matrix, self.place, axis=1)
+        return QuantileLP(matrix, self.weights) if matrix.size else None
 
     def outcome(self, effects: FloatArray) -> FloatArray:
         """Return y - D a."""
@@ -103,6 +111,13 @@ class InverseProblem:
         """Return the trial at other effects if they lie in the same linear piece."""
         solution = self.lp.reuse(trial.solution, self.outcome(effects))
         return None if solution is None else Trial(effects, self.contrast @ solution.coef, solution)
+
+    def restricted_residuals(self, trial: Trial) -> FloatArray:
+        """Return the residuals at a trial's effects of the regression on the controls alone."""
+        outcome = self.outcome(trial.effects)
+        if self.controls is None:
+            return outcome
+        return trial._replace(solution=self.controls.solve(outcome, trial.solution.q)).residuals
 
     def distance(self, trial: Trial) -> float:
         """Return how far the fit must move, in units of y, for gamma to be zero."""

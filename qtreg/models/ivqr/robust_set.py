@@ -10,6 +10,7 @@ from scipy.special import chdtrc, chdtri
 
 from qtreg._options import check_integer, check_numbers, list_names, strict_keywords
 from qtreg._typing import FloatArray
+from qtreg._weighted import robust_scale
 from qtreg.errors import OptionError, UnavailableError
 from qtreg.inference.coefficient_test import CoefficientTest
 from qtreg.inference.confidence_set import ConfidenceSet, invert_test
@@ -21,6 +22,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _WINDOW_GROWTHS = 3
+# In residual scales: the Wald test's linearisation fails once the instruments move the fit so far.
+_LINEAR_RANGE = 0.25
+_BEYOND_DOUBT = 1e-6
 
 
 class Objective:
@@ -28,6 +32,10 @@ class Objective:
 
     The regression is on the instruments themselves. Fitted treatments would not do: with several
     weak instruments they are fitted to the endogenous part of the treatment.
+
+    A far-fetched effect can leave the fit in a gap between the treated and the rest. The density
+    there is near zero, so the Wald test passes however large the coefficients are. Where they are
+    large, the score form of the test takes over. At the true effects the two agree in the limit.
 
     Attributes
     ----------
@@ -50,6 +58,11 @@ class Objective:
         residuals = start.residuals
         bread, slopes = test.response(problem.endog, residuals, q)
         self.scales = _standard_errors(slopes, test.covariance(bread, residuals, q), problem.units)
+        # The second scale stands in when the estimate is itself far-fetched.
+        plain = problem.y - problem.lp.matrix @ problem.lp.project(problem.y)
+        self._range = _LINEAR_RANGE * min(
+            robust_scale(each, problem.weights) for each in (residuals, plain)
+        )
 
     def __call__(self, effects: FloatArray) -> float:
         """Return the statistic, solving from the nearest effects tried so far."""
@@ -63,7 +76,11 @@ class Objective:
             guess = guess - problem.drift @ (effects - near)
         trial = problem.solve(effects, self.q, guess)
         self._coefs[tuple(effects)] = trial.solution.coef
-        return wald(self._test, trial)
+        statistic = wald(self._test, trial)
+        blurred = not problem.is_root(trial) and problem.distance(trial) > self._range
+        if blurred and chdtrc(self.df, statistic) > _BEYOND_DOUBT:
+            return self._test.score_statistic(problem.restricted_residuals(trial), self.q)
+        return statistic
 
     def critical_value(self, alpha: float) -> float:
         """Return the largest statistic that passes."""

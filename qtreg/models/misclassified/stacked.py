@@ -11,9 +11,10 @@ from qtreg.design.design import Design
 from qtreg.inference.clusters import Clusters
 from qtreg.inference.coefficient_test import CoefficientTest
 from qtreg.inference.density import Density
-from qtreg.inference.moments import tied_score
+from qtreg.inference.moments import quantile_scores
 from qtreg.models.misclassified.probit import ReportProbit
 from qtreg.models.misclassified.rates import Rates
+from qtreg.models.misclassified.reported import misfit, solve_reported
 from qtreg.models.misclassified.roles import first_stage
 from qtreg.solvers.quantile_lp import QuantileLP
 
@@ -31,6 +32,8 @@ class Fit(NamedTuple):
         Each row's score under the probit's weights, and its slope in the fitted probability.
     reported
         Each row's score with the report itself in place of the probit.
+    bandwidth
+        The kernel's, behind ``loadings``.
     """
 
     coef: FloatArray
@@ -39,22 +42,7 @@ class Fit(NamedTuple):
     projected: FloatArray
     derivative: FloatArray
     reported: FloatArray
-
-
-class _CappedTest(CoefficientTest):
-    """Keeps a rule's bandwidth below the one for the outcome itself, given all the columns.
-
-    Half the stacked rows move with the trial effect. At a far one they would widen the kernel,
-    inflate the variance, and let that effect pass.
-    """
-
-    scale: float
-
-    def _bandwidth(self, residuals: FloatArray, q: float) -> float:
-        bandwidth = super()._bandwidth(residuals, q)
-        if not isinstance(self._density.bandwidth, str) or self.scale == 0:
-            return bandwidth
-        return min(bandwidth, self.scale * self._density.per_unit_scale(len(residuals) // 2, q))
+    bandwidth: float
 
 
 class StackedRegression:
@@ -78,7 +66,7 @@ class StackedRegression:
         self.first_stage = first_stage(design, design.instruments)
         self.spread = robust_scale(self.y, self.weights)
         self._lp = QuantileLP(np.vstack([matrix, matrix]), np.tile(self.weights, 2))
-        self._selector = self._lp.frame.inverse[: self.count]
+        self._selector = self._lp.frame.inverse[: self.count].copy()
         fitted = matrix @ self._lp.project(np.tile(self.y, 2))
         self._scale = robust_scale(self.y - fitted, self.weights)
         self.units = self.spread * np.linalg.norm(self._selector, axis=1)
@@ -101,12 +89,12 @@ class StackedRegression:
             solution = lp.reweighted(weights).solve(residuals, q, None if restricted else guess)
             residuals, coef[-lp.width :] = solution.residuals, solution.coef
             residuals[np.abs(residuals) <= solution.tolerance] = 0.0
-        scores = q - (residuals < 0)
-        scores[residuals == 0] = tied_score(residuals, weights, q)
+        scores = quantile_scores(residuals, weights, q)
         untreated, treated = scores[:size], scores[size:]
-        test = _CappedTest(self._lp.columns, self._selector, weights, density)
-        test.scale = self._scale
-        loadings = test.bread(residuals, q) @ self._lp.columns[:, :size] * self.weights
+        widest = self._widest(density, q)
+        test = CoefficientTest(self._lp.columns, self._selector, weights, density, widest=widest)
+        bandwidth = test.bandwidth(residuals, q)
+        loadings = test.bread(residuals, bandwidth) @ self._lp.columns[:, :size] * self.weights
         projected = untreated * shares[0] + treated * shares[1]
         return Fit(
             coef,
@@ -115,17 +103,50 @@ class StackedRegression:
             projected,
             treated * (shares[1] > 0) - untreated * (shares[0] > 0),
             untreated * (1 - p1 - self.d) + treated * (self.d - p0),
+            bandwidth,
         )
 
     def gamma(self, fit: Fit, debiased: bool) -> tuple[FloatArray, FloatArray]:
         """Return the instruments' coefficients, and each row's influence on them."""
         if debiased:
-            # One Newton step on the moments of the reports themselves removes the probit's error.
+            # One Newton step on the reports' own moments removes most of the probit's error.
             step = fit.loadings @ (fit.reported - fit.projected)
             return fit.gamma + step, (fit.loadings * fit.reported).T
         influence = fit.loadings * fit.projected
         self.probit.add_influence(influence, fit.loadings * fit.derivative)
         return fit.gamma, influence.T
+
+    def misfit(self, fit: Fit) -> float:
+        """Return how far the probit leaves the reports' moments from zero, in standard errors."""
+        return misfit(
+            self._lp.columns[:, : len(self.y)], self.weights * fit.reported, self.clusters
+        )
+
+    def settle(
+        self, fit: Fit, q: float, effect: float, rates: Rates
+    ) -> tuple[FloatArray, FloatArray] | None:
+        """Solve the reports' moments; return all coefficients, and the influence on gamma."""
+        (p0, p1), frame = rates, self._lp.frame
+        root = solve_reported(
+            self._lp.columns[:, : len(self.y)],
+            np.array([self.y, self.y - effect]),
+            np.array([1 - p1 - self.d, self.d - p0]) * self.weights,
+            frame.factor @ fit.coef,
+            q,
+            self.density,
+            fit.bandwidth,
+        )
+        return root and (frame.inverse @ root.theta, (self._selector @ root.influence).T)
+
+    def _widest(self, density: Density, q: float) -> float:
+        """Return a rule's bandwidth for the outcome itself, given all the columns.
+
+        Half the stacked rows move with the trial effect. At a far one they would widen the kernel,
+        inflate the variance, and let that effect pass.
+        """
+        if not isinstance(density.bandwidth, str) or self._scale == 0:
+            return np.inf
+        return self._scale * density.per_unit_scale(len(self.y), q)
 
     @cached_property
     def _without_instruments(self) -> QuantileLP | None:

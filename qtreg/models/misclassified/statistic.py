@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc
+from scipy.special import chdtrc, chdtri
 
 from qtreg._typing import FloatArray
 from qtreg.inference.clusters import score_covariance
@@ -22,6 +22,8 @@ _CERTAIN = 1e6
 _MISFIT_ALPHA = 0.001
 _BLURRED = 0.25
 _BEYOND_DOUBT = 1e-6
+# In standard errors: a shorter Newton step leaves less bias than further ones would add noise.
+_LONG_STEP = 4.0
 
 
 class Verdict(NamedTuple):
@@ -58,16 +60,7 @@ class EffectTest:
     def __call__(self, effect: float, rates: Rates) -> Verdict:
         """Test that the instruments' coefficients are zero."""
         if (effect, rates) not in self._verdicts:
-            regression, fit = self.regression, self._fit(effect, rates)
-            gamma, influence = regression.gamma(fit, self._debiased)
-            distance, pull, _ = self._studentise(gamma, influence)
-            blurred = (np.linalg.norm(influence, axis=0) > _BLURRED * regression.units).any()
-            if blurred and chdtrc(len(gamma), distance**2) > _BEYOND_DOUBT:
-                # A far-fetched effect can leave the fit in a gap between the treated and the rest,
-                # where the Wald test has no power. Its score form does not divide by the density.
-                score = regression.fit(self.q, self._density, effect, rates, None, restricted=True)
-                distance, pull, _ = self._studentise(*regression.gamma(score, self._debiased))
-            self._verdicts[effect, rates] = Verdict(distance, pull, fit.coef)
+            self._verdicts[effect, rates] = self._judge(effect, rates)
         return self._verdicts[effect, rates]
 
     def locate(self, rates: Rates) -> tuple[float, float]:
@@ -104,6 +97,28 @@ class EffectTest:
         significance = self._studentise(debiased - gamma, own - influence)[0] ** 2
         size = self._studentise(debiased - gamma, influence)[0]
         return bool(chdtrc(len(gamma), significance) < _MISFIT_ALPHA and 0.5 < size < _CERTAIN)
+
+    def _judge(self, effect: float, rates: Rates) -> Verdict:
+        regression, fit = self.regression, self._fit(effect, rates)
+        gamma, influence = regression.gamma(fit, self._debiased)
+        coef, (distance, pull, _) = fit.coef, self._studentise(gamma, influence)
+        doubt = math.sqrt(chdtri(len(gamma), _BEYOND_DOUBT))
+        misfit = regression.misfit(fit) if self._debiased else 0.0
+        blurred = (np.linalg.norm(influence, axis=0) > _BLURRED * regression.units).any()
+        if blurred and distance < doubt:
+            # A far-fetched effect can leave the fit in a gap between the treated and the rest,
+            # where the Wald test has no power. Its score form does not divide by the density.
+            score = regression.fit(self.q, self._density, effect, rates, None, restricted=True)
+            distance, pull, _ = self._studentise(*regression.gamma(score, self._debiased))
+        elif misfit > _LONG_STEP and distance < doubt + misfit:
+            # One step leaves a share of the probit's error, which a large sample would detect.
+            settled = regression.settle(fit, self.q, effect, rates)
+            if settled is not None:
+                # Phasing the root in keeps a jump out of the statistic.
+                share, (coef, own) = min(misfit / _LONG_STEP - 1, 1.0), settled
+                gamma = gamma + share * (coef[: len(gamma)] - gamma)
+                distance, pull, _ = self._studentise(gamma, influence + share * (own - influence))
+        return Verdict(distance, pull, coef)
 
     def _fit(self, effect: float, rates: Rates) -> Fit:
         place = bisect.bisect(self._tried, effect)

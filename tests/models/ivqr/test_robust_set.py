@@ -78,3 +78,16 @@ def test_objective_plot_shows_the_critical_value_and_the_set():
     _, bar, critical = results.plot_objective().get_lines()
     np.testing.assert_allclose(bar.get_xdata(), results.conf_set().intervals[0])
     assert critical.get_ydata()[0] == pytest.approx(7.8147, abs=1e-4)
+
+
+@pytest.mark.parametrize("formula", ["y ~ d | z + x", "y ~ d | z | 1"])
+def test_far_effects_that_leave_the_fit_in_a_gap_are_rejected(formula):
+    # A quarter of the eligible refuse, so a far effect puts their quartiles between two clumps.
+    rng = np.random.default_rng(0)
+    z, (x, error) = rng.integers(2, size=4000), rng.standard_normal((2, 4000))
+    d = z * (np.cumsum(z) % 4 > 0)
+    data = {"y": d + x + error, "d": d, "z": z, "x": x}
+    for each in IVQR.from_formula(formula, data).fit([0.25, 0.75]):
+        far = np.array([-40, -20, -12, -8, 10, 14, 22, 42])
+        assert max(each.conf_set(at=effect).pvalue for effect in far) < 1e-4
+        assert each.conf_set().length < 5 * each.bse["d"]
