@@ -12,6 +12,7 @@ from qtreg.models.complier_quantreg.projection import ProjectedKappa, kappa
 from qtreg.models.compliers.influence import PreparedInfluence
 from qtreg.models.compliers.sample import Sample
 from qtreg.models.linear import LinearEstimate
+from qtreg.models.potential.tails import thin_arm_cautions
 from qtreg.models.quantreg import QuantRegEstimate
 from qtreg.smoothers.base import RowFunction
 from qtreg.smoothers.projection import Scaled
@@ -63,7 +64,11 @@ class ComplierEstimate(LinearEstimate):
 
     def cautions(self) -> list[Note]:
         """Warn of the propensity score, masses, discreteness and thin tails."""
-        return [*self.sample.first.weighting_cautions(), *super().cautions()]
+        sample, signed = self.sample, self.signed_weights(self.sample.first)
+        arms = [signed[sample.d == arm] for arm in (0, 1)]
+        who = "rows" if sample.everyone_complies else "compliers"
+        thin = thin_arm_cautions(arms, self.quantiles, who)
+        return [*sample.first.weighting_cautions(), *super().cautions(), *thin]
 
     def exogenous(self) -> QuantRegEstimate:
         """Return ordinary quantile regression."""

@@ -106,7 +106,8 @@ class ComplierQuantReg(BinaryModel):
             ("Projection", f"{estimate.projection.width} columns"),
             ("Rows without weight", f"{weightless:,}"),
         ]
-        return self._from_design(sample.design)._report(
+        fitted = self if sample.design is self._design else self._from_design(sample.design)
+        return fitted._report(
             ComplierQuantRegResults,
             estimate,
             covariance,

@@ -11,7 +11,7 @@ from qtreg.inference.density import Density
 from qtreg.inference.influence import Influence, Rows
 from qtreg.models.compliers.influence import PreparedInfluence
 from qtreg.models.compliers.sample import Sample
-from qtreg.models.local_qte.gradients import DECILE_PAIR, gradient
+from qtreg.models.local_qte.gradients import gradient
 from qtreg.models.local_qte.regression import DoublyRobust, PropensityMatching, Regression
 from qtreg.models.local_qte.sparsity import sparsities
 from qtreg.models.local_qte.weighting import Method, ProjectedWeighting, Weighting
@@ -71,9 +71,8 @@ class LocalEstimate(PotentialEstimate):
 
     def functional_cautions(self, functional: Functional) -> list[Note]:
         """Warn of the first steps, and of the quantiles on which a functional rests."""
-        if functional.rule not in ("quantile", "interdecile_ratio"):
+        if (q := functional.quantiles) is None:
             return self.method.cautions()
-        q = DECILE_PAIR if functional.at is None else functional.at
         return [*self.method.cautions(), *self._arm_cautions(0, q), *self._arm_cautions(1, q)]
 
     def exogenous(self) -> "LocalEstimate":

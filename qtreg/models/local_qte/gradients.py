@@ -9,8 +9,6 @@ from qtreg.models.potential.distribution import Distribution
 from qtreg.models.potential.functionals import Functional
 
 Curve = Callable[[FloatArray], FloatArray]
-# The quantiles on which the interdecile ratio rests.
-DECILE_PAIR = np.array([0.1, 0.9])
 
 
 def gradient(functional: Functional, distribution: Distribution, sparsities: Curve) -> Curve:
@@ -19,14 +17,15 @@ def gradient(functional: Functional, distribution: Distribution, sparsities: Cur
     ``sparsities`` gives the slope of the distribution's quantile function.
     """
     rule, value = functional.rule, functional(distribution)
-    at = DECILE_PAIR if functional.at is None else functional.at
+    at = functional.quantiles if functional.at is None else functional.at
     if rule == "mean":
         return lambda y: y
-    if rule == "cdf":
-        return lambda y: (y <= at).astype(float)
     if rule == "gini":
         mean = distribution.mean()
         return lambda y: (2 * distribution.shortfall(y) - (1 + value) * y) / mean
+    assert at is not None
+    if rule == "cdf":
+        return lambda y: (y <= at).astype(float)
     cuts = distribution.quantile(at)
     if rule == "generalized_lorenz":
         return lambda y: np.minimum(y - cuts, 0)

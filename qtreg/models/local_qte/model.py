@@ -46,6 +46,11 @@ class LocalQTE(BinaryModel):
 
     _title = "Unconditional quantile effects for compliers"
 
+    @property
+    def exog_names(self) -> list[str]:
+        """The one reported term, the treatment, under the name that statsmodels gives it."""
+        return self.roles.endogenous
+
     @strict_keywords
     def fit(
         self,
@@ -95,7 +100,8 @@ class LocalQTE(BinaryModel):
         sample = Sample(model._design, propensity, trim)
         notes = sample.notes(covariance.clusters)
         estimate = LocalEstimate(sample, METHODS[method], quantiles)
-        return self._from_design(sample.design)._report(
+        fitted = self if sample.design is self._design else self._from_design(sample.design)
+        return fitted._report(
             LocalQTEResults,
             estimate,
             covariance,

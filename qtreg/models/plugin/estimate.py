@@ -13,8 +13,13 @@ from qtreg.inference.estimate import Estimate
 from qtreg.models.plugin.fits import Fit, Fits
 from qtreg.models.plugin.support import gaps_holding
 from qtreg.models.potential.estimate import Arms, Pair, PotentialEstimate
+from qtreg.models.potential.functionals import Functional
+from qtreg.models.potential.tails import thin_arm_cautions
 
 _COARSE_GAP = 0.15
+_MOMENTS = ("mean", "gini", "lorenz")
+# The outer gaps between thresholds hold this share of the variance only if a tail is heavy.
+_HEAVY_TAILS = 1 / 3
 
 
 class PlugInEstimate(PotentialEstimate):
@@ -45,12 +50,22 @@ class PlugInEstimate(PotentialEstimate):
 
     def cautions(self) -> list[Note]:
         """Warn of a discrete outcome, of mass points and of thin tails."""
-        fitted = np.array([each.quantile(self.quantiles) for each in self.distributions])
-        return _cautions(self.fits, self.names[0], self.quantiles, fitted[:, None])
+        return self._cautions_at(self.quantiles)
+
+    def functional_cautions(self, functional: Functional) -> list[Note]:
+        """Warn of the quantiles on which a functional rests; note if a moment rests on the grid."""
+        if (q := functional.quantiles) is None:
+            return _heavy_tails(self.fits) if functional.rule in _MOMENTS else []
+        cdfs = self._at_thresholds(self.fits.point)[:, None]
+        return [*_coarse_grid(self.fits, cdfs, q), *self._cautions_at(q)]
 
     def exogenous(self) -> "PlugInEstimate":
         """Return the estimate with the treatment as its own instrument."""
         return PlugInEstimate(_exogenous(self.fits), self.names, self.quantiles, self._x)
+
+    def _cautions_at(self, q: FloatArray) -> list[Note]:
+        fitted = np.array([each.quantile(q) for each in self.distributions])
+        return _cautions(self.fits, self.names[0], q, fitted[:, None])
 
     def _at_thresholds(self, fit: Fit) -> FloatArray:
         return fit.marginal if self._x is None else fit.conditional(self._x[None])[:, 0]
@@ -119,7 +134,28 @@ def _cautions(fits: Fits, outcome: str, quantiles: FloatArray, fitted: FloatArra
         ordered = np.sort(y[treated == arm])
         counts = np.searchsorted(ordered, values, side="right") - np.searchsorted(ordered, values)
         ties += counts.max(axis=0)
-    return quantile_cautions(y, outcome, quantiles, ties.tolist(), 2)
+    arms = [fits.specification.weights[treated == arm] for arm in (0, 1)]
+    notes = quantile_cautions(y, outcome, quantiles, ties.tolist(), 2)
+    return [*notes, *thin_arm_cautions(arms, quantiles, "rows")]
+
+
+def _heavy_tails(fits: Fits) -> list[Note]:
+    """Say so if much of the outcome's variance lies in the first and last gap of the grid."""
+    y, weights, cuts = (
+        fits.specification.y,
+        fits.specification.weights,
+        fits.specification.thresholds,
+    )
+    squares = weights * (y - np.average(y, weights=weights)) ** 2
+    outer = squares[(y <= cuts[0]) | (y > cuts[max(len(cuts) - 2, 0)])].sum()
+    if outer <= _HEAVY_TAILS * squares.sum():
+        return []
+    text = (
+        f"{outer / squares.sum():.0%} of the outcome's variance lies in the grid's first and last "
+        "gap, where the distributions are interpolated. This estimate can move with grid, which "
+        "its standard error does not allow for; compare with a finer one."
+    )
+    return [Note(text)]
 
 
 def _coarse_grid(fits: Fits, cdfs: FloatArray, quantiles: FloatArray) -> tuple[Note, ...]:

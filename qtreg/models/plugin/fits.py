@@ -1,23 +1,18 @@
 """One fit of the closed form, and its bootstrap draws, from which every estimate is read."""
 
 from collections.abc import Callable
-from contextlib import suppress
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from qtreg._typing import BoolArray, FloatArray, IntArray
-from qtreg.errors import QtregError
-from qtreg.inference.bootstrap import Resampling, resample
+from qtreg.inference.bootstrap import Resampling
 from qtreg.models.plugin.closed_form import Observables, potential_cdfs
 from qtreg.models.plugin.first_steps import FirstSteps, Specification
 from qtreg.models.plugin.support import Support
+from qtreg.models.potential.draws import SharedDraws
 
 Watcher = Callable[[FloatArray, FloatArray, Observables], None]
-
-# Draws that would take more numbers than this are not kept; their seed gives them again.
-_STORED_CELLS = 2**25
 
 
 class Fit(NamedTuple):
@@ -41,21 +36,11 @@ class Fit(NamedTuple):
         return np.concatenate(blocks, axis=1)
 
 
-@dataclass(frozen=True, eq=False)
-class _Stored:
-    stays_local = True
-
-    resampling: Resampling
-    states: FloatArray
-
-
 class Fits:
     """The point fit, and refits under other weights.
 
     ``watch(x, weights, observables)`` is shown each block of rows of the point fit.
     """
-
-    _stored: _Stored | None = None
 
     def __init__(
         self, specification: Specification, on: BoolArray, watch: Watcher | None = None
@@ -67,6 +52,8 @@ class Fits:
         ]
         self._profiles, self._profile_of = _distinct_rows(specification.x)
         self.point = self._complete(FirstSteps(specification, on), weights, watch)
+        self._ends = np.cumsum([len(part) for part in _parts(self.point)])
+        self._shared = SharedDraws(weights, int(self._ends[-1]))
 
     def refit(self, weights: FloatArray) -> Fit:
         """Redo every step under other weights."""
@@ -76,23 +63,12 @@ class Fits:
         self, read: Callable[[Fit], FloatArray], shape: tuple[int, ...], resampling: Resampling
     ) -> FloatArray:
         """Stack ``read`` of each bootstrap fit, with NaN where one fails. Fits are made once."""
-        weights, parts = self.specification.weights, _parts(self.point)
-        ends = np.cumsum([len(part) for part in parts])
-        if ends[-1] * resampling.reps > _STORED_CELLS:
-            return resample(lambda drawn: read(self.refit(drawn)), shape, weights, resampling)
-        if self._stored is None or self._stored.resampling is not resampling:
-            self._stored = _Stored(
-                resampling, resample(self._state, (ends[-1],), weights, resampling)
-            )
-        answers = np.full((resampling.reps, *shape), np.nan)
-        for draw, state in enumerate(self._stored.states):
-            if not np.isnan(state[0]):
-                steps, marginal, *positions = np.split(state, ends[:-1])
-                restored = self.point.steps.restored(steps)
-                # A failed draw stays NaN, to be counted by whoever reads the draws.
-                with suppress(QtregError):
-                    answers[draw] = read(Fit(restored, marginal.reshape(2, -1), positions))
-        return answers
+
+        def read_state(state: FloatArray) -> FloatArray:
+            steps, marginal, *positions = np.split(state, self._ends[:-1])
+            return read(Fit(self.point.steps.restored(steps), marginal.reshape(2, -1), positions))
+
+        return self._shared.read(self._state, read_state, shape, resampling)
 
     def _state(self, weights: FloatArray) -> FloatArray:
         return np.concatenate(_parts(self.refit(weights)))

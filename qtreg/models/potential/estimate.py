@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 
 from qtreg._typing import FloatArray
-from qtreg.errors import DataError, Note, QtregError, UnavailableError
-from qtreg.inference.bootstrap import Resampling, resample
+from qtreg.errors import DataError, Note, UnavailableError
+from qtreg.inference.bootstrap import Resampling
 from qtreg.inference.density import Density
 from qtreg.inference.estimate import Estimate
 from qtreg.inference.influence import Influence
 from qtreg.models.potential.distribution import Distribution
+from qtreg.models.potential.draws import SharedDraws
 from qtreg.models.potential.functionals import Functional
 
 Pair = tuple[Distribution, Distribution]
@@ -20,17 +21,6 @@ Arms = tuple[FloatArray, FloatArray]
 
 ARMS = ("y0", "y1")
 PERCENTILES = np.arange(1, 100) / 100
-# Draws that would take more numbers than this are not kept; their seed gives them again.
-_STORED_CELLS = 2**24
-
-
-class _Store:
-    """The latest draws of the two distribution functions, side by side."""
-
-    stays_local = True
-
-    def __init__(self, resampling: Resampling, values: FloatArray) -> None:
-        self.resampling, self.values = resampling, values
 
 
 class PotentialEstimate(Estimate):
@@ -46,8 +36,6 @@ class PotentialEstimate(Estimate):
         Whether the functions are linear between those outcomes, rather than steps.
     """
 
-    _store: _Store | None = None
-
     def __init__(
         self,
         treatment: str,
@@ -62,6 +50,7 @@ class PotentialEstimate(Estimate):
         self.distributions = self.pair(cumulative)
         self.params = self._effects(self.distributions)
         self.converged = np.ones(len(quantiles), dtype=bool)
+        self._shared = SharedDraws(weights, sum(map(len, supports)))
 
     @abstractmethod
     def cumulate(self, weights: FloatArray) -> Arms:
@@ -100,26 +89,12 @@ class PotentialEstimate(Estimate):
         self, read: Callable[[Pair], FloatArray], shape: tuple[int, ...], resampling: Resampling
     ) -> FloatArray:
         """Stack ``read`` of each draw of the two distributions, with NaN where one fails."""
-        split, width = len(self.supports[0]), sum(map(len, self.supports))
-        if width * resampling.reps > _STORED_CELLS:
-            return resample(
-                lambda weights: read(self.pair(self.cumulate(weights))),
-                shape,
-                self.weights,
-                resampling,
-            )
-        if self._store is None or self._store.resampling is not resampling:
-            values = resample(self._side_by_side, (width,), self.weights, resampling)
-            self._store = _Store(resampling, values)
-        answers = np.full((resampling.reps, *shape), np.nan)
-        for draw, values in enumerate(self._store.values):
-            if np.isfinite(values).all():
-                try:
-                    answers[draw] = read(self.pair((values[:split], values[split:])))
-                except QtregError:
-                    # Counted and reported by whoever reads the draws.
-                    continue
-        return answers
+        split = len(self.supports[0])
+
+        def read_state(state: FloatArray) -> FloatArray:
+            return read(self.pair((state[:split], state[split:])))
+
+        return self._shared.read(self._side_by_side, read_state, shape, resampling)
 
     def tables(self) -> dict[str, Any]:
         """Return the ``extras`` that ``PotentialResults`` reads, so that a saved file has them."""

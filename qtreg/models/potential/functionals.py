@@ -23,6 +23,7 @@ NAMED = {
     "cdf": ("Distribution function", "y"),
 }
 _TWENTIETHS = np.arange(1, 20) / 20
+_DECILE_PAIR = np.array([0.1, 0.9])
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +57,13 @@ class Functional:
                 "number; for a curve, give at= and let f(distribution, at) return one value each."
             )
         return values
+
+    @property
+    def quantiles(self) -> FloatArray | None:
+        """The quantiles of which the functional is a function, if it is known to be one."""
+        if self.rule == "interdecile_ratio":
+            return _DECILE_PAIR
+        return self.at if self.rule == "quantile" else None
 
     def __reduce__(self) -> tuple[Any, ...]:
         # The standard pickler refuses a lambda.

@@ -125,3 +125,40 @@ def test_bad_options_name_their_cause():
         fit(weighting="kapa")
     with pytest.raises(qtreg.QtregError, match="wage"):
         fit(projection="wage")
+
+
+@both_weightings
+def test_a_tail_with_few_compliers_warns(weighting):
+    # Of these 350 rows about 200 comply, and 35 lie beyond the decile.
+    data = design.simulate(350, np.random.default_rng(6))
+    with pytest.warns(InferenceWarning, match=r"compliers are worth about .* at q ?= ?0\.1\. "):
+        fit(data, q=[0.1, 0.5], weighting=weighting)
+
+
+def test_results_hold_the_model_that_was_fitted():
+    model = ComplierQuantReg.from_formula(design.FORMULA, DATA)
+    assert model.fit().model is model
+
+
+def test_the_covariance_under_outcome_dependent_weights_is_the_stacked_sandwich():
+    y, d, z = (DATA[name].to_numpy() for name in "ydz")
+    x, w = sm.add_constant(DATA[["x1", "x2", "x3"]].to_numpy()), 1 + 4.0 * (y < 0)
+    regressors, q, width = np.insert(x, 1, d, axis=1), 0.3, 0.5
+    options = {"kernel": "gaussian", "bandwidth": width}
+    results = fit(q=q, weights=w, cov_kwds=options)
+    residuals = results.resid.to_numpy()
+    gamma = sm.GLM(z, x, sm.families.Binomial(), var_weights=w).fit().params
+
+    def moments(coef):
+        p = 1 / (1 + np.exp(-x @ coef))
+        kappa = 1 - d * (1 - z) / (1 - p) - (1 - d) * z / p
+        return regressors * (w * kappa * (q - (residuals < 0)))[:, None]
+
+    p, steps = 1 / (1 + np.exp(-x @ gamma)), 1e-6 * np.eye(4)
+    slope = np.array([(moments(gamma + h) - moments(gamma - h)).sum(0) / 2e-6 for h in steps])
+    first = (x * (w * (z - p))[:, None]) @ np.linalg.inv(x.T * (w * p * (1 - p)) @ x)
+    fitted = results._record.live.estimate.fit_weights * w.mean()
+    kernel = np.exp(-0.5 * (residuals / width) ** 2) / (width * np.sqrt(2 * np.pi))
+    jacobian = regressors.T * (fitted * kernel) @ regressors
+    influence = (moments(gamma) + first @ slope) @ np.linalg.inv(jacobian)
+    assert results.cov_params().to_numpy() == pytest.approx(influence.T @ influence, rel=1e-4)

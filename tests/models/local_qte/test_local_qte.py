@@ -230,3 +230,27 @@ def test_doubtful_standard_errors_get_a_warning(data, options, message):
 def test_an_unknown_method_names_the_nearest():
     with pytest.raises(OptionError, match="Did you mean 'doubly_robust'"):
         fit(method="double_robust")
+
+
+def test_results_hold_the_model_that_was_fitted():
+    model = LocalQTE.from_formula(design.FORMULA, DATA)
+    assert model.fit().model is model
+
+
+def test_the_error_under_outcome_dependent_weights_is_the_infinitesimal_jackknife():
+    data = DATA[:150]
+    y, d, z = (data[name].to_numpy() for name in "ydz")
+    x, sampling = sm.add_constant(data[CONTROLS].to_numpy()), 1 + 4.0 * (y < 0)
+
+    def mean_effect(w):
+        coef = np.zeros(4)
+        for _ in range(12):
+            p = 1 / (1 + np.exp(-x @ coef))
+            coef += np.linalg.solve(x.T * (w * p * (1 - p)) @ x, x.T @ (w * (z - p)))
+        signed = w * (z - p) / (p * (1 - p))
+        return np.average(y, weights=signed * d) - np.average(y, weights=signed * (1 - d))
+
+    steps = 1e-5 * np.diag(sampling)
+    influence = [(mean_effect(sampling + h) - mean_effect(sampling - h)) / 2e-5 for h in steps]
+    mean = fit(data, q=0.5, weights=sampling).functional("mean")
+    assert mean.bse["d"] == pytest.approx(np.linalg.norm(influence), rel=1e-5)

@@ -8,10 +8,16 @@ import pytest
 
 import qtreg
 from qtreg.datasets.designs import wuthrich
-from qtreg.errors import DataError, IdentificationWarning, OptionError, UnavailableError
-from qtreg.models.plugin import fits
+from qtreg.errors import (
+    DataError,
+    IdentificationWarning,
+    InferenceWarning,
+    OptionError,
+    UnavailableError,
+)
 from qtreg.models.plugin.first_steps import FirstSteps
 from qtreg.models.plugin.model import PlugInIVQR
+from qtreg.models.potential import draws
 
 Q = [0.25, 0.5, 0.75]
 PLACES = pd.DataFrame({"x": [-0.5, 0.5]}, index=["low", "high"])
@@ -48,7 +54,7 @@ def test_stored_draws_equal_fresh_ones(monkeypatch):
         return pd.concat([fit.bse, fit.conditional(PLACES).bse])
 
     stored = errors()
-    monkeypatch.setattr(fits, "_STORED_CELLS", 0)
+    monkeypatch.setattr(draws, "_STORED_CELLS", 0)
     pd.testing.assert_frame_equal(errors(), stored)
 
 
@@ -134,3 +140,27 @@ def test_chosen_controls_are_checked(results):
     with pytest.warns(IdentificationWarning, match="'d at 1' a control lies outside its range"):
         model().fit(0.5, grid=500, cov_type="none").conditional({"x": [0.0, 1.1]})
     assert list(results.conditional(PLACES.set_axis(["a", "a"])).bse.index) == ["d at 0", "d at 1"]
+
+
+def experiment(y, d, q=0.5):
+    built = PlugInIVQR.from_formula("y ~ d | d", {"y": y, "d": d})
+    return built.fit(q, cov_kwds={"reps": 20})
+
+
+def test_a_thin_tail_in_one_arm_warns():
+    with pytest.warns(InferenceWarning, match="The treated rows are worth about 60 "):
+        experiment(np.random.default_rng(0).standard_normal(2000), np.arange(2000) < 60, q=0.9)
+
+
+def test_a_functional_warns_of_a_mass_at_its_own_quantiles():
+    fitted = experiment(np.random.default_rng(0).normal(0.5, 1, 1000).clip(0), np.arange(1000) % 2)
+    with pytest.warns(InferenceWarning) as caught:
+        fitted.functional("quantile", at=0.2)
+    assert any("A mass of 'y'" in str(each.message) for each in caught)
+
+
+def test_a_mean_that_rests_on_the_grid_s_outer_gaps_says_so():
+    y, d = np.random.default_rng(0).standard_normal(2000), np.arange(2000) % 2
+    for outcome, heavy in ((y, False), (np.exp(1.5 * y), True)):
+        summary = " ".join(str(experiment(outcome, d).functional("mean").summary()).split())
+        assert ("can move with grid" in summary) is heavy

@@ -9,7 +9,7 @@ from qtreg.datasets.designs import frolich_melly as design
 from qtreg.errors import DataError, OptionError, UnavailableError
 from qtreg.models.local_qte.estimate import LocalEstimate
 from qtreg.models.local_qte.model import LocalQTE
-from qtreg.models.potential import estimate
+from qtreg.models.potential import draws
 from qtreg.models.potential.functionals import NAMED
 
 Q = [0.25, 0.5, 0.75]
@@ -88,7 +88,7 @@ def test_every_functional_reads_one_set_of_draws(drawn, monkeypatch):
 def test_draws_too_large_to_store_are_the_same_draws(monkeypatch):
     options = {"cov_type": "bootstrap", "cov_kwds": {"reps": 10}}
     stored = MODEL.fit(Q, **options).functional("mean").bse
-    monkeypatch.setattr(estimate, "_STORED_CELLS", 0)
+    monkeypatch.setattr(draws, "_STORED_CELLS", 0)
     assert MODEL.fit(Q, **options).functional("mean").bse.equals(stored)
 
 

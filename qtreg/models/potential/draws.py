@@ -1,0 +1,43 @@
+"""One set of bootstrap refits, kept so that many estimates can be read from it."""
+
+from collections.abc import Callable
+from contextlib import suppress
+
+import numpy as np
+
+from qtreg._typing import FloatArray
+from qtreg.errors import QtregError
+from qtreg.inference.bootstrap import Resampling, resample
+
+Step = Callable[[FloatArray], FloatArray]
+
+# Draws that would take more numbers than this are not kept; their seed gives them again.
+_STORED_CELLS = 2**25
+
+
+class SharedDraws:
+    """The latest refits under resampled ``weights``, each as a state of ``width`` numbers."""
+
+    stays_local = True
+
+    def __init__(self, weights: FloatArray, width: int) -> None:
+        self._weights, self._width = weights, width
+        self._latest: tuple[Resampling, FloatArray] | None = None
+
+    def read(
+        self, state: Step, read: Step, shape: tuple[int, ...], resampling: Resampling
+    ) -> FloatArray:
+        """Stack ``read(state(weights))`` over the draws, with NaN where one fails."""
+        if self._width * resampling.reps > _STORED_CELLS:
+            return resample(lambda drawn: read(state(drawn)), shape, self._weights, resampling)
+        latest = self._latest
+        if latest is None or latest[0] is not resampling:
+            states = resample(state, (self._width,), self._weights, resampling)
+            latest = self._latest = resampling, states
+        answers = np.full((resampling.reps, *shape), np.nan)
+        for draw, values in enumerate(latest[1]):
+            if np.isfinite(values).all():
+                # A failed draw stays NaN, to be counted by whoever reads the draws.
+                with suppress(QtregError):
+                    answers[draw] = read(values)
+        return answers
