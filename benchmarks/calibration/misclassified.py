@@ -7,9 +7,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
+from benchmarks.calibration.hard_designs import COMBINED, FORMULA, Design
 from benchmarks.calibration.study import ANALYTIC_REPS, Scores, Study
 from qtreg import MisclassifiedIVQR
 from qtreg.datasets.designs import ura
+from qtreg.inference.clusters import Clusters
 from qtreg.inference.density import Density
 from qtreg.models.misclassified.first_step import first_step
 from qtreg.models.misclassified.rates import Rates, RatesRegion, lattice
@@ -24,18 +26,23 @@ WHOLE_SET_REPS = 75
 class AtTruth:
     """The tests of the true effect. They decide coverage at a fraction of a whole set's cost."""
 
-    def __init__(self, data: pd.DataFrame, second: str | None = None) -> None:
-        design = MisclassifiedIVQR.from_formula(ura.FORMULA, data)._design
+    def __init__(
+        self, data: pd.DataFrame, second: str | None = None, hard: Design | None = None
+    ) -> None:
+        formula, weights = (ura.FORMULA, None) if hard is None else (FORMULA, "w")
+        design = MisclassifiedIVQR.from_formula(formula, data, weights=weights)._design
+        clusters = Clusters(data["g"], "g") if hard and hard.clustered else None
+        self.truth = TRUTH if hard is None else float(hard.effect(MEDIAN)[0])
         upper = design.instruments[:, 0] == 1
         self.region = first_step(
-            design, upper, None, (None, None), second, 0.01, sharpen=True
+            design, upper, clusters, (None, None), second, 0.01, sharpen=True
         ).searched
-        regression = StackedRegression(design, [upper], Density(), None)
+        regression = StackedRegression(design, [upper], Density(), clusters)
         self.tests = [EffectTest(regression, MEDIAN, 0, debiased) for debiased in (False, True)]
 
     def passes(self, rates: Rates, alpha: float = 0.05, debiased: bool = True) -> bool:
         """Whether the set at one pair of rates holds the truth."""
-        return self.tests[debiased](TRUTH, rates).distance <= -ndtri(alpha / 2)
+        return self.tests[debiased](self.truth, rates).distance <= -ndtri(alpha / 2)
 
     def in_union(self, likely: Rates) -> bool:
         """Whether any pair of the region's lattice accepts it; the likeliest are tried first."""
@@ -56,6 +63,12 @@ def coverage(rates: Rates, size: int, rng: np.random.Generator) -> Scores:
         "at true rates, probit": truth.passes(rates, debiased=False),
         "ignoring misclassification": truth.passes((0.0, 0.0)),
     }
+
+
+def on_hard_design(design: Design, size: int, rng: np.random.Generator) -> Scores:
+    data, rates = design.simulate(size, rng), (0.1, 0.1)
+    truth = AtTruth(data.assign(d=data["d"] != (rng.random(len(data)) < rates[0])), hard=design)
+    return {"interval": truth.in_union(rates), "at true rates": truth.passes(rates)}
 
 
 def whole_set(rates: Rates, size: int, rng: np.random.Generator) -> Scores:
@@ -99,4 +112,17 @@ STUDIES = [
     *(study("whole set", partial(whole_set, rates), 1000, WHOLE_SET_REPS) for rates in ALL_RATES),
     study("second measurement", partial(two_reports, (0.2, 0.2)), 5000, ANALYTIC_REPS),
     Study("MisclassifiedIVQR", "reduced form", "ura no effect", 5000, ANALYTIC_REPS, no_effect),
+]
+STUDIES += [
+    Study(
+        "MisclassifiedIVQR",
+        "rates 0.1",
+        each.name,
+        size,
+        ANALYTIC_REPS,
+        partial(on_hard_design, each),
+        conservative=True,
+    )
+    for each in COMBINED
+    for size in (500, 5000)
 ]

@@ -65,7 +65,7 @@ class CoefficientTest:
     def covariance(self, bread: FloatArray, residuals: FloatArray, q: float) -> FloatArray:
         """Return the covariance of the tested coefficients. Rows on the fit have residual zero."""
         moments = self._moments
-        if self._clusters is None:
+        if self._clusters is None and moments.equal_weights:
             loadings = bread @ moments.spread
             return q * (1 - q) * loadings @ loadings.T
         scores = moments.weights * quantile_scores(residuals, moments.weights, q)

@@ -12,6 +12,7 @@ Interval = tuple[float, float]
 
 # Trial values in standard errors from the centre: fine nearby, then far enough to reach the limit.
 _NEAR = (1.0, 2.0, 3.0, 4.5, 7.0, 12.0, 30.0)
+_FINE = tuple(step / 4 for step in range(1, 33))
 _FAR = (1e2, 1e3, 1e5)
 _END_TOLERANCE = 0.01
 # A statistic that hovers this close above its critical value is followed further out.
@@ -81,16 +82,19 @@ def merge_intervals(intervals: Iterable[Interval]) -> list[Interval]:
     return merged
 
 
-def invert_test(excess: Callable[[float], float], centre: float, scale: float) -> list[Interval]:
+def invert_test(
+    excess: Callable[[float], float], centre: float, scale: float, jagged: bool = False
+) -> list[Interval]:
     """Return the intervals on which ``excess``, a statistic less its critical value, is <= 0.
 
     The search walks outwards from ``centre`` in units of ``scale``, about one standard error. It
     looks between trial values where a dip or a bump comes close to zero, and refines each end.
-    ``excess`` should be roughly linear near its roots, as the square root of a Wald statistic is.
+    ``excess`` should be roughly linear near its roots, as the square root of a Wald statistic is;
+    for a ``jagged`` one the first steps are finer.
     """
     seen = {centre: excess(centre)}
     for side in (-1.0, 1.0):
-        for distance in _NEAR + _FAR:
+        for distance in sorted({*_NEAR, *_FAR, *(_FINE if jagged else ())}):
             value = centre + side * distance * scale
             seen[value] = excess(value)
     for _ in range(3):

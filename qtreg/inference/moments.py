@@ -29,6 +29,8 @@ class QuantileMoments:
     ) -> None:
         self.y, self.regressors, self.weights = y, regressors, weights
         self._instruments = instruments
+        # Sampling weights may depend on the outcome, and then squared scores have no known mean.
+        self.equal_weights = bool(weights.min() == weights.max())
 
     def instruments(self, rows: Rows) -> FloatArray:
         """Return some rows of P."""
@@ -77,8 +79,8 @@ class MomentInfluence(Influence):
     Parameters
     ----------
     moments
-        One for each quantile. Where all are the same object, the robust covariance has the closed
-        form (min(t, u) - t u) J(t)^-1 S J(u)^-T.
+        One for each quantile. Where all are the same object and the weights are equal, the robust
+        covariance has the closed form (min(t, u) - t u) J(t)^-1 S J(u)^-T.
     params
         Terms by quantiles.
     combinations
@@ -132,7 +134,7 @@ class MomentInfluence(Influence):
 
     def variances(self, clusters: Clusters | None) -> FloatArray:
         """Return the variance of every estimate."""
-        if clusters or not self._shared:
+        if clusters or not (self._shared and self._moments[0].equal_weights):
             return super().variances(clusters)
         loadings = np.array(self.breads) @ self._moments[0].spread
         return (loadings**2).sum(axis=2).T * self._quantiles * (1 - self._quantiles)
@@ -141,7 +143,7 @@ class MomentInfluence(Influence):
         self, terms: IntArray, columns: IntArray, clusters: Clusters | None
     ) -> FloatArray:
         """Return the joint covariance, ordered by term and then by quantile."""
-        if clusters or not self._shared:
+        if clusters or not (self._shared and self._moments[0].equal_weights):
             return super().covariance(terms, columns, clusters)
         breads = np.stack([self.breads[column][terms] for column in columns], axis=1)
         loadings = breads.reshape(len(terms) * len(columns), -1) @ self._moments[0].spread

@@ -64,6 +64,7 @@ class Restrictions:
                 for coef, name in zip(row.ravel(), self.names, strict=True)
                 if coef
             ]
+            parts.sort(key=lambda part: part.startswith("-"))
             labels.append(f"{' '.join(parts).removeprefix('+ ')} = {constant + 0:g}")
         return labels
 

@@ -93,3 +93,15 @@ def test_bad_arguments_name_the_cure(arguments, message):
 def test_instruments_point_to_ivqr():
     with pytest.raises(qtreg.FormulaError, match="use IVQR"):
         QuantReg.from_formula("nettfa ~ p401k | e401k", qtreg.datasets.load("401k"))
+
+
+def test_errors_hold_when_weights_depend_on_the_outcome():
+    estimates, errors = [], []
+    for rng in replications(400):
+        y = rng.normal(size=4000)
+        chance = np.where(y < -1, 0.1, 0.6)
+        kept = rng.random(4000) < chance
+        results = QuantReg(y[kept], np.ones(kept.sum()), weights=1 / chance[kept]).fit(0.25)
+        estimates.append(results.params["const"])
+        errors.append(results.bse["const"])
+    assert np.mean(errors) == pytest.approx(np.std(estimates), rel=0.12)

@@ -13,7 +13,7 @@ from qtreg.inference.clusters import Clusters, score_covariance
 from qtreg.inference.restrictions import wald_statistic
 from qtreg.solvers.orthonormal import Orthonormal, least_squares
 
-WEAK_F = 10.0
+WEAK_F, _MODEST_F = 10.0, 30.0
 _NO_FIT = 1e-14
 
 
@@ -70,16 +70,22 @@ class FirstStage:
     def notes(self, table: dict[str, list[Any]]) -> list[Note]:
         """Warn of each term whose instruments are weak."""
         kind = "F" if len(self._names) == 1 else "conditional F"
-        return [
-            Note(
-                f"The instruments are weak for {name!r}: the first-stage {kind} is {value:.2f}, "
-                f"below {WEAK_F:g}. Estimates and standard errors are unreliable; conf_set() "
-                "stays valid.",
-                WeakInstrumentWarning,
-            )
-            for name, value in zip(self._names, table["conditional_f"], strict=True)
-            if not value >= WEAK_F
-        ]
+        notes = []
+        for name, value in zip(self._names, table["conditional_f"], strict=True):
+            if not value >= WEAK_F:
+                text = (
+                    f"The instruments are weak for {name!r}: the first-stage {kind} is "
+                    f"{value:.2f}, below {WEAK_F:g}. Estimates and standard errors are unreliable; "
+                    "conf_set() stays valid."
+                )
+                notes.append(Note(text, WeakInstrumentWarning))
+            elif value < _MODEST_F:
+                text = (
+                    f"The first-stage {kind} for {name!r} is only {value:.1f}, and each quantile "
+                    "draws on part of the rows. Check conf_set() before relying on the intervals."
+                )
+                notes.append(Note(text))
+        return notes
 
     def _wald(self, combination: FloatArray, clusters: Clusters | None) -> tuple[float, float]:
         """Test that the instruments do not move a combination of the endogenous columns."""

@@ -1,5 +1,6 @@
 """Plots of the weak-instrument-robust statistic."""
 
+import textwrap
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
@@ -28,7 +29,7 @@ def objectives(curves: dict[float, Curve], limit: float, term: str, ax: "Axes | 
         color, label = (MAIN, "Wald statistic") if len(curves) == 1 else (None, f"q = {q:g}")
         (line,) = ax.plot(effects, values, color=color, label=label)
         top = max(top, 2 * values.min())
-        level = f"{100 * (1 - (accepted.alpha or 0)):g}% set: {accepted}"
+        level = textwrap.fill(f"{100 * (1 - (accepted.alpha or 0)):g}% set: {accepted}", 48)
         for number, interval in enumerate(accepted.intervals):
             ax.plot(
                 np.clip(interval, effects[0], effects[-1]),

@@ -9,7 +9,7 @@ import pandas as pd
 
 from qtreg._options import check_alpha, strict_keywords
 from qtreg._typing import FloatArray
-from qtreg.errors import UnavailableError, WeakInstrumentWarning, announce
+from qtreg.errors import UnavailableError, announce
 from qtreg.inference.coefficient_test import CoefficientTest
 from qtreg.inference.density import bandwidth_at
 from qtreg.models.ivqr import plots
@@ -18,6 +18,7 @@ from qtreg.models.ivqr.overidentified import overid_test
 from qtreg.models.ivqr.problem import InverseProblem
 from qtreg.models.ivqr.robust_set import ConfidenceRegion, Objective
 from qtreg.models.linear import LinearResults
+from qtreg.results.answers import Answers
 from qtreg.results.summary import Table
 
 if TYPE_CHECKING:
@@ -75,12 +76,12 @@ class IVQRResults(LinearResults):
                 answers.append(objective.confidence_set(alpha))
             else:
                 answers.append(ConfidenceRegion(objective, alpha))
-        return self._by_quantile(answers, "conf_set")
+        return self._answers(answers, "conf_set")
 
     def overid_test(self) -> Any:
         """Test that all instruments imply the same effects, at each quantile.
 
-        The statistic is the instruments' Wald statistic, minimised over the effects.
+        The statistic is the instruments' Wald statistic, linearised and minimised over the effects.
 
         Returns
         -------
@@ -96,7 +97,7 @@ class IVQRResults(LinearResults):
             overid_test(problem, test, problem.solve_at(params, q))
             for problem, test, q, params in self._instrument_tests("overid_test")
         ]
-        return self._by_quantile(tests, "overid_test")
+        return self._answers(tests, "overid_test")
 
     @strict_keywords
     def plot_objective(self, ax: "Axes | None" = None, *, alpha: float = 0.05) -> "Axes":
@@ -147,13 +148,17 @@ class IVQRResults(LinearResults):
         table = stage.table(record.need_data("Another covariance").covariance.clusters)
         old, weak = record.description.notes, stage.notes(table)
         announce(note for note in weak if note not in old)
-        notes = (*(note for note in old if note.category is not WeakInstrumentWarning), *weak)
+        outdated = stage.notes(record.extras["first_stage"])
+        notes = (*(note for note in old if note not in outdated), *weak)
         about, extras = (
             replace(record.description, notes=notes),
             {**record.extras, "first_stage": table},
         )
         record = replace(record, description=about, extras=extras)
         return type(self)(record, int(self._columns[0]) if self._scalar else None)
+
+    def _answers(self, answers: list[Any], name: str) -> Any:
+        return answers[0] if self._scalar else Answers(self._by_quantile(answers, name))
 
     def _instrument_tests(
         self, what: str

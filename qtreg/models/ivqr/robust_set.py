@@ -25,6 +25,8 @@ _WINDOW_GROWTHS = 3
 # In residual scales: the Wald test's linearisation fails once the instruments move the fit so far.
 _LINEAR_RANGE = 0.25
 _BEYOND_DOUBT = 1e-6
+# With fewer rows than this, single rows move the statistic by much.
+_JAGGED_BELOW = 500
 
 
 class Objective:
@@ -112,9 +114,9 @@ class Objective:
         def excess(effect: float) -> float:
             return math.sqrt(self(np.array([effect]))) - limit
 
-        return ConfidenceSet(
-            invert_test(excess, float(self.centre[0]), float(self.scales[0])), alpha
-        )
+        centre, scale = float(self.centre[0]), float(self.scales[0])
+        jagged = len(self._problem.y) < _JAGGED_BELOW
+        return ConfidenceSet(invert_test(excess, centre, scale, jagged), alpha)
 
 
 class ConfidenceRegion:

@@ -91,3 +91,14 @@ def test_far_effects_that_leave_the_fit_in_a_gap_are_rejected(formula):
         far = np.array([-40, -20, -12, -8, 10, 14, 22, 42])
         assert max(each.conf_set(at=effect).pvalue for effect in far) < 1e-4
         assert each.conf_set().length < 5 * each.bse["d"]
+
+
+@pytest.mark.filterwarnings("ignore::qtreg.WeakInstrumentWarning")
+def test_small_samples_are_searched_finely_and_answers_print_in_full():
+    formula = "ltotqty ~ lavgprc | speed2 | mon + tues + wed + thurs"
+    results = IVQR.from_formula(formula, qtreg.datasets.load("fish")).fit([0.25, 0.5])
+    sets = results.conf_set()
+    assert results[0.5].conf_set(at=-0.3).pvalue > 0.1
+    assert -0.3 in sets[0.5]
+    assert all(str(each) in repr(sets) for each in sets)
+    assert "p_value" in results.conf_set(at=0)._repr_html_()
