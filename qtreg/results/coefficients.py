@@ -1,19 +1,17 @@
 """Estimates one by one, as pandas objects labelled by term and quantile."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from numbers import Real
-from typing import TYPE_CHECKING, Any, Self
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from qtreg._options import (
     check_choice,
-    list_quantiles,
     strict_keywords,
     suggest,
 )
-from qtreg._typing import FloatArray, IntArray
+from qtreg._typing import FloatArray
 from qtreg.errors import OptionError, UnavailableError
 from qtreg.inference.outcomes import (
     normal_critical_value,
@@ -23,55 +21,13 @@ from qtreg.inference.outcomes import (
 from qtreg.inference.uncertainty import Bootstrapped
 from qtreg.results.interop import SavedModel, with_param_names
 from qtreg.results.record import Record
-
-if TYPE_CHECKING:
-    pass
+from qtreg.results.view import QuantileView
 
 
-class UnknownQuantileError(OptionError, KeyError):
-    """A quantile that was not fitted."""
-
-    __str__ = OptionError.__str__
-
-
-class Coefficients:
-    """A read-only view of a record, at all its quantiles or at one."""
+class Coefficients(QuantileView):
+    """The estimates of a record, with their pointwise uncertainty."""
 
     _record: Record
-    _columns: IntArray
-    _scalar: bool
-
-    def __init__(self, record: Record, column: int | None = None) -> None:
-        columns = np.arange(len(record.quantiles)) if column is None else np.array([column])
-        scalar = record.scalar or column is not None
-        vars(self).update(_record=record, _columns=columns, _scalar=scalar)
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        raise AttributeError(f"Results are read-only, so {name!r} cannot be set. Fit again.")
-
-    def __delattr__(self, name: str) -> None:
-        raise AttributeError(f"Results are read-only, so {name!r} cannot be deleted.")
-
-    def __getitem__(self, q: float) -> Self:
-        gaps = np.abs(self._quantiles - (float(q) if isinstance(q, Real) else np.nan))
-        if not gaps.min() < 1e-9:
-            fitted = "no quantiles" if self.q is None else list_quantiles(self._quantiles)
-            raise UnknownQuantileError(f"q={q!r} was not fitted. These results have {fitted}.")
-        return type(self)(self._record, int(self._columns[gaps.argmin()]))
-
-    def __iter__(self) -> Iterator[Self]:
-        return (type(self)(self._record, int(column)) for column in self._columns)
-
-    def __contains__(self, q: object) -> bool:
-        return isinstance(q, Real) and bool((np.abs(self._quantiles - float(q)) < 1e-9).any())
-
-    def __len__(self) -> int:
-        return len(self._columns)
-
-    def __repr__(self) -> str:
-        about = self._record.description
-        where = "" if self.q is None else f" at {list_quantiles(self._quantiles)}"
-        return f"<{about.estimator} results for {about.outcome}{where}; see .summary()>"
 
     @property
     def params(self) -> Any:
@@ -97,18 +53,6 @@ class Coefficients:
     def converged(self) -> Any:
         """Whether the estimate solves its equations: a bool, or a Series by quantile."""
         return self._by_quantile(self._record.converged[self._columns].tolist(), "converged")
-
-    @property
-    def q(self) -> Any:
-        """The quantile, or the list of them; None for an estimate of a mean."""
-        if np.isnan(self._quantiles[0]):
-            return None
-        return float(self._quantiles[0]) if self._scalar else self._quantiles.tolist()
-
-    @property
-    def nobs(self) -> int:
-        """The number of rows used."""
-        return self._record.description.nobs
 
     @property
     def cov_type(self) -> str:
@@ -199,10 +143,6 @@ class Coefficients:
     @property
     def _axis_label(self) -> str:
         return "Quantile" if self._axis == "q" else self._axis
-
-    @property
-    def _quantiles(self) -> FloatArray:
-        return self._record.quantiles[self._columns]
 
     @property
     def _params(self) -> FloatArray:

@@ -178,7 +178,7 @@ class MisclassifiedResults(SetView, Savable):
         statsmodels.iolib.summary.Summary
             Prints as text, and has ``as_html``, ``as_latex`` and ``as_csv``.
         """
-        return summarise(self._record, self._columns)
+        return summarise(self._record, self._columns.tolist())
 
     @strict_keywords
     def plot(self, ax: "Axes | None" = None) -> "Axes":
@@ -193,7 +193,7 @@ class MisclassifiedResults(SetView, Savable):
         -------
         matplotlib Axes
         """
-        return plots.by_quantile(self._record, self._columns, ax)
+        return plots.by_quantile(self._record, self._columns.tolist(), ax)
 
     @strict_keywords
     def plot_sensitivity(self, ax: "Axes | None" = None) -> "Axes":
@@ -214,14 +214,14 @@ class MisclassifiedResults(SetView, Savable):
                 "plot_sensitivity shows one quantile. Choose it first, as in "
                 f"results[{self._index[len(self) // 2]:g}].plot_sensitivity()."
             )
-        return plots.by_rate(record, self._columns[0], ax)
+        return plots.by_rate(record, int(self._columns[0]), ax)
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
 
     def _to_saved(self) -> Mapping[str, Any]:
-        column = self._columns[0] if self._scalar else None
-        return {"record": self._record.pack(self._columns), "column": column}
+        column = int(self._columns[0]) if self._scalar else None
+        return {"record": self._record.pack(self._columns.tolist()), "column": column}
 
     @classmethod
     def _from_saved(cls, state: Mapping[str, Any]) -> Self:
