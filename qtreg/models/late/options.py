@@ -25,7 +25,6 @@ class Plan:
     step: FirstStep
     recipe: Recipe
     propensity: Any
-    trim: Any
     notes: list[Note]
     bandwidths: PlugInBandwidths | None = None
 
@@ -70,7 +69,7 @@ def make_plan(
             notes += describe_smoothing(
                 model, f"regression with the instrument {('off', 'on')[arm]}"
             )
-    return Plan(design, step, recipe, propensity, trim, notes)
+    return Plan(design, step, recipe, propensity, notes)
 
 
 def uses_plug_in(propensity: Any) -> bool:
@@ -100,7 +99,7 @@ def _plug_in_plan(design: Design, smoother: LocalPolynomial, recipe: Recipe, tri
         design, step = fit_first_step(design, LocalLogit(kernel=smoother.kernel), trim)
         model = replace(model, bandwidths=rule.imputation / model.variables.scales)
         step.regressions = (model, model)
-    return Plan(design, step, recipe, smoother, trim, [Note(text), *step.notes], rule)
+    return Plan(design, step, recipe, smoother, [Note(text), *step.notes], rule)
 
 
 def _as_smoother(propensity: Any) -> Any:

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from qtreg._options import check_alpha, check_flag, strict_keywords
-from qtreg._typing import FloatArray
 from qtreg.design.design import Design
-from qtreg.errors import OptionError, UnavailableError, announce
+from qtreg.errors import UnavailableError, announce
 from qtreg.inference.confidence_set import ConfidenceSet
 from qtreg.inference.outcomes import normal_critical_value
 from qtreg.models.compliers.results import ComplierResults
 from qtreg.models.late.bandwidths import PlugInBandwidths
+from qtreg.models.late.controls import read_controls
 from qtreg.models.late.estimate import LATEEstimate
 from qtreg.models.late.options import Plan, uses_plug_in
 from qtreg.models.late.robust_set import ReducedForm, accepted_effects
@@ -159,25 +159,11 @@ class LATEResults(ComplierResults):
             Assignment(
                 design.roles.endogenous[0],
                 design.endog[:, 0],
-                *_read_controls(design, controls),
+                *read_controls(design, controls),
                 propensity,
             ),
             replace(plan.recipe, treated=True, bias_correction=False),
-            plan.trim,
+            # The step's bounds, unlike the option, are mirrored with a flipped instrument.
+            plan.step.trim[:2] if plan.step.trim.chosen else None,
             live.covariance,
         )
-
-
-def _read_controls(design: Design, controls: Any) -> tuple[FloatArray, list[str]]:
-    if controls is None:
-        return design.controls, design.roles.controls
-    if isinstance(controls, list | tuple | pd.Index) and all(isinstance(c, str) for c in controls):
-        # A name with spaces or dots needs quoting, and a term such as C(g) must not get it.
-        controls = " + ".join(c if set(c) & set("(:*`") else f"`{c}`" for c in controls)
-    if isinstance(controls, str) and not controls.strip():
-        controls = "1"
-    matrix, names = design.further_terms(controls, "controls")
-    for role, name in (("outcome", design.outcome), ("instrument", design.instrument_names[0])):
-        if name in names:
-            raise OptionError(f"controls include the {role} {name!r}. Remove it.")
-    return matrix, names
