@@ -10,14 +10,12 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from formulaic import FactorValues, ModelSpec
+from formulaic import FactorValues
 from formulaic.errors import DataMismatchWarning
 from formulaic.parser.types import Factor
-from formulaic.transforms import TRANSFORMS
-from formulaic.utils.layered_mapping import LayeredMapping
-from formulaic.utils.stateful_transforms import stateful_eval
 
 from qtreg._typing import BoolArray
+from qtreg.design import transforms
 from qtreg.design.cleaning import check_finite
 from qtreg.design.formula import Terms, is_lookup
 from qtreg.design.variables import Variables
@@ -125,12 +123,7 @@ def evaluate(factor: Factor, variables: Variables, state: dict[str, Any]) -> Eva
         if is_lookup(factor):
             values = variables.context[code]
         else:
-            names = LayeredMapping(
-                LayeredMapping(variables.seen_by(factor), name="data"),
-                LayeredMapping(variables.context, name="context"),
-                LayeredMapping(TRANSFORMS, name="transforms"),
-            )
-            values = stateful_eval(code, names, {code: {}}, state, ModelSpec(formula=[]))
+            values = transforms.run(code, variables.seen_by(factor), variables.context, state)
         return replace(_read(values, code, variables.size), state=state)
 
 

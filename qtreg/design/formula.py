@@ -3,7 +3,7 @@
 import ast
 import functools
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 from formulaic import Formula
@@ -136,6 +136,9 @@ def _read(text: str) -> tuple[Terms, bool]:
     if "." in syntax.split(text, "+-"):
         raise FormulaError("'.' for all other columns is not supported. List the columns.")
     terms = _expand(text)
+    if "`1`" in (piece.strip("()") for piece in re.split(r"[\s+*:/-]", text)):
+        # formulaic takes it for the intercept, whose name it shares.
+        raise FormulaError("Write the column named 1 as Q('1').")
     named = tuple(term for term in terms if term.degree > 0)
     _check_arithmetic(text, named)
     return named, len(named) < len(terms)
@@ -143,30 +146,34 @@ def _read(text: str) -> tuple[Terms, bool]:
 
 def _check_arithmetic(text: str, terms: Terms) -> None:
     """Refuse what formula algebra would quietly reduce to another model, such as x**2 to x."""
-    suspects = [str(term) for term in terms if len(term.factors) > term.degree]
+    scaled = (str(term) for term in terms if len(term.factors) > term.degree)
+    if suspect := next(scaled, None) or next(_swallowed(text), None):
+        meant = suspect.replace("^", "**").replace(":", "*")
+        raise FormulaError(
+            f"In a formula {suspect!r} is not arithmetic: its operators add, remove and "
+            f"interact terms, and here one has nothing to act on. For arithmetic write I({meant})."
+        )
+
+
+def _swallowed(text: str) -> Iterator[str]:
+    """Yield the removals of absent terms, and the products of a term with itself, at any depth."""
     pieces = syntax.summands(text)
     for position, piece in enumerate(pieces):
         body = piece.lstrip("+- ")
-        if piece.startswith("-") and body not in ("0", "1"):
-            before = _expand(" ".join(pieces[:position]) or "1")
-            if not any(term in before for term in _expand(body) if term.degree):
-                suspects.append(" ".join(pieces[max(position - 1, 0) : position + 1]).lstrip("+ "))
-        elif len(syntax.split(body, "*^:")) > 1:
-            operands = [operand for operand in syntax.split(body, "*:") if operand]
-            powers = [
-                part
-                for part in syntax.split(body.replace("**", "^"), "*:")
-                if len(syntax.split(part, "^")) > 1
-            ]
-            bases = (_expand(syntax.split(power, "^")[0]) for power in powers)
-            if len(set(operands)) < len(operands) or any(len(factors_of(b)) == 1 for b in bases):
-                suspects.append(body)
-    if suspects:
-        meant = suspects[0].replace("^", "**").replace(":", "*")
-        raise FormulaError(
-            f"In a formula {suspects[0]!r} is not arithmetic: its operators add, remove and "
-            f"interact terms. Write I({meant})."
-        )
+        if piece.startswith("-"):
+            if removed := [term for term in _expand(body) if term.degree]:
+                before = _expand(" ".join(pieces[:position]) or "1")
+                if not any(term in before for term in removed):
+                    yield f"{pieces[position - 1].lstrip('+- ')} {piece}" if position else piece
+            continue
+        operands = [syntax.split(part, "^") for part in syntax.split(body.replace("**", "^"), "*:")]
+        bases = [base for base, *_ in operands]
+        raised = (base for base, *power in operands if power or bases.count(base) > 1)
+        if any(len(factors_of(_expand(base.replace("^", "**")))) == 1 for base in raised):
+            yield body
+        for operand in syntax.split(body, "*:^/%"):
+            if (inner := syntax.inside_brackets(operand)) is not None:
+                yield from _swallowed(inner)
 
 
 def _expand(text: str) -> list[Term]:

@@ -100,10 +100,14 @@ def _expansion(text: str) -> int:
         if separators == "*/":
             return min(math.prod(count + 1 for count in counts) - 1, MAX_TERMS + 1)
         return min(math.prod(counts) if separators == ":" else sum(counts), MAX_TERMS + 1)
-    bare = text.strip("+- ")
-    if bare[:1] in ("(", "[") and list(_top_level(bare)) == [0, len(bare) - 1]:
-        return _expansion(bare[1:-1].strip())
-    return 1
+    inner = inside_brackets(text.strip("+- "))
+    return 1 if inner is None else _expansion(inner)
+
+
+def inside_brackets(text: str) -> str | None:
+    """Return the terms that one pair of brackets groups, or None if the text is anything else."""
+    grouped = text[:1] in ("(", "[") and list(_top_level(text)) == [0, len(text) - 1]
+    return text[1:-1].strip() if grouped else None
 
 
 def summands(text: str) -> list[str]:

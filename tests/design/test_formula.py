@@ -112,6 +112,10 @@ def test_a_bad_formula_is_explained(data, formula, message):
         ("x:x", "I(x*x)"),
         ("2:x", "I(2*x)"),
         ("x - k", "I(x - k)"),
+        ("x + (x**2)", "I(x**2)"),
+        ("g*(x + x^2)", "I(x**2)"),
+        ("w + (x - k)", "I(x - k)"),
+        ("g/(x*x)", "I(x*x)"),
     ],
 )
 def test_arithmetic_that_formula_algebra_would_swallow_is_refused(data, terms, cure):
@@ -123,6 +127,26 @@ def test_arithmetic_that_formula_algebra_would_swallow_is_refused(data, terms, c
 def test_formula_algebra_still_works(data):
     model = QuantReg.from_formula("y ~ (x + k + w)**2 - x:k - 1", data)
     assert set(model.exog_names) == {"x", "k", "w", "x:w", "k:w"}
+
+
+@pytest.mark.parametrize(
+    ("terms", "names"),
+    [
+        ("x*k - x:k", {"Intercept", "x", "k"}),
+        ("(x + k):(x + k)", {"Intercept", "x", "k", "x:k"}),
+        ("(x + k)*(x + k) - (1)", {"x", "k", "x:k"}),
+        ("(x*k - x:k):w - 1", {"x:w", "k:w"}),
+    ],
+)
+def test_algebra_that_loses_nothing_is_accepted(data, terms, names):
+    assert set(QuantReg.from_formula(f"y ~ {terms}", data).exog_names) == names
+
+
+def test_a_column_named_1_is_not_taken_for_the_intercept(data):
+    data["1"] = data["x"]
+    with pytest.raises(FormulaError, match=r"Q\('1'\)"):
+        QuantReg.from_formula("y ~ `1` + k", data)
+    assert len(QuantReg.from_formula("y ~ Q('1') + k", data).exog_names) == 3
 
 
 def test_quantreg_refuses_instruments(data):

@@ -211,3 +211,19 @@ def test_predict_takes_one_row_or_a_list_of_rows(data):
     results = QuantReg.from_formula("y ~ g + x", data).fit()
     assert_allclose(results.predict(data.loc[7]), results.fittedvalues[[7]])
     assert_allclose(results.predict(data[:2].to_dict("records")), results.fittedvalues[:2])
+
+
+@pytest.mark.parametrize(
+    ("term", "by_hand"),
+    [
+        ("exp10(x)", lambda x: 10**x),
+        ("I(center(x) * center(x))", lambda x: (x - x.mean()) ** 2),
+        ("I(center(`a b`) * center(`a b`))", lambda x: (x - x.mean()) ** 2),
+        ("np.where(Q('a b') > 2, Q('a b'), 0)", lambda x: x * (x > 2)),
+    ],
+)
+def test_terms_that_formulaic_alone_gets_wrong(data, term, by_hand):
+    data = data.assign(**{"a b": data.x, "made": by_hand(data.x)})
+    ours, expected = (QuantReg.from_formula(f"y ~ {t}", data).fit() for t in (term, "made"))
+    assert_allclose(ours.params, expected.params)
+    assert_allclose(ours.predict(data[:5]), expected.predict(data[:5]))
