@@ -2,6 +2,7 @@ import io
 import json
 import os
 import pickle
+import tracemalloc
 import zipfile
 
 import numpy as np
@@ -11,6 +12,7 @@ from pandas.testing import assert_frame_equal
 
 import qtreg
 from qtreg import OptionError, QuantReg, ResultsFileError, UnavailableError
+from qtreg.results.storage import archive as container
 from qtreg.results.storage import covariance
 
 COVARIANCES = {"robust": {}, "iid": {}, "cluster": {"groups": "town"}, "bootstrap": {"reps": 20}}
@@ -179,6 +181,71 @@ def test_loading_never_unpickles(path, tmp_path):
     with pytest.raises(ResultsFileError, match="not a qtreg results file"):
         qtreg.load(path)
     assert not (tmp_path / "ran").exists()
+
+
+@pytest.mark.parametrize("fault", ["swells", "lies", "bzip2", "nested"])
+def test_a_small_file_cannot_fill_the_memory(path, fault):
+    content, size = npy(np.zeros(2_000_000)), 16e6
+    if fault == "nested":
+        np.savez_compressed(buffer := io.BytesIO(), np.zeros(2_000_000))
+        content = buffer.getvalue()
+    method = zipfile.ZIP_BZIP2 if fault == "bzip2" else zipfile.ZIP_DEFLATED
+    with zipfile.ZipFile(path, "a", method) as archive:
+        archive.writestr("more.npy", content)
+        if fault in ("lies", "bzip2"):
+            archive.getinfo("more.npy").file_size = 200
+    tracemalloc.start()
+    try:
+        with pytest.raises(ResultsFileError, match="damaged"):
+            qtreg.load(path)
+        assert tracemalloc.get_traced_memory()[1] < size / 4
+    finally:
+        tracemalloc.stop()
+
+
+def test_a_long_document_is_not_compressed_and_so_loads(path, monkeypatch):
+    loaded = qtreg.load(path)
+    monkeypatch.setattr(container, "MAX_INFLATED", 100)
+    loaded.save(path)
+    with zipfile.ZipFile(path) as archive:
+        assert archive.getinfo("results.json").compress_type == zipfile.ZIP_STORED
+    assert_frame_equal(qtreg.load(path).params, loaded.params)
+
+
+def edit(path, change):
+    """Apply ``change`` to the state in a file's document."""
+    with zipfile.ZipFile(path) as archive:
+        document = json.loads(archive.read("results.json"))
+    change(document["content"]["results"]["state"])
+    rewrite(path, lambda name, old: json.dumps(document) if name == "results.json" else old)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda state: state.update(description=None),
+        lambda state: state.update(cov_notes=["text"]),
+        lambda state: state.update(cov_facts=[["one"]]),
+        lambda state: state["description"]["description"].update(nobs="many"),
+        lambda state: (blocks := state["uncertainty"]["dict"]["blocks"]).extend(blocks),
+    ],
+)
+def test_values_of_the_wrong_kind_and_arrays_used_twice(path, change):
+    edit(path, change)
+    with pytest.raises(ResultsFileError, match="damaged"):
+        qtreg.load(path)
+
+
+def test_arrays_of_text_or_of_no_bytes_are_refused(path):
+    whole = path.read_bytes()
+    with zipfile.ZipFile(path) as archive:
+        arrays = {n: np.load(io.BytesIO(archive.read(n))) for n in archive.namelist()[1:]}
+    for name, array in arrays.items():
+        for content in (npy(array.astype(str)), npy(np.empty((10**12, 0)))):
+            path.write_bytes(whole)
+            rewrite(path, lambda each, old, name=name, new=content: new if each == name else old)
+            with pytest.raises(ResultsFileError, match="damaged"):
+                qtreg.load(path)
 
 
 def test_the_document_is_strict_json_without_import_paths(path):

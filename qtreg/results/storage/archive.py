@@ -2,6 +2,7 @@
 
 import io
 import json
+import math
 import os
 import secrets
 import shutil
@@ -19,6 +20,8 @@ from qtreg.errors import OptionError, ResultsFileError
 FORMAT = "qtreg-results"
 VERSION = 1
 _DOCUMENT = "results.json"
+# Only a document up to this size is compressed, so reading can refuse a file that swells further.
+MAX_INFLATED = 2**22
 
 
 def write(path: Any, content: Any, arrays: Mapping[str, np.ndarray]) -> None:
@@ -31,7 +34,8 @@ def write(path: Any, content: Any, arrays: Mapping[str, np.ndarray]) -> None:
         with partial.open("xb") as file:
             # ZipInfo's fixed date makes equal results give equal bytes.
             with zipfile.ZipFile(file, "w") as archive:
-                archive.writestr(zipfile.ZipInfo(_DOCUMENT), text, zipfile.ZIP_DEFLATED)
+                method = zipfile.ZIP_DEFLATED if len(text) <= MAX_INFLATED else zipfile.ZIP_STORED
+                archive.writestr(zipfile.ZipInfo(_DOCUMENT), text, method)
                 for name, array in arrays.items():
                     buffer = io.BytesIO()
                     np.save(buffer, array, allow_pickle=False)
@@ -66,7 +70,8 @@ def read(path: Any) -> tuple[Any, dict[str, np.ndarray]]:
         with zipfile.ZipFile(file) as archive:
             if _DOCUMENT not in archive.namelist():
                 raise _foreign(path)
-            document = json.loads(archive.read(_DOCUMENT))
+            _check_sizes(archive, os.fstat(file.fileno()).st_size)
+            document = json.loads(_member(archive, _DOCUMENT))
             if document.get("format") != FORMAT:
                 raise _foreign(path)
             if document["version"] > VERSION:
@@ -75,9 +80,8 @@ def read(path: Any) -> tuple[Any, dict[str, np.ndarray]]:
                     f"{document['version']}); this one reads formats up to {VERSION}. "
                     "Upgrade qtreg."
                 )
-            # Reading a member whole verifies its checksum.
             return document["content"], {
-                name: np.load(io.BytesIO(archive.read(name)), allow_pickle=False)
+                name: _array(_member(archive, name))
                 for name in archive.namelist()
                 if name.endswith(".npy")
             }
@@ -95,6 +99,35 @@ def damage_reported(path: Any) -> Iterator[None]:
             f"{str(path)!r} is damaged ({type(error).__name__}: {error}). "
             "Restore it from a copy, or fit the model and save again."
         ) from error
+
+
+def _check_sizes(archive: zipfile.ZipFile, size: int) -> None:
+    members = archive.infolist()
+    # zipfile puts no bound on what the other methods unpack at a time.
+    if any(m.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for m in members):
+        raise ValueError("it is compressed by a method that qtreg does not use")
+    if (total := sum(member.file_size for member in members)) > 2 * size + MAX_INFLATED:
+        raise ValueError(f"its {size:,} bytes would unpack to {total:,}")
+
+
+def _member(archive: zipfile.ZipFile, name: str) -> bytes:
+    """Unpack no more than the size declared. Reaching it verifies the checksum."""
+    with archive.open(name) as member:
+        return member.read(archive.getinfo(name).file_size)
+
+
+def _array(data: bytes) -> np.ndarray:
+    """Read an array whose header asks for no more than the data hold."""
+    stream = io.BytesIO(data)
+    if np.lib.format.read_magic(stream) != (1, 0):
+        raise ValueError("an array is in an unknown format")
+    shape, _, dtype = np.lib.format.read_array_header_1_0(stream)
+    # An empty array takes no bytes, however long its other axes are.
+    cells = math.prod(max(length, 1) for length in shape) * max(dtype.itemsize, 1)
+    if dtype.kind not in "biufU" or cells > len(data) + MAX_INFLATED:
+        raise ValueError(f"it cannot hold an array of {dtype} with the shape {shape}")
+    stream.seek(0)
+    return np.lib.format.read_array(stream, allow_pickle=False)
 
 
 def _as_path(path: Any) -> Path:

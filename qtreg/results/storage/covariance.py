@@ -58,7 +58,7 @@ def pack(uncertainty: Uncertainty, columns: IntArray) -> dict[str, Any]:
 
 def unpack(state: Mapping[str, Any], shape: tuple[int, ...]) -> Uncertainty:
     """Rebuild the uncertainty of estimates of the given shape."""
-    std_errors = state["std_errors"].reshape(shape)
+    std_errors = _floats(state["std_errors"]).reshape(shape)
     if state["law"] == "none":
         return PointOnly(shape)
     if state["law"] == "draws":
@@ -67,6 +67,10 @@ def unpack(state: Mapping[str, Any], shape: tuple[int, ...]) -> Uncertainty:
         drawn.std_errors = std_errors
         return drawn
     return SavedCovariance(std_errors, [_unfold(**block) for block in state["blocks"]])
+
+
+def _floats(array: FloatArray) -> FloatArray:
+    return array.astype(float, casting="safe", copy=False)
 
 
 def _cover(count: int, columns: IntArray) -> list[tuple[IntArray, IntArray]]:
@@ -84,7 +88,7 @@ def _cover(count: int, columns: IntArray) -> list[tuple[IntArray, IntArray]]:
 
 def _unfold(terms: list[int], columns: list[int], upper: FloatArray) -> Block:
     size = len(terms) * len(columns)
-    triangle = upper.reshape(size * (size + 1) // 2)
+    triangle = _floats(upper).reshape(size * (size + 1) // 2)
     matrix = np.empty((size, size))
     above = np.triu_indices(size)
     matrix[above] = matrix[above[::-1]] = triangle

@@ -4,7 +4,7 @@ import math
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import fields
+from dataclasses import fields, is_dataclass
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -15,6 +15,7 @@ from qtreg.errors import Note, QtregWarning, ResultsFileError
 from qtreg.inference.confidence_set import ConfidenceSet
 from qtreg.results.record import Description
 from qtreg.results.storage import archive
+from qtreg.results.storage.field_types import check_fields
 
 # A file can ask for these classes and for the kinds of results, and for nothing else.
 _VALUES: dict[str, Any] = {"description": Description, "note": Note, "set": ConfidenceSet}
@@ -121,7 +122,7 @@ def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
     raise TypeError(f"A results file cannot hold a value of type {type(value).__name__}.")
 
 
-def _decode(value: Any, arrays: Mapping[str, np.ndarray]) -> Any:
+def _decode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
     def each(items: Mapping[str, Any]) -> dict[str, Any]:
         return {key: _decode(item, arrays) for key, item in items.items()}
 
@@ -138,7 +139,8 @@ def _decode(value: Any, arrays: Mapping[str, np.ndarray]) -> Any:
         case "dict":
             return each(body)
         case "array":
-            return arrays[body]
+            # One use each, or a small file could have the same array unfolded without end.
+            return arrays.pop(body)
         case "warning":
             return getattr(errors, body) if body in errors.__all__ else QtregWarning
         case "results" if body["kind"] not in _KINDS:
@@ -147,5 +149,8 @@ def _decode(value: Any, arrays: Mapping[str, np.ndarray]) -> Any:
                 "knows. Upgrade qtreg."
             )
         case "results":
-            return _KINDS[body["kind"]]._from_saved(each(body["state"]))
+            results = _KINDS[body["kind"]]._from_saved(each(body["state"]))
+            for part in filter(is_dataclass, vars(results).values()):
+                check_fields(part)
+            return results
     return _VALUES[tag](**each(body))
