@@ -55,7 +55,7 @@ def table_2(size: int, rng: np.random.Generator, confounding: float) -> Scores:
     fit = partial(model(designs.simulate_test(size, rng, confounding)).fit, normalize=False)
     steps: dict[str, Any] = {
         f"h = {h}": LocalPolynomial(bandwidth=h, leave_one_out=True)
-        for h in TABLE_2[size][confounding > 0 :]
+        for h in TABLE_2[size]
     }
     steps["series"] = SeriesLogit(2)
     return {
@@ -96,7 +96,7 @@ STUDIES = [
     *(
         study("table 2", f"dhl-test-{a}", size, table_2, confounding=a)
         for size in TABLE_2
-        for a in (0.0, 0.25, 0.5)
+        for a in (0.0, 0.25, 0.5, 1.0)
     ),
     study("test", "dhl-test-0.0", 5000, default_test),
     study(
