@@ -49,6 +49,10 @@ class Solution:
         The rows that the fit passes through.
     signs
         The side on which each row is counted, zero in the basis. It proves optimality.
+    score
+        The sum of weight times (q - 1{residual < 0}) times row, in orthonormal coordinates.
+    near
+        Some rows close to the fit, which would be the first to change sides.
     tolerance
         Residuals smaller than this are zero.
     """
@@ -59,6 +63,8 @@ class Solution:
     loss: float
     basis: IntArray
     signs: SignArray
+    score: FloatArray
+    near: IntArray
     tolerance: float
 
 
@@ -83,16 +89,27 @@ class QuantileLP:
         self.columns = self.frame.columns
         self.width, self.size = self.columns.shape
         self._set_weights(weights)
+        self._folded_score: FloatArray | None = None
         self._level = self.columns @ self.weights / self._total
         self._tilt = self._level + 0.03 * np.resize(NOISE[: self.width], self.width)
         # A row with high leverage moves further when the coefficients change.
         leverage = np.einsum("ki,ki->i", self.columns, self.columns)
-        self._stiffness = 1.0 / np.sqrt(leverage + 1e-12)
+        self.stiffness = 1.0 / np.sqrt(leverage + 1e-12)
 
     def reweighted(self, weights: FloatArray) -> Self:
         """Return the same design under other weights, sharing the work done on it."""
         other = copy.copy(self)
         other._set_weights(weights)
+        return other
+
+    def folded(self, solution: Solution, rows: IntArray) -> Self:
+        """Return the LP on some rows with weight, the others being held on the solution's sides."""
+        other = copy.copy(self)
+        other.matrix, other.columns = self.matrix[rows], self.columns.take(rows, axis=1)
+        other.weights, other.stiffness = self.weights[rows], self.stiffness[rows]
+        other.size = other._weighted_rows = len(rows)
+        scores = other.weights * (solution.q - (solution.residuals[rows] < 0))
+        other._folded_score = solution.score - other.columns @ scores
         return other
 
     def solve(self, y: FloatArray, q: float, guess: FloatArray | None = None) -> Solution:
@@ -113,7 +130,7 @@ class QuantileLP:
                 tolerance = ZERO * new_scale
                 wrong = simplex.count_wrong_sides(point.residuals, signs, self.weights, tolerance)
                 if not wrong:
-                    return self._solution(y, q, point, found, signs, tolerance)
+                    return self._solution(y, q, point, found, signs, rows, tolerance)
                 if wrong < len(rows) // 2 or point.loss < centre.loss:
                     flipped = (signs * point.residuals < -tolerance) & (self.weights > 0)
                     near = self.nearest_rows(point.residuals, self.rows_needed(wrong), new_scale)
@@ -147,6 +164,12 @@ class QuantileLP:
         """Return the coefficients of the fit that passes through ``values`` at the basis rows."""
         return lapack.dgesv(self.matrix[basis], values[basis])[2]
 
+    def may_reuse(self, solution: Solution, y: FloatArray) -> bool:
+        """Screen ``reuse`` cheaply, given the new outcome at the basis and then the near rows."""
+        theta = y[: self.width] @ simplex.invert(self.columns[:, solution.basis])
+        residuals = y[self.width :] - theta @ self.columns.take(solution.near, axis=1)
+        return not (solution.signs[solution.near] * residuals < -100 * solution.tolerance).any()
+
     def reuse(self, solution: Solution, y: FloatArray) -> Solution | None:
         """Return the solution for another outcome if the same basis is optimal for it."""
         basis, signs, tolerance = solution.basis, solution.signs, solution.tolerance
@@ -154,7 +177,7 @@ class QuantileLP:
         point = self._scan(y, solution.q, self.frame.factor @ self.interpolate(basis, y))
         if simplex.count_wrong_sides(point.residuals, signs, self.weights, tolerance):
             return None
-        return self._solution(y, solution.q, point, basis, signs, tolerance)
+        return self._solution(y, solution.q, point, basis, signs, solution.near, tolerance)
 
     def project(self, values: FloatArray) -> FloatArray:
         """Return roughly the least-squares coefficients: exactly, unless reweighted."""
@@ -169,7 +192,7 @@ class QuantileLP:
         if 1.5 * count >= self.size:
             return np.flatnonzero(self.weights)
         reach = max(self._reach(residuals, count), 10 * ZERO * scale)
-        return simplex.rows_within(residuals, self._stiffness, self.weights, reach, 1)
+        return simplex.rows_within(residuals, self.stiffness, self.weights, reach, 1)
 
     def tilt(self, q: float) -> tuple[FloatArray, float]:
         """Return the tie-breaking tilt of the objective, and the smaller slope taken as flat."""
@@ -185,22 +208,24 @@ class QuantileLP:
                 f"Only {self._weighted_rows} rows carry weight, fewer than the {self.width} "
                 "regressors. Use more rows or fewer regressors."
             )
-        mean = self._total / self._weighted_rows
+        self._mean_weight, mean = self._total / self.size, self._total / self._weighted_rows
         self._light_weight = max(float(self.weights.min()), 0.01 * mean)
 
     def _scan(self, y: FloatArray, q: float, theta: FloatArray) -> Point:
         residuals, score = np.empty(self.size), np.empty(self.width)
         loss = simplex.scan(self.columns, y, self.weights, theta, q, residuals, score)
+        if self._folded_score is not None:
+            score, loss = score + self._folded_score, loss - float(self._folded_score @ theta)
         return Point(theta, residuals, score, loss)
 
     def _crossings(self, point: Point) -> float:
         """Estimate how many rows must change sides: each takes about one weight off the score."""
-        return float(point.score @ point.score) ** 0.5 * self.size / self._total
+        return float(point.score @ point.score) ** 0.5 / self._mean_weight
 
     def _reach(self, residuals: FloatArray, count: int) -> float:
         """Estimate from a sample how far from the fit the nearest ``count`` rows lie."""
         stride = max(count // 48, self.size // 2000) | 1
-        sample = np.abs(residuals[::stride]) * self._stiffness[::stride]
+        sample = np.abs(residuals[::stride]) * self.stiffness[::stride]
         rank = min(max(count // stride, 48), len(sample) - 1)
         sample.partition(rank)
         # So close to the fit, rows are spread evenly.
@@ -219,7 +244,7 @@ class QuantileLP:
         """Take Newton steps while they are cheaper than the pivots that they save."""
         for _ in range(_MAX_NEWTON_STEPS):
             crossings = self._crossings(point)
-            if crossings < 3 * self.width + 100:
+            if crossings < 3 * self.width + 100 + self.size / (40 * self.width):
                 break
             step = self._newton_step(point, crossings)
             if step is None:
@@ -239,12 +264,12 @@ class QuantileLP:
         return point
 
     def _newton_step(self, point: Point, crossings: float) -> FloatArray | None:
-        enough = 30 * self.width + 200
+        enough = 30 * self.width + 200 + self.size // (20 * self.width)
         count = int(min(max(2 * crossings, enough), 0.7 * self.size))
         thinning = (count // (2 * enough)) | 1
         reach = self._reach(point.residuals, count)
-        rows = simplex.rows_within(point.residuals, self._stiffness, self.weights, reach, thinning)
-        density = self.weights[rows] * self._stiffness[rows]
+        rows = simplex.rows_within(point.residuals, self.stiffness, self.weights, reach, thinning)
+        density = self.weights[rows] * self.stiffness[rows]
         near = self.columns.take(rows, axis=1) * np.sqrt(density)
         hessian = near @ near.T
         # The ridge covers directions, such as rare dummies, that the band misses.
@@ -294,10 +319,13 @@ class QuantileLP:
         point: Point,
         basis: IntArray,
         signs: SignArray,
+        near: IntArray,
         tolerance: float,
     ) -> Solution:
         coef = self.interpolate(basis, y) + 0.0
-        return Solution(q, coef, point.residuals, point.loss, basis, signs, tolerance)
+        return Solution(
+            q, coef, point.residuals, point.loss, basis, signs, point.score, near, tolerance
+        )
 
 
 def _stalled(q: float) -> ConvergenceError:

@@ -13,7 +13,8 @@ from qtreg.solvers.jit import compiled
 OPTIMAL, UNBOUNDED, PAUSED = 0, 1, 2
 ARTIFICIAL = -1
 PIVOT_FLOOR = 1e-10
-_CHUNK_CELLS = 2**15
+_CHUNK_CELLS = 2**17
+_NARROW = 12
 
 
 def invert(matrix: FloatArray) -> FloatArray:
@@ -38,7 +39,8 @@ def scan(
 ) -> float:
     """Fill in the residuals and the score (minus the gradient), and return the check loss."""
     width, size = columns.shape
-    chunk = min(max(_CHUNK_CELLS // width, 512), 2048)
+    # With few columns, short chunks let the processor prefetch all of them at once.
+    chunk = 64 if width <= _NARROW else min(max(_CHUNK_CELLS // width, 512), 2048)
     pull = np.empty(chunk)
     loss = 0.0
     for k in range(width):
@@ -49,7 +51,13 @@ def scan(
         part, target, weight = residuals[start:stop], y[start:stop], weights[start:stop]
         for i in range(len(part)):
             part[i] = target[i]
-        for k in range(width):
+        for k in range(0, width - 3, 4):
+            a, b = columns[k, start:stop], columns[k + 1, start:stop]
+            c, d = columns[k + 2, start:stop], columns[k + 3, start:stop]
+            on_a, on_b, on_c, on_d = theta[k], theta[k + 1], theta[k + 2], theta[k + 3]
+            for i in range(len(part)):
+                part[i] -= on_a * a[i] + on_b * b[i] + on_c * c[i] + on_d * d[i]
+        for k in range(width - width % 4, width):
             column, coef = columns[k, start:stop], theta[k]
             for i in range(len(part)):
                 part[i] -= coef * column[i]

@@ -37,6 +37,16 @@ class Found(NamedTuple):
     flat: tuple[float, float] | None = None
 
 
+class Leverage(NamedTuple):
+    """One over each row's norm in the controls, the instruments and the rest of the treatment.
+
+    That rest is in units of its own ``spread``.
+    """
+
+    stiffness: FloatArray
+    spread: float
+
+
 class InverseProblem:
     """A design whose endogenous columns are replaced by instruments, ready for trial effects.
 
@@ -86,6 +96,13 @@ class InverseProblem:
         matrix = np.delete(self.lp.matrix, self.place, axis=1)
         return QuantileLP(matrix, self.weights) if matrix.size else None
 
+    @cached_property
+    def leverage(self) -> Leverage:
+        """How little each row's residual can move, for a single effect."""
+        rest = self.endog[:, 0] - self.lp.matrix @ self.drift[:, 0]
+        spread = max(float(np.sqrt(rest @ rest / len(rest))), 1e-100)
+        return Leverage((self.lp.stiffness**-2 + (rest / spread) ** 2) ** -0.5, spread)
+
     def outcome(self, effects: FloatArray) -> FloatArray:
         """Return y - D a."""
         shift = self.endog[:, 0] * effects[0] if len(effects) == 1 else self.endog @ effects
@@ -109,6 +126,9 @@ class InverseProblem:
 
     def slide(self, trial: Trial, effects: FloatArray) -> Trial | None:
         """Return the trial at other effects if they lie in the same linear piece."""
+        rows = np.concatenate([trial.solution.basis, trial.solution.near])
+        if not self.lp.may_reuse(trial.solution, self.y[rows] - self.endog[rows] @ effects):
+            return None
         solution = self.lp.reuse(trial.solution, self.outcome(effects))
         return None if solution is None else Trial(effects, self.contrast @ solution.coef, solution)
 

@@ -5,10 +5,12 @@ depend on values of g alone, never on the number of rows or on a starting basis,
 root is found whatever the order of the rows and whatever else is being estimated.
 """
 
+import contextlib
 import math
 
 import numpy as np
 
+from qtreg.models.ivqr.narrowed import OutOfReachError, narrow
 from qtreg.models.ivqr.problem import Found, InverseProblem, Trial, wald
 
 # Steps are stretched by an unround factor, to keep trial points off the kinks of heaped data.
@@ -24,7 +26,7 @@ def find_root(problem: InverseProblem, first: Trial) -> Found:
     """Search from a first trial. Without a root, return the trial with the least Wald statistic."""
     search = _Search(problem, first)
     ends = search.bracket()
-    root = ends if isinstance(ends, Trial) else ends and search.refine(*ends)
+    root = ends if isinstance(ends, Trial) else ends and search.refine(*ends, _g(ends[0]))
     if root is None:
         return Found(search.least_wald(), converged=False)
     low, high = search.flat_end(root, -1.0), search.flat_end(root, 1.0)
@@ -81,10 +83,12 @@ class _Search:
             last, best = trial, min(best, trial, key=lambda each: abs(_g(each)))
         return self._bracket_either_side(best)
 
-    def refine(self, old: Trial, new: Trial) -> Trial | None:
-        """Narrow a bracket by the Anderson-Björck secant rule, and finish within a linear piece."""
-        pull = _g(old)
-        for step in range(_MAX_REFINEMENTS):
+    def refine(self, old: Trial, new: Trial, pull: float, first_step: int = 0) -> Trial | None:
+        """Narrow a bracket by the Anderson-Björck secant rule, and finish within a linear piece.
+
+        ``pull`` is g at the old end, which the rule shrinks while that end stays.
+        """
+        for step in range(first_step, _MAX_REFINEMENTS):
             if root := self._root_in_piece(new, _a(old)):
                 return root
             # Bisecting now and then bounds the work where g is nearly flat at one end.
@@ -92,6 +96,12 @@ class _Search:
             effect = _a(new) + share * (_a(old) - _a(new))
             if effect in (_a(old), _a(new)):
                 break
+            if smaller := narrow(self.problem, new, abs(effect - _a(new))):
+                # The same steps on fewer rows; if they stray, they are taken again on all.
+                with contextlib.suppress(OutOfReachError):
+                    root = _Search(smaller, smaller.centre).refine(old, smaller.centre, pull, step)
+                    if root:
+                        return self.problem.solve(root.effects, root.solution.q, root.solution.coef)
             trial = self.at(effect, new, old)
             if self.problem.is_root(trial):
                 return trial

@@ -7,6 +7,8 @@ import pytest
 import qtreg
 from qtreg import IVQR, QuantReg
 from qtreg.datasets.designs import chernozhukov_hansen as designs
+from qtreg.models.ivqr import narrowed
+from qtreg.solvers.quantile_lp import QuantileLP
 from tests.oracles import highs
 from tests.published import JTPA_CONTROLS, STATA_401K
 from tests.simulation import DECILES, replications
@@ -203,3 +205,17 @@ def test_first_stage_equals_statsmodels():
     ]:
         expected = theirs.f_test("nearc2 = 0, nearc4 = 0").fvalue
         assert ours.first_stage.loc["educ", "f_statistic"] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("margin", [2.0, 0.0])
+def test_searching_on_fewer_rows_finds_the_same_roots(monkeypatch, margin):
+    formula, data = designs.selection_on_gains(60_000, np.random.default_rng(0))
+    model = IVQR.from_formula(formula, data, weights=np.arange(60_000) % 3 + 1)
+    sizes, fold = [], QuantileLP.folded
+    monkeypatch.setattr(QuantileLP, "folded", lambda *a: sizes.append(len(a[2])) or fold(*a))
+    # Without a margin the searches stray, and must notice.
+    monkeypatch.setattr(narrowed, "_MARGIN", margin)
+    quick = model.fit(DECILES).params
+    assert len(sizes) >= 5
+    monkeypatch.setattr(narrowed, "_WORTHWHILE_ROWS", np.inf)
+    np.testing.assert_allclose(quick, model.fit(DECILES).params, atol=1e-9)
