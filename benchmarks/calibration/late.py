@@ -54,8 +54,7 @@ def table_2(size: int, rng: np.random.Generator, confounding: float) -> Scores:
     """Rejection rates of the paper's form of the test, which is not held to 5%."""
     fit = partial(model(designs.simulate_test(size, rng, confounding)).fit, normalize=False)
     steps: dict[str, Any] = {
-        f"h = {h}": LocalPolynomial(bandwidth=h, leave_one_out=True)
-        for h in TABLE_2[size]
+        f"h = {h}": LocalPolynomial(bandwidth=h, leave_one_out=True) for h in TABLE_2[size]
     }
     steps["series"] = SeriesLogit(2)
     return {
