@@ -48,8 +48,10 @@ def problems(draw):
 def test_loss_equals_highs(problem):
     matrix, y, q, weights = problem
     coef = QuantileLP(matrix, weights).solve(y, q).coef
-    rounding = 1e-14 * weights @ np.abs(y)
-    expected = pytest.approx(highs(matrix, y, q, weights)[1], rel=1e-9, abs=rounding)
+    their_coef, their_loss = highs(matrix, y, q, weights)
+    # A perfect fit has loss zero, up to the rounding in computing its residuals.
+    rounding = 1e-15 * weights @ (np.abs(y) + np.abs(matrix) @ np.abs(their_coef))
+    expected = pytest.approx(their_loss, rel=1e-9, abs=rounding)
     assert check_loss(y - matrix @ coef, q, weights) == expected
 
 

@@ -51,7 +51,7 @@ def test_a_split_equals_the_binary_instrument_that_it_states(
 
 def test_several_instruments_are_split_by_their_first_stage_index(data):
     x = np.column_stack([np.ones(len(data)), data[["g", "z", "w"]]])
-    index = x[:, 2:] @ np.linalg.lstsq(x, data["d"])[0][2:]
+    index = x[:, 2:] @ np.linalg.lstsq(x, data["d"], rcond=None)[0][2:]
     expected = fit("y ~ d | on | g", data.assign(on=index > np.median(index))).params
     pd.testing.assert_frame_equal(fit("y ~ d | z + w | g", data).params, expected)
 
