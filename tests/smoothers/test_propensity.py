@@ -159,7 +159,7 @@ def test_a_perfectly_predicted_instrument_is_an_error(propensity):
 def test_a_nearly_separated_instrument_warns_even_if_scores_are_moderate():
     x = np.linspace(-1, 1, 400)
     z = (x + 0.05 * np.cos(np.arange(400)) > 0) * 1.0
-    step = fit_propensity(LogisticRegression(C=0.01), x[:, None], z, np.ones(400))
+    step = fit_propensity(KNeighborsClassifier(n_neighbors=250), x[:, None], z, np.ones(400))
     assert step.keep.all() and "almost perfectly" in step.notes[0].text
 
 
