@@ -102,6 +102,7 @@ class MomentInfluence(Influence):
     ) -> None:
         self._moments, self._params, self._quantiles = moments, params, quantiles
         self._shared = all(each is moments[0] for each in moments)
+        self._closed_form = self._shared and moments[0].equal_weights
         self.shape = (len(moments[0].y), len(params), len(quantiles))
         self.breads: list[FloatArray] = []
         self._tied_scores = np.empty(len(quantiles))
@@ -134,7 +135,7 @@ class MomentInfluence(Influence):
 
     def variances(self, clusters: Clusters | None) -> FloatArray:
         """Return the variance of every estimate."""
-        if clusters or not (self._shared and self._moments[0].equal_weights):
+        if clusters or not self._closed_form:
             return super().variances(clusters)
         loadings = np.array(self.breads) @ self._moments[0].spread
         return (loadings**2).sum(axis=2).T * self._quantiles * (1 - self._quantiles)
@@ -143,7 +144,7 @@ class MomentInfluence(Influence):
         self, terms: IntArray, columns: IntArray, clusters: Clusters | None
     ) -> FloatArray:
         """Return the joint covariance, ordered by term and then by quantile."""
-        if clusters or not (self._shared and self._moments[0].equal_weights):
+        if clusters or not self._closed_form:
             return super().covariance(terms, columns, clusters)
         breads = np.stack([self.breads[column][terms] for column in columns], axis=1)
         loadings = breads.reshape(len(terms) * len(columns), -1) @ self._moments[0].spread
