@@ -43,6 +43,14 @@ class QuantileMoments:
         residuals[np.abs(residuals) <= self._rounding + 1e-13 * np.abs(y)] = 0.0
         return residuals
 
+    def ties(self, params: FloatArray) -> IntArray:
+        """Count the rows on the fit for each column of coefficients, in one pass over the rows."""
+        off_fit = [
+            [np.count_nonzero(self.residuals(coef, rows)) for coef in params.T]
+            for rows in self._blocks()
+        ]
+        return len(self.y) - np.sum(off_fit, axis=0)
+
     def total(self, scores: FloatArray) -> FloatArray:
         """Return the sum of w score P."""
         weights = self.weights * scores

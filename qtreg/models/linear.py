@@ -37,8 +37,7 @@ class LinearEstimate(Estimate):
 
     def cautions(self) -> list[Note]:
         """Warn of masses, discreteness and thin tails."""
-        design, moments = self.design, self.moments[0]
-        ties = [design.nobs - int(np.count_nonzero(moments.residuals(c))) for c in self.params.T]
+        design, ties = self.design, self.moments[0].ties(self.params).tolist()
         return quantile_cautions(design.y, design.outcome, self.quantiles, ties, len(self.terms))
 
     def _sandwich(self, density: Density, iid: bool) -> Influence:

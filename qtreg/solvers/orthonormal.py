@@ -5,36 +5,52 @@ from scipy.linalg import lapack
 
 from qtreg._typing import FloatArray
 from qtreg.errors import IdentificationError
+from qtreg.solvers.side_by_side import Matrix
 
-_BLOCK_CELLS = 2**17
+_BLOCK_CELLS = 2**16
 _CHOLESKY_FLOOR = 1e-4
 _RANK_FLOOR = 1e-13
 
 
-def cross_product(left: FloatArray, right: FloatArray, weights: FloatArray) -> FloatArray:
+def cross_product(left: Matrix, right: FloatArray, weights: FloatArray) -> FloatArray:
     """Return ``left' diag(weights) right`` without a weighted copy of either matrix."""
     total = np.zeros((left.shape[1], right.shape[1]))
-    step = max(1024, _BLOCK_CELLS // max(left.shape[1], 1))
-    for start in range(0, len(left), step):
-        rows = slice(start, start + step)
+    for rows in _blocks(left):
         total += left[rows].T @ (right[rows] * weights[rows, None])
     return total
 
 
-def triangular_factor(matrix: FloatArray, weights: FloatArray) -> FloatArray:
+def combine_columns(matrix: Matrix, coefs: FloatArray) -> FloatArray:
+    """Return ``matrix @ coefs``, transposed."""
+    combined = np.empty((coefs.shape[1], len(matrix)))
+    for rows in _blocks(matrix):
+        np.matmul(coefs.T, matrix[rows].T, out=combined[:, rows])
+    return combined
+
+
+def triangular_factor(matrix: Matrix, weights: FloatArray) -> FloatArray:
     """Return upper-triangular R with a non-negative diagonal and R'R the weighted mean of xx'."""
-    if weights.min() == weights.max():
-        gram = matrix.T @ matrix / len(matrix)
-    else:
-        gram = cross_product(matrix, matrix, weights) / weights.sum()
+    gram, equal = np.zeros((matrix.shape[1],) * 2), weights.min() == weights.max()
+    for rows in _blocks(matrix):
+        block = matrix[rows]
+        gram += block.T @ (block if equal else block * weights[rows, None])
+    gram /= len(matrix) if equal else weights.sum()
     factor, failed = lapack.dpotrf(gram)
     if not failed and (factor.diagonal() > _CHOLESKY_FLOOR * np.sqrt(gram.diagonal())).all():
         return factor
     # The Gram matrix squares the condition number, so nearly dependent columns need QR.
     factor = np.zeros_like(gram)
-    partial = np.linalg.qr(matrix * np.sqrt(weights / weights.sum())[:, None], mode="r")
+    partial = np.linalg.qr(matrix[:] * np.sqrt(weights / weights.sum())[:, None], mode="r")
     factor[: len(partial)] = partial
     return factor * np.where(factor.diagonal() < 0, -1.0, 1.0)[:, None]
+
+
+def factor_and_inverse(matrix: Matrix, weights: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Return the triangular factor of a design of full rank, and its inverse."""
+    factor = triangular_factor(matrix, weights)
+    if not (factor.diagonal() > _RANK_FLOOR * np.abs(factor).max(axis=0)).all():
+        raise collinear()
+    return factor, lapack.dtrtri(factor)[0]
 
 
 class Orthonormal:
@@ -51,12 +67,9 @@ class Orthonormal:
         ``factor @ coef`` gives coefficients in the new coordinates; ``inverse`` maps back.
     """
 
-    def __init__(self, matrix: FloatArray, weights: FloatArray) -> None:
-        self.factor = triangular_factor(matrix, weights)
-        if not (self.factor.diagonal() > _RANK_FLOOR * np.abs(self.factor).max(axis=0)).all():
-            raise collinear()
-        self.inverse: FloatArray = lapack.dtrtri(self.factor)[0]
-        self.columns: FloatArray = np.ascontiguousarray(self.inverse.T @ matrix.T)
+    def __init__(self, matrix: Matrix, weights: FloatArray) -> None:
+        self.factor, self.inverse = factor_and_inverse(matrix, weights)
+        self.columns = combine_columns(matrix, self.inverse)
 
 
 def least_squares(matrix: FloatArray, targets: FloatArray, weights: FloatArray) -> FloatArray:
@@ -71,3 +84,9 @@ def collinear() -> IdentificationError:
         "The regressors are collinear among the rows that carry weight. "
         "Drop a regressor or merge rare categories."
     )
+
+
+def _blocks(matrix: Matrix) -> list[slice]:
+    """Split the rows into blocks that stay in cache while they are used."""
+    step = max(1024, _BLOCK_CELLS // max(matrix.shape[1], 1))
+    return [slice(start, start + step) for start in range(0, len(matrix), step)]

@@ -2,39 +2,34 @@
 
 A solve has three stages. Newton steps on the smoothed score bring the fit close. The simplex then
 pivots on the rows nearest that fit, with all others folded into one fixed score (Portnoy and
-Koenker 1997). A last pass checks every row's side against the true data, and takes back any row
-that changed sides.
+Koenker 1997). Last, every row's side is checked against the true data, by a bound on how far the
+fit moved or else by a pass over all rows, which takes back any that changed sides.
 """
 
-import copy
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from functools import cached_property, partial
+from typing import Self
 
 import numpy as np
 from scipy.linalg import lapack
 
 from qtreg._typing import FloatArray, IntArray, SignArray
-from qtreg.errors import ConvergenceError, IdentificationError
+from qtreg.errors import ConvergenceError
 from qtreg.solvers import simplex
+from qtreg.solvers.check_loss import CheckLoss, Point
 from qtreg.solvers.interior import interior_point
-from qtreg.solvers.orthonormal import Orthonormal, collinear
+from qtreg.solvers.orthonormal import collinear
+from qtreg.solvers.side_by_side import Matrix
 from qtreg.solvers.ties import NOISE, ZERO, jitter, residual_scale
 
 _TILT = 1e-6
-_MAX_NEWTON_STEPS = 15
 _MAX_ROUNDS = 60
 _MAX_REFACTORS = 500
+# Checking a band of rows beats a pass over all of them once it is this many times smaller.
+_BAND_SAVING = 50
 _WIDE_COLUMNS = 150
 _WIDE_ROWS_PER_COLUMN = 30
-
-
-class Point(NamedTuple):
-    """Coefficients in orthonormal coordinates, with what one pass over the rows tells of them."""
-
-    theta: FloatArray
-    residuals: FloatArray
-    score: FloatArray
-    loss: float
 
 
 @dataclass(frozen=True)
@@ -43,32 +38,43 @@ class Solution:
 
     Attributes
     ----------
-    coef, residuals, loss
-        The coefficients on the design's own columns, the residuals and the weighted check loss.
+    coef
+        The coefficients on the design's own columns.
     basis
         The rows that the fit passes through.
     signs
         The side on which each row is counted, zero in the basis. It proves optimality.
-    score
-        The sum of weight times (q - 1{residual < 0}) times row, in orthonormal coordinates.
     near
         Some rows close to the fit, which would be the first to change sides.
     tolerance
         Residuals smaller than this are zero.
+    anchor
+        The last point at which all rows were read: the vertex itself, or one close by.
+    rescan
+        Reads all rows at the vertex, if the anchor is elsewhere.
     """
 
     q: float
     coef: FloatArray
-    residuals: FloatArray
-    loss: float
     basis: IntArray
     signs: SignArray
-    score: FloatArray
     near: IntArray
     tolerance: float
+    anchor: Point
+    rescan: Callable[[], Point] | None = None
+
+    @cached_property
+    def point(self) -> Point:
+        """The vertex, with its residuals and check loss."""
+        return self.rescan() if self.rescan else self.anchor
+
+    @property
+    def residuals(self) -> FloatArray:
+        """The residuals of all rows."""
+        return self.point.residuals
 
 
-class QuantileLP:
+class QuantileLP(CheckLoss):
     """A design on which quantile regressions are solved, for any outcome and quantile.
 
     Where the optimum is not unique, a tiny fixed tilt of the objective picks the vertex with the
@@ -76,61 +82,57 @@ class QuantileLP:
 
     Parameters
     ----------
-    matrix : ndarray
+    matrix : ndarray or SideBySide
         Rows by columns, of full column rank among the rows with weight. It is not copied.
     weights : ndarray, optional
         Non-negative row weights.
     """
 
-    def __init__(self, matrix: FloatArray, weights: FloatArray | None = None) -> None:
-        weights = np.ones(len(matrix)) if weights is None else weights
-        self.matrix = matrix
-        self.frame = Orthonormal(matrix, weights)
-        self.columns = self.frame.columns
-        self.width, self.size = self.columns.shape
-        self._set_weights(weights)
-        self._folded_score: FloatArray | None = None
+    def __init__(self, matrix: Matrix, weights: FloatArray | None = None) -> None:
+        super().__init__(matrix, np.ones(len(matrix)) if weights is None else weights)
+        self._matrix = matrix
+        # Where a folded problem's rows stand in the matrix, of which only a basis is ever read.
+        self._places: IntArray | None = None
         self._level = self.columns @ self.weights / self._total
         self._tilt = self._level + 0.03 * np.resize(NOISE[: self.width], self.width)
-        # A row with high leverage moves further when the coefficients change.
-        leverage = np.einsum("ki,ki->i", self.columns, self.columns)
-        self.stiffness = 1.0 / np.sqrt(leverage + 1e-12)
 
-    def reweighted(self, weights: FloatArray) -> Self:
-        """Return the same design under other weights, sharing the work done on it."""
-        other = copy.copy(self)
-        other._set_weights(weights)
-        return other
+    def without(self, place: slice) -> "QuantileLP | None":
+        """Return the LP less some columns, or None if that leaves none."""
+        matrix = np.delete(self._matrix[:], place, axis=1)
+        return QuantileLP(matrix, self.weights) if matrix.size else None
 
-    def folded(self, solution: Solution, rows: IntArray) -> Self:
-        """Return the LP on some rows with weight, the others being held on the solution's sides."""
-        other = copy.copy(self)
-        other.matrix, other.columns = self.matrix[rows], self.columns.take(rows, axis=1)
-        other.weights, other.stiffness = self.weights[rows], self.stiffness[rows]
-        other.size = other._weighted_rows = len(rows)
-        scores = other.weights * (solution.q - (solution.residuals[rows] < 0))
-        other._folded_score = solution.score - other.columns @ scores
+    def folded(self, point: Point, q: float, rows: IntArray) -> Self:
+        """Return the LP on some rows with weight, the others held on their sides at a point."""
+        other = self._on_rows(rows)
+        other._places = rows
+        scores = other.weights * (q - (point.residuals[rows] < 0))
+        other._folded_score = point.score - other.columns @ scores
         return other
 
     def solve(self, y: FloatArray, q: float, guess: FloatArray | None = None) -> Solution:
         """Minimise the weighted check loss, starting from the coefficients ``guess`` if given."""
         y, q = np.require(y, np.float64, ["C", "W"]), float(q)
         theta = self._cold_start(y, q) if guess is None else self.frame.factor @ guess
-        centre = self._approach(y, q, self._scan(y, q, theta))
+        centre = self._approach(y, q, theta)
         scale = residual_scale(centre.residuals, y)
-        wanted = self.rows_needed(self._crossings(centre))
-        rows = self.nearest_rows(centre.residuals, wanted, scale)
+        # On large data, spare rows cost far less than the second pass that a missed row brings.
+        wanted = self.rows_needed(self._crossings(centre)) + self.size // (30 * self.width)
+        rows, reach = self._band(centre.residuals, wanted, scale)
         basis = None
-        for _ in range(_MAX_ROUNDS):
+        for turn in range(_MAX_ROUNDS):
             vertex = self._pivot_on(rows, centre, basis, q, scale)
             if vertex is not None:
                 found, signs, theta = vertex
+                coef = self.interpolate(found, y) + 0.0
+                if not turn and self._holds_within(rows, reach, centre, theta, signs, ZERO * scale):
+                    rescan = partial(self._scan, y, q, theta)
+                    return Solution(q, coef, found, signs, rows, ZERO * scale, centre, rescan)
                 point = self._scan(y, q, theta)
                 new_scale = residual_scale(point.residuals, y)
                 tolerance = ZERO * new_scale
                 wrong = simplex.count_wrong_sides(point.residuals, signs, self.weights, tolerance)
                 if not wrong:
-                    return self._solution(y, q, point, found, signs, rows, tolerance)
+                    return Solution(q, coef, found, signs, rows, tolerance, point)
                 if wrong < len(rows) // 2 or point.loss < centre.loss:
                     flipped = (signs * point.residuals < -tolerance) & (self.weights > 0)
                     near = self.nearest_rows(point.residuals, self.rows_needed(wrong), new_scale)
@@ -162,7 +164,8 @@ class QuantileLP:
 
     def interpolate(self, basis: IntArray, values: FloatArray) -> FloatArray:
         """Return the coefficients of the fit that passes through ``values`` at the basis rows."""
-        return lapack.dgesv(self.matrix[basis], values[basis])[2]
+        places = basis if self._places is None else self._places[basis]
+        return lapack.dgesv(self._matrix[places], values[basis])[2]
 
     def may_reuse(self, solution: Solution, y: FloatArray) -> bool:
         """Screen ``reuse`` cheaply, given the new outcome at the basis and then the near rows."""
@@ -174,14 +177,11 @@ class QuantileLP:
         """Return the solution for another outcome if the same basis is optimal for it."""
         basis, signs, tolerance = solution.basis, solution.signs, solution.tolerance
         y = np.require(y, np.float64, ["C", "W"])
-        point = self._scan(y, solution.q, self.frame.factor @ self.interpolate(basis, y))
+        coef = self.interpolate(basis, y) + 0.0
+        point = self._scan(y, solution.q, self.frame.factor @ coef)
         if simplex.count_wrong_sides(point.residuals, signs, self.weights, tolerance):
             return None
-        return self._solution(y, solution.q, point, basis, signs, solution.near, tolerance)
-
-    def project(self, values: FloatArray) -> FloatArray:
-        """Return roughly the least-squares coefficients: exactly, unless reweighted."""
-        return self.frame.inverse @ (self.columns @ (values.T * self.weights).T) / self._total
+        return Solution(solution.q, coef, basis, signs, solution.near, tolerance, point)
 
     def rows_needed(self, crossings: float) -> int:
         """Return how many nearby rows should hold all that cross the fit on its way."""
@@ -189,47 +189,38 @@ class QuantileLP:
 
     def nearest_rows(self, residuals: FloatArray, count: int, scale: float) -> IntArray:
         """Return about ``count`` rows nearest the fit, and all on it, less those without weight."""
-        if 1.5 * count >= self.size:
-            return np.flatnonzero(self.weights)
-        reach = max(self._reach(residuals, count), 10 * ZERO * scale)
-        return simplex.rows_within(residuals, self.stiffness, self.weights, reach, 1)
+        return self._band(residuals, count, scale)[0]
 
     def tilt(self, q: float) -> tuple[FloatArray, float]:
         """Return the tie-breaking tilt of the objective, and the smaller slope taken as flat."""
         strength = _TILT * self._light_weight * min(1.0, 10 * q, 10 * (1 - q))
         return strength * self._tilt, 1e-4 * strength + 2e-16 * self._total
 
-    def _set_weights(self, weights: FloatArray) -> None:
-        self.weights = np.require(weights, np.float64, ["C", "W"])
-        self._total = float(self.weights.sum())
-        self._weighted_rows = int(np.count_nonzero(self.weights))
-        if self._weighted_rows < self.width:
-            raise IdentificationError(
-                f"Only {self._weighted_rows} rows carry weight, fewer than the {self.width} "
-                "regressors. Use more rows or fewer regressors."
-            )
-        self._mean_weight, mean = self._total / self.size, self._total / self._weighted_rows
-        self._light_weight = max(float(self.weights.min()), 0.01 * mean)
+    def _band(self, residuals: FloatArray, count: int, scale: float) -> tuple[IntArray, float]:
+        """Return the nearest rows, and how far the fit can move before any other row crosses."""
+        if 1.5 * count >= self.size:
+            return np.flatnonzero(self.weights), np.inf
+        reach = max(self._reach(residuals, count), 10 * ZERO * scale)
+        return simplex.rows_within(residuals, self.stiffness, self.weights, reach, 1), reach
 
-    def _scan(self, y: FloatArray, q: float, theta: FloatArray) -> Point:
-        residuals, score = np.empty(self.size), np.empty(self.width)
-        loss = simplex.scan(self.columns, y, self.weights, theta, q, residuals, score)
-        if self._folded_score is not None:
-            score, loss = score + self._folded_score, loss - float(self._folded_score @ theta)
-        return Point(theta, residuals, score, loss)
+    def _holds_within(
+        self,
+        rows: IntArray,
+        reach: float,
+        centre: Point,
+        theta: FloatArray,
+        signs: SignArray,
+        tolerance: float,
+    ) -> bool:
+        """Whether a narrow band of rows is enough to show that every row's sign is right.
 
-    def _crossings(self, point: Point) -> float:
-        """Estimate how many rows must change sides: each takes about one weight off the score."""
-        return float(point.score @ point.score) ** 0.5 / self._mean_weight
-
-    def _reach(self, residuals: FloatArray, count: int) -> float:
-        """Estimate from a sample how far from the fit the nearest ``count`` rows lie."""
-        stride = max(count // 48, self.size // 2000) | 1
-        sample = np.abs(residuals[::stride]) * self.stiffness[::stride]
-        rank = min(max(count // stride, 48), len(sample) - 1)
-        sample.partition(rank)
-        # So close to the fit, rows are spread evenly.
-        return float(sample[rank]) * min(1.0, count / (rank * stride))
+        By the Cauchy-Schwarz inequality, no other row crosses a fit that moves less than ``reach``.
+        """
+        shift = theta - centre.theta
+        if self.size < _BAND_SAVING * len(rows) or np.linalg.norm(shift) >= reach:
+            return False
+        residuals = centre.residuals[rows] - shift @ self.columns.take(rows, axis=1)
+        return not (signs[rows] * residuals < -tolerance).any()
 
     def _cold_start(self, y: FloatArray, q: float) -> FloatArray:
         theta = self.columns @ (self.weights * y) / self._total
@@ -239,43 +230,6 @@ class QuantileLP:
         residuals = y[sample] - theta @ self.columns[:, sample]
         rank = int(q * len(residuals))
         return theta + np.partition(residuals, rank)[rank] * self._level
-
-    def _approach(self, y: FloatArray, q: float, point: Point) -> Point:
-        """Take Newton steps while they are cheaper than the pivots that they save."""
-        for _ in range(_MAX_NEWTON_STEPS):
-            crossings = self._crossings(point)
-            if crossings < 3 * self.width + 100 + self.size / (40 * self.width):
-                break
-            step = self._newton_step(point, crossings)
-            if step is None:
-                break
-            trial = self._scan(y, q, point.theta + step)
-            for _ in range(3):
-                if trial.loss < point.loss:
-                    break
-                before, after = point.score @ step, trial.score @ step
-                step = step * (0.7 * before / (before - after) if after < 0 < before else 0.3)
-                trial = self._scan(y, q, point.theta + step)
-            if not trial.loss < point.loss:
-                break
-            point = trial
-            if self._crossings(point) > 0.9 * crossings and crossings < 30 * self.width:
-                break
-        return point
-
-    def _newton_step(self, point: Point, crossings: float) -> FloatArray | None:
-        enough = 30 * self.width + 200 + self.size // (20 * self.width)
-        count = int(min(max(2 * crossings, enough), 0.7 * self.size))
-        thinning = (count // (2 * enough)) | 1
-        reach = self._reach(point.residuals, count)
-        rows = simplex.rows_within(point.residuals, self.stiffness, self.weights, reach, thinning)
-        density = self.weights[rows] * self.stiffness[rows]
-        near = self.columns.take(rows, axis=1) * np.sqrt(density)
-        hessian = near @ near.T
-        # The ridge covers directions, such as rare dummies, that the band misses.
-        hessian.flat[:: self.width + 1] += 0.02 * hessian.trace() / self.width
-        _, step, failed = lapack.dposv(hessian, point.score)
-        return None if failed or reach == 0 else step * (2 * reach / thinning)
 
     def _pivot_on(
         self, rows: IntArray, centre: Point, start: IntArray | None, q: float, scale: float
@@ -311,21 +265,6 @@ class QuantileLP:
             if basis.min() != simplex.ARTIFICIAL:
                 edges = simplex.invert(columns[:, basis])
         raise _stalled(q)
-
-    def _solution(
-        self,
-        y: FloatArray,
-        q: float,
-        point: Point,
-        basis: IntArray,
-        signs: SignArray,
-        near: IntArray,
-        tolerance: float,
-    ) -> Solution:
-        coef = self.interpolate(basis, y) + 0.0
-        return Solution(
-            q, coef, point.residuals, point.loss, basis, signs, point.score, near, tolerance
-        )
 
 
 def _stalled(q: float) -> ConvergenceError:

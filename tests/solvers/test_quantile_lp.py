@@ -4,8 +4,11 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 from qtreg.errors import IdentificationError
+from qtreg.solvers import check_loss as loss_module
+from qtreg.solvers import quantile_lp
 from qtreg.solvers.interior import interior_point
 from qtreg.solvers.quantile_lp import QuantileLP
+from qtreg.solvers.side_by_side import SideBySide
 from tests.oracles import check_loss, highs
 
 
@@ -85,7 +88,30 @@ def test_large_and_wide_problems_equal_highs(size, width):
     matrix = np.column_stack([np.ones(size), rng.exponential(size=(size, width - 1))])
     matrix[:, -1] = np.arange(size) < 3
     y = matrix.sum(axis=1) + (0.1 + matrix[:, 1]) * rng.standard_t(2, size)
-    assert QuantileLP(matrix).solve(y, 0.8).loss == pytest.approx(highs(matrix, y, 0.8)[1], 1e-9)
+    loss = check_loss(y - matrix @ QuantileLP(matrix).solve(y, 0.8).coef, 0.8)
+    assert loss == pytest.approx(highs(matrix, y, 0.8)[1], 1e-9)
+
+
+@pytest.mark.parametrize("heaped", [False, True])
+def test_shortcuts_for_large_data_equal_highs(monkeypatch, heaped):
+    monkeypatch.setattr(loss_module, "_PILOT_SAVING", 1)
+    monkeypatch.setattr(quantile_lp, "_BAND_SAVING", 1)
+    rng, size = np.random.default_rng(6), 3000
+    matrix = np.column_stack([np.ones(size), rng.poisson(2, (size, 2)), np.arange(size) < 9])
+    weights = rng.poisson(2, size).astype(float)
+    lp = QuantileLP(SideBySide(matrix[:, :1], matrix[:, :0], matrix[:, 1:])).reweighted(weights)
+    by_bound = []
+    for q in np.linspace(0.02, 0.98, 12):
+        y = matrix.sum(axis=1) + (0.5 + matrix[:, 1]) * rng.standard_t(2, size)
+        y = y.round() if heaped else y
+        coef, loss = highs(matrix, y, q, weights)
+        for distance in (0.01, 0.1, 30):
+            solution = lp.solve(y, q, coef + distance * rng.normal(size=4))
+            residuals = y - matrix @ solution.coef
+            assert check_loss(residuals, q, weights) == pytest.approx(loss, rel=1e-9)
+            np.testing.assert_allclose(solution.residuals, residuals, atol=1e-9)
+            by_bound.append(solution.rescan is not None)
+    assert 0 < np.mean(by_bound) < 1
 
 
 def test_path_and_reweighting_equal_highs():

@@ -57,7 +57,7 @@ class EfficientEstimate(InstrumentedEstimate):
             moments = _WeightedMoments(
                 design, weights, density, instruments, problem.lp.frame.inverse
             )
-            solved.append(Solved(problem.params(found.trial), moments, None, found.converged))
+            solved.append(Solved(found.params, moments, None, found.converged))
         return solved
 
     def _compare_with_pilot(self) -> tuple[Note, ...]:
@@ -125,7 +125,7 @@ class _WeightedMoments(QuantileMoments):
         self._place, self._density, self._whitener = design.endogenous, density, whitener
 
     def instruments(self, rows: Rows) -> FloatArray:
-        matrix = swap_in(self.regressors[rows], self._place, self._instruments[rows])
+        matrix = swap_in(self.regressors[rows], self._place, self._instruments[rows])[:]
         return matrix @ self._whitener * self._density[rows, None]
 
 

@@ -105,7 +105,7 @@ class ProjectedEstimate(InstrumentedEstimate):
             # Every search starts at no effect; a neighbour's solution only speeds up that solve.
             first = problem.solve(np.zeros(fitted.shape[1]), quantiles[column], guess)
             found, guess = search(problem, first), first.solution.coef
-            solved[column] = Solved(problem.params(found.trial), moments, None, found.converged)
+            solved[column] = Solved(found.params, moments, None, found.converged)
             if found.flat:
                 flats[int(column)] = found.flat
         self._adopt([solved[column] for column in sorted(solved)], NO_ROOT)
@@ -117,7 +117,7 @@ class ProjectedEstimate(InstrumentedEstimate):
         moments = moments_of(self.design, problem)
         starts = zip(self._predicted(weights), self.quantiles, strict=True)
         searches = (search(problem, problem.solve_at(params, q)) for params, q in starts)
-        return [Solved(problem.params(f.trial), moments, None, f.converged) for f in searches]
+        return [Solved(f.params, moments, None, f.converged) for f in searches]
 
     def _predicted(self, weights: FloatArray) -> Iterator[FloatArray]:
         """Yield first-order predictions of the coefficients under other weights."""

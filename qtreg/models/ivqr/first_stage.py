@@ -11,7 +11,13 @@ from qtreg.design.design import Design
 from qtreg.errors import IdentificationError, Note, WeakInstrumentWarning
 from qtreg.inference.clusters import Clusters, score_covariance
 from qtreg.inference.restrictions import wald_statistic
-from qtreg.solvers.orthonormal import Orthonormal, least_squares
+from qtreg.solvers.orthonormal import (
+    combine_columns,
+    cross_product,
+    factor_and_inverse,
+    least_squares,
+)
+from qtreg.solvers.side_by_side import side_by_side
 
 WEAK_F, _MODEST_F = 10.0, 30.0
 _NO_FIT = 1e-14
@@ -28,16 +34,17 @@ class FirstStage:
 
     def __init__(self, design: Design, weights: FloatArray) -> None:
         self._names, self._weights = design.roles.endogenous, weights
-        place, regressors = design.endogenous, design.regressors.T
-        matrix = np.concatenate(
-            [regressors[: place.start], regressors[place.stop :], design.instruments.T]
+        place, regressors = design.endogenous, design.regressors
+        matrix = side_by_side(
+            regressors[:, : place.start], regressors[:, place.stop :], design.instruments
         )
-        columns = Orthonormal(matrix.T, weights).columns
-        self._width, count = len(columns), design.instruments.shape[1]
-        loadings = columns @ (design.endog * weights[:, None]) / weights.sum()
-        self.fitted: FloatArray = (loadings.T @ columns).T
-        # The last coordinates are the instruments with the controls partialled out.
-        self._excluded, self._loadings = columns[-count:].copy(), loadings[-count:]
+        inverse = factor_and_inverse(matrix, weights)[1]
+        self._width, count = matrix.shape[1], design.instruments.shape[1]
+        loadings = inverse.T @ cross_product(matrix, design.endog, weights) / weights.sum()
+        # The last orthonormal coordinates are the instruments with the controls partialled out.
+        series = combine_columns(matrix, np.hstack([inverse @ loadings, inverse[:, -count:]]))
+        self.fitted: FloatArray = series[:-count].T
+        self._excluded, self._loadings = series[-count:], loadings[-count:]
         self._residuals = design.endog - self.fitted
         self._check_rank()
 

@@ -26,11 +26,11 @@ def find_joint_root(problem: InverseProblem, first: Trial) -> Found:
     test, q, best = problem.test(), first.solution.q, first
     for _ in range(_NEWTON_STEPS):
         if problem.is_root(best):
-            return Found(best, converged=True)
+            return Found(problem.params(best), converged=True)
         residuals = best.residuals
         bread, slopes = test.response(problem.endog, residuals, q)
         if not np.isfinite(slopes).all():
-            return Found(best, converged=False)
+            return Found(problem.params(best), converged=False)
         covariance = test.covariance(bread, residuals, q)
         statistic = wald_statistic(best.gamma, covariance)[0]
         better = None if statistic < _CLOSE else _newton_step(problem, best, slopes)
@@ -42,12 +42,12 @@ def find_joint_root(problem: InverseProblem, first: Trial) -> Found:
     errors = np.sqrt(covariance.diagonal())
     for restart in range(_RESTARTS if statistic < _FAR else 0):
         if root := start if problem.is_root(start) else _finish(problem, start, statistic):
-            return Found(root, converged=True)
+            return Found(problem.params(root), converged=True)
         # With discrete treatments the path is often a short closed loop; another start escapes it.
         nudge = (0.2 + restart / 40) * errors * rng.standard_normal(len(errors))
         start = problem.step(best, best.effects + nudge)
         best = min(best, start, key=problem.distance)
-    return Found(best, converged=False)
+    return Found(problem.params(best), converged=False)
 
 
 def _newton_step(problem: InverseProblem, trial: Trial, slopes: FloatArray) -> Trial | None:

@@ -1,7 +1,5 @@
 """The trial regressions near one trial, on the few rows that can change sides there."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from qtreg._typing import FloatArray, IntArray
@@ -28,19 +26,12 @@ class NarrowedProblem(InverseProblem):
 
     def __init__(self, whole: InverseProblem, centre: Trial, rows: IntArray, reach: float) -> None:
         vars(self).update(vars(whole))
+        self.whole = whole
         self.y, self.endog, self.weights = whole.y[rows], whole.endog[rows], whole.weights[rows]
-        self.lp = whole.lp.folded(centre.solution, rows)
-        self._origin, self._reach = (centre.effects, centre.solution.coef), reach
-        solution = centre.solution
-        self.centre = centre._replace(
-            solution=replace(
-                solution,
-                residuals=solution.residuals[rows],
-                signs=solution.signs[rows],
-                basis=np.searchsorted(rows, solution.basis),
-                near=np.arange(0),
-            )
-        )
+        q, coef, anchor = centre.solution.q, centre.solution.coef, centre.solution.anchor
+        self.lp = whole.lp.folded(anchor, q, rows)
+        self._origin, self._reach = (centre.effects, anchor.theta), reach
+        self.centre = self.solve(centre.effects, q, coef)
 
     def solve(self, effects: FloatArray, q: float, guess: FloatArray | None) -> Trial:
         """Run the regression, and check that it stayed within reach."""
@@ -56,7 +47,7 @@ class NarrowedProblem(InverseProblem):
 
     def _checked(self, trial: Trial) -> Trial:
         shift = trial.effects - self._origin[0]
-        turn = self.lp.frame.factor @ (trial.solution.coef - self._origin[1] + self.drift @ shift)
+        turn = self.lp.frame.factor @ (trial.solution.coef + self.drift @ shift) - self._origin[1]
         if np.hypot(np.linalg.norm(turn), self.leverage.spread * shift[0]) >= self._reach:
             raise OutOfReachError
         return trial
@@ -66,12 +57,14 @@ def narrow(problem: InverseProblem, centre: Trial, travel: float) -> NarrowedPro
     """Return the problem for effects within ``travel`` of the centre, if it is much smaller."""
     if problem.lp.size < _WORTHWHILE_ROWS or isinstance(problem, NarrowedProblem):
         return None
-    residuals, (stiffness, spread) = centre.solution.residuals, problem.leverage
+    anchor, (stiffness, spread) = centre.solution.anchor, problem.leverage
+    residuals = anchor.residuals
     stride = problem.lp.size // 2000 | 1
     sample = np.sort(np.abs(residuals[::stride]) * stiffness[::stride])
     # The second term leaves room for the jitter of the coefficients along the way.
     spare = min(int(np.ceil(100 * problem.lp.width / stride)), len(sample) - 1)
     reach = _MARGIN * np.hypot(spread * travel, problem.distance(centre)) + sample[spare]
+    reach += np.linalg.norm(problem.lp.frame.factor @ centre.solution.coef - anchor.theta)
     if not 100 * centre.solution.tolerance < reach < sample[len(sample) // _SHRINKAGE]:
         return None
     rows = rows_within(residuals, stiffness, problem.lp.weights, reach, 1)

@@ -39,10 +39,10 @@ class AllInstrumentsEstimate(InstrumentedEstimate):
             start = problem.solve_at(pilot.params, q)
             contrast, combination = weigh_instruments(problem, start)
             found = search(problem.combined(contrast), start._replace(gamma=contrast @ start.gamma))
-            params = problem.params(found.trial)
+            params = found.params
             if controls := problem.controls:
                 # Equation (11): the controls' coefficients come from a fit without instruments.
-                outcome = problem.outcome(found.trial.effects)
+                outcome = problem.outcome(params[~is_control])
                 params[is_control] = controls.solve(outcome, q, params[is_control]).coef
             solved.append(Solved(params, moments, combination, found.converged))
         return solved

@@ -13,6 +13,7 @@ from qtreg.inference.clusters import Clusters
 from qtreg.inference.coefficient_test import CoefficientTest
 from qtreg.inference.density import Density
 from qtreg.solvers.quantile_lp import QuantileLP, Solution
+from qtreg.solvers.side_by_side import Matrix, side_by_side
 
 
 class Trial(NamedTuple):
@@ -32,7 +33,7 @@ class Trial(NamedTuple):
 class Found(NamedTuple):
     """The end of a search. ``flat`` is an interval of effects that all solve the equation."""
 
-    trial: Trial
+    params: FloatArray
     converged: bool
     flat: tuple[float, float] | None = None
 
@@ -93,13 +94,12 @@ class InverseProblem:
     @cached_property
     def controls(self) -> QuantileLP | None:
         """The regression without the instruments, or None if that leaves no column."""
-        matrix = np.delete(self.lp.matrix, self.place, axis=1)
-        return QuantileLP(matrix, self.weights) if matrix.size else None
+        return self.lp.without(self.place)
 
     @cached_property
     def leverage(self) -> Leverage:
         """How little each row's residual can move, for a single effect."""
-        rest = self.endog[:, 0] - self.lp.matrix @ self.drift[:, 0]
+        rest = self.endog[:, 0] - self.lp.fitted(self.drift[:, 0])
         spread = max(float(np.sqrt(rest @ rest / len(rest))), 1e-100)
         return Leverage((self.lp.stiffness**-2 + (rest / spread) ** 2) ** -0.5, spread)
 
@@ -165,11 +165,9 @@ class InverseProblem:
         self._whitener = np.linalg.inv(np.asarray(np.linalg.qr(self.selector.T, mode="r")).T)
 
 
-def swap_in(regressors: FloatArray, place: slice, instruments: FloatArray) -> FloatArray:
+def swap_in(regressors: FloatArray, place: slice, instruments: FloatArray) -> Matrix:
     """Return the regressors with the columns at ``place`` replaced by the instruments."""
-    return np.concatenate(
-        [regressors.T[: place.start], instruments.T, regressors.T[place.stop :]]
-    ).T
+    return side_by_side(regressors[:, : place.start], instruments, regressors[:, place.stop :])
 
 
 def wald(test: CoefficientTest, trial: Trial) -> float:

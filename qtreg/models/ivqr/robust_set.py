@@ -61,7 +61,7 @@ class Objective:
         bread, slopes = test.response(problem.endog, residuals, q)
         self.scales = _standard_errors(slopes, test.covariance(bread, residuals, q), problem.units)
         # The second scale stands in when the estimate is itself far-fetched.
-        plain = problem.y - problem.lp.matrix @ problem.lp.project(problem.y)
+        plain = problem.y - problem.lp.fitted(problem.lp.project(problem.y))
         self._range = _LINEAR_RANGE * min(
             robust_scale(each, problem.weights) for each in (residuals, plain)
         )

@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from qtreg.models.ivqr.narrowed import OutOfReachError, narrow
+from qtreg.models.ivqr.narrowed import NarrowedProblem, OutOfReachError, narrow
 from qtreg.models.ivqr.problem import Found, InverseProblem, Trial, wald
 
 # Steps are stretched by an unround factor, to keep trial points off the kinks of heaped data.
@@ -26,16 +26,10 @@ def find_root(problem: InverseProblem, first: Trial) -> Found:
     """Search from a first trial. Without a root, return the trial with the least Wald statistic."""
     search = _Search(problem, first)
     ends = search.bracket()
-    root = ends if isinstance(ends, Trial) else ends and search.refine(*ends, _g(ends[0]))
-    if root is None:
-        return Found(search.least_wald(), converged=False)
-    low, high = search.flat_end(root, -1.0), search.flat_end(root, 1.0)
-    if low == high:
-        return Found(root, converged=True)
-    if math.isinf(high - low):
-        return Found(root, converged=False, flat=(low, high))
-    middle = search.at((low + high) / 2, root)
-    return Found(middle if problem.is_root(middle) else root, converged=True, flat=(low, high))
+    if isinstance(ends, Trial):
+        return search.settle(ends)
+    found = ends and search.refine(*ends, _g(ends[0]))
+    return found or Found(problem.params(search.least_wald()), converged=False)
 
 
 def _a(trial: Trial) -> float:
@@ -47,8 +41,10 @@ def _g(trial: Trial) -> float:
 
 
 class _Search:
-    def __init__(self, problem: InverseProblem, first: Trial) -> None:
+    def __init__(self, problem: InverseProblem, first: Trial, zero: float = 0.0) -> None:
         self.problem, self.first, self.unit = problem, first, float(problem.units[0])
+        # The rows of a narrowed problem all have small residuals, and would set too fine a zero.
+        self._zero = zero
         # Effects and coefficients only: a whole trial holds two vectors as long as the data.
         self._seen = {_a(first): first.solution.coef}
 
@@ -83,28 +79,28 @@ class _Search:
             last, best = trial, min(best, trial, key=lambda each: abs(_g(each)))
         return self._bracket_either_side(best)
 
-    def refine(self, old: Trial, new: Trial, pull: float, first_step: int = 0) -> Trial | None:
+    def refine(self, old: Trial, new: Trial, pull: float, first_step: int = 0) -> Found | None:
         """Narrow a bracket by the Anderson-Björck secant rule, and finish within a linear piece.
 
         ``pull`` is g at the old end, which the rule shrinks while that end stays.
         """
         for step in range(first_step, _MAX_REFINEMENTS):
             if root := self._root_in_piece(new, _a(old)):
-                return root
+                return self.settle(root)
             # Bisecting now and then bounds the work where g is nearly flat at one end.
             share = 0.5 if step % 6 == 5 else _g(new) / (_g(new) - pull)
             effect = _a(new) + share * (_a(old) - _a(new))
             if effect in (_a(old), _a(new)):
                 break
-            if smaller := narrow(self.problem, new, abs(effect - _a(new))):
-                # The same steps on fewer rows; if they stray, they are taken again on all.
-                with contextlib.suppress(OutOfReachError):
-                    root = _Search(smaller, smaller.centre).refine(old, smaller.centre, pull, step)
-                    if root:
-                        return self.problem.solve(root.effects, root.solution.q, root.solution.coef)
+            # The same steps on fewer rows; if they stray, they are taken again on all.
+            with contextlib.suppress(OutOfReachError):
+                if smaller := narrow(self.problem, new, abs(effect - _a(new))):
+                    search = _Search(smaller, smaller.centre, new.solution.tolerance)
+                    if found := search.refine(old, smaller.centre, pull, step):
+                        return found
             trial = self.at(effect, new, old)
             if self.problem.is_root(trial):
-                return trial
+                return self.settle(trial)
             if _g(trial) * _g(new) < 0:
                 old, pull = new, _g(new)
             else:
@@ -112,12 +108,26 @@ class _Search:
             new = trial
         return None
 
+    def settle(self, root: Trial) -> Found:
+        """Return a root, or the middle of the stretch of roots that it lies in."""
+        problem, solution = self.problem, root.solution
+        on_fit = np.count_nonzero(np.abs(solution.residuals) <= max(solution.tolerance, self._zero))
+        if on_fit <= len(solution.basis) and abs(self._piece_slope(root)) > 1e-9:
+            return Found(problem.params(root), converged=True)
+        if isinstance(problem, NarrowedProblem):
+            root = problem.whole.solve(root.effects, solution.q, solution.coef)
+            return _Search(problem.whole, root).settle(root)
+        low, high = self.flat_end(root, -1.0), self.flat_end(root, 1.0)
+        if low == high:
+            return Found(problem.params(root), converged=True)
+        if math.isinf(high - low):
+            return Found(problem.params(root), converged=False, flat=(low, high))
+        middle = self.at((low + high) / 2, root)
+        params = problem.params(middle if problem.is_root(middle) else root)
+        return Found(params, converged=True, flat=(low, high))
+
     def flat_end(self, root: Trial, side: float) -> float:
         """Return how far to one side of a root g stays at zero."""
-        solution = root.solution
-        on_fit = np.count_nonzero(np.abs(solution.residuals) <= solution.tolerance)
-        if on_fit <= len(solution.basis) and abs(self._piece_slope(root)) > 1e-9:
-            return _a(root)
         inside, distance = root, _PROBE * self.unit
         while distance < _HORIZON * self.unit:
             effect = _a(root) + side * distance

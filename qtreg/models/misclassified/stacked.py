@@ -150,5 +150,4 @@ class StackedRegression:
 
     @cached_property
     def _without_instruments(self) -> QuantileLP | None:
-        controls = self._lp.matrix[:, self.count :]
-        return QuantileLP(controls, self._lp.weights) if controls.size else None
+        return self._lp.without(slice(self.count))

@@ -8,6 +8,7 @@ import qtreg
 from qtreg import IVQR, QuantReg
 from qtreg.datasets.designs import chernozhukov_hansen as designs
 from qtreg.models.ivqr import narrowed
+from qtreg.solvers import side_by_side
 from qtreg.solvers.quantile_lp import QuantileLP
 from tests.oracles import highs
 from tests.published import JTPA_CONTROLS, STATA_401K
@@ -212,10 +213,29 @@ def test_searching_on_fewer_rows_finds_the_same_roots(monkeypatch, margin):
     formula, data = designs.selection_on_gains(60_000, np.random.default_rng(0))
     model = IVQR.from_formula(formula, data, weights=np.arange(60_000) % 3 + 1)
     sizes, fold = [], QuantileLP.folded
-    monkeypatch.setattr(QuantileLP, "folded", lambda *a: sizes.append(len(a[2])) or fold(*a))
+    monkeypatch.setattr(QuantileLP, "folded", lambda *a: sizes.append(len(a[-1])) or fold(*a))
     # Without a margin the searches stray, and must notice.
     monkeypatch.setattr(narrowed, "_MARGIN", margin)
     quick = model.fit(DECILES).params
     assert len(sizes) >= 5
     monkeypatch.setattr(narrowed, "_WORTHWHILE_ROWS", np.inf)
     np.testing.assert_allclose(quick, model.fit(DECILES).params, atol=1e-9)
+
+
+def test_searching_on_fewer_rows_finds_the_middle_of_a_flat_stretch(monkeypatch):
+    formula, data = designs.selection_on_gains(60_000, np.random.default_rng(0))
+    model = IVQR.from_formula(formula, data.assign(y=data["y"].round(2)))
+    quick = model.fit(DECILES, cov_type="none").params
+    monkeypatch.setattr(narrowed, "_WORTHWHILE_ROWS", np.inf)
+    np.testing.assert_allclose(quick, model.fit(DECILES, cov_type="none").params, atol=1e-7)
+
+
+@pytest.mark.parametrize("instruments", ["projected", "all", "efficient"])
+def test_columns_left_in_place_give_the_fit_of_copied_ones(monkeypatch, instruments):
+    model = IVQR.from_formula(*designs.three_instruments(2000, np.random.default_rng(0)))
+    copied = model.fit(0.3, instruments=instruments)
+    monkeypatch.setattr(side_by_side, "_COPY_UP_TO_CELLS", 0)
+    model = IVQR.from_formula(*designs.three_instruments(2000, np.random.default_rng(0)))
+    in_place = model.fit(0.3, instruments=instruments)
+    pd.testing.assert_frame_equal(in_place.to_frame(), copied.to_frame(), rtol=1e-8)
+    pd.testing.assert_frame_equal(in_place.first_stage, copied.first_stage, rtol=1e-8)
