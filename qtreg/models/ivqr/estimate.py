@@ -39,9 +39,11 @@ class Solved(NamedTuple):
     converged: bool = True
 
 
-def search(problem: InverseProblem, first: Trial) -> Found:
-    """Find the effects at which gamma is zero, for any number of endogenous terms."""
-    return (find_root if len(first.effects) == 1 else find_joint_root)(problem, first)
+def search(problem: InverseProblem, first: Trial, fall_back: bool = True) -> Found:
+    """Find the effects at which gamma is zero; failing that, ``fall_back`` on the next best."""
+    if len(first.effects) == 1:
+        return find_root(problem, first, fall_back)
+    return find_joint_root(problem, first)
 
 
 def moments_of(design: Design, problem: InverseProblem) -> QuantileMoments:
@@ -78,9 +80,7 @@ class InstrumentedEstimate(LinearEstimate):
 
     def refit(self, weights: FloatArray) -> FloatArray:
         """Return the coefficients under other weights, NaN where they did not converge."""
-        return np.column_stack(
-            [s.params if s.converged else s.params * np.nan for s in self.solve(weights)]
-        )
+        return _converged_params(self.solve(weights))
 
     def _adopt(self, solved: list[Solved], failure: str) -> None:
         """Take the point estimates, and say ``failure`` of any that did not converge."""
@@ -111,12 +111,16 @@ class ProjectedEstimate(InstrumentedEstimate):
         self._adopt([solved[column] for column in sorted(solved)], NO_ROOT)
         self.notes += self._flat_notes(flats)
 
-    def solve(self, weights: FloatArray) -> list[Solved]:
+    def refit(self, weights: FloatArray) -> FloatArray:
+        """Return the coefficients under other weights, with no search for a rootless stand-in."""
+        return _converged_params(self.solve(weights, fall_back=False))
+
+    def solve(self, weights: FloatArray, fall_back: bool = True) -> list[Solved]:
         """Estimate the first stage again, and search from the predicted estimates."""
         problem = reproject(self.design, self._problem, weights)
         moments = moments_of(self.design, problem)
         starts = zip(self._predicted(weights), self.quantiles, strict=True)
-        searches = (search(problem, problem.solve_at(params, q)) for params, q in starts)
+        searches = (search(problem, problem.solve_at(params, q), fall_back) for params, q in starts)
         return [Solved(f.params, moments, None, f.converged) for f in searches]
 
     def _predicted(self, weights: FloatArray) -> Iterator[FloatArray]:
@@ -155,3 +159,7 @@ def reproject(design: Design, problem: InverseProblem, weights: FloatArray) -> I
         # Its columns span all the instruments, whatever the first stage.
         return problem.reweighted(weights)
     return InverseProblem(design, FirstStage(design, weights).fitted, weights)
+
+
+def _converged_params(solved: list[Solved]) -> FloatArray:
+    return np.column_stack([s.params if s.converged else s.params * np.nan for s in solved])

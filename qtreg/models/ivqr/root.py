@@ -22,14 +22,16 @@ _HORIZON = 1e4
 _PROBE = 1e-6
 
 
-def find_root(problem: InverseProblem, first: Trial) -> Found:
-    """Search from a first trial. Without a root, return the trial with the least Wald statistic."""
+def find_root(problem: InverseProblem, first: Trial, fall_back: bool = True) -> Found:
+    """Search from a first trial. Without a root, ``fall_back`` on the least Wald statistic."""
     search = _Search(problem, first)
     ends = search.bracket()
     if isinstance(ends, Trial):
         return search.settle(ends)
     found = ends and search.refine(*ends, _g(ends[0]))
-    return found or Found(problem.params(search.least_wald()), converged=False)
+    return found or Found(
+        problem.params(search.least_wald() if fall_back else first), converged=False
+    )
 
 
 def _a(trial: Trial) -> float:
