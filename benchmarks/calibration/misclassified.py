@@ -20,7 +20,6 @@ from qtreg.models.misclassified.statistic import EffectTest
 from qtreg.models.misclassified.union import PAIRS
 
 MEDIAN, TRUTH = np.array([0.5]), float(ura.effect(np.array(0.5)))
-WHOLE_SET_REPS = 75
 
 
 class AtTruth:
@@ -109,7 +108,7 @@ def study(variant: str, replicate: partial[Scores], size: int, reps: int) -> Stu
 ALL_RATES = list(product((0.0, 0.1, 0.2), repeat=2))
 STUDIES = [
     *(study("coverage", partial(coverage, rates), 1000, ANALYTIC_REPS) for rates in ALL_RATES),
-    *(study("whole set", partial(whole_set, rates), 1000, WHOLE_SET_REPS) for rates in ALL_RATES),
+    *(study("whole set", partial(whole_set, rates), 1000, ANALYTIC_REPS) for rates in ALL_RATES),
     study("second measurement", partial(two_reports, (0.2, 0.2)), 5000, ANALYTIC_REPS),
     Study("MisclassifiedIVQR", "reduced form", "ura no effect", 5000, ANALYTIC_REPS, no_effect),
 ]

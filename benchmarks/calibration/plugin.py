@@ -5,7 +5,7 @@ from functools import cache, partial
 
 import numpy as np
 
-from benchmarks.calibration.study import BOOTSTRAP_REPS, Scores, Study, score
+from benchmarks.calibration.study import ANALYTIC_REPS, BOOTSTRAP_REPS, Scores, Study, score
 from qtreg import IVQR, QtregWarning, datasets
 from qtreg.datasets.designs import wuthrich
 from qtreg.models.plugin.model import PlugInIVQR
@@ -123,9 +123,9 @@ def overidentification(size: int, rng: np.random.Generator) -> Scores:
 
 STUDIES = [
     *(
-        Study(name, "point estimates", design, 1000, 100, partial(errors, design, name == "IVQR"))
+        Study(name, "point estimates", design, 1000, ANALYTIC_REPS, partial(errors, design, linear))
         for design in ("nonlinear", *_TRUTHS)
-        for name in ("PlugInIVQR", "IVQR")
+        for name, linear in (("PlugInIVQR", False), ("IVQR", True))
     ),
     *(
         Study("PlugInIVQR", scheme, design, size, BOOTSTRAP_REPS, partial(bands, design, scheme))
