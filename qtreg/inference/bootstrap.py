@@ -70,8 +70,13 @@ class Resampling:
         Estimators ignore the scale of their weights, so the factors that the paper puts on the
         weights go on the deviations.
         """
-        spare = self.units - self.size if self.scheme == "subsampling" else self.units
-        return math.sqrt(self.size / spare)
+        if self.scheme == "subsampling":
+            return math.sqrt(self.size / (self.units - self.size))
+        variance = self.size / self.units
+        if self.clusters:
+            # Draws of a mean then have the variance of the sandwich with its G / (G - 1).
+            variance *= (self.units + (self.scheme == "bayesian")) / (self.units - 1)
+        return math.sqrt(variance)
 
     def multipliers(self, draw: int) -> FloatArray:
         """Return one draw's row weights, which depend on the seed and its number alone."""

@@ -81,7 +81,7 @@ class Covariance:
         notes = [*estimate.cautions(), *(self.clusters.notes() if self.clusters else [])]
         if self.resampling:
             deviations = estimate.draws(self.resampling) - estimate.params
-            drawn = Bootstrapped(self.resampling.shrinkage * deviations)
+            drawn = Bootstrapped(self.resampling.shrinkage * deviations, self.clusters)
             return drawn, notes + drawn.notes(estimate.quantiles)
         influence = estimate.iid_influence(self.density) if self.kind == "iid" else None
         if influence is None:

@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from functools import lru_cache
 
 import numpy as np
+from scipy.special import ndtr, stdtrit
 
 from qtreg._options import list_quantiles
 from qtreg._typing import FloatArray, IntArray
@@ -20,9 +21,16 @@ _WINSOR_LIMIT = 3.0
 
 
 class Uncertainty(ABC):
-    """Standard errors, as terms by quantiles, and the joint law behind them."""
+    """Standard errors, as terms by quantiles, and the joint law behind them.
+
+    Attributes
+    ----------
+    cluster_count
+        The number of clusters behind the standard errors, or zero.
+    """
 
     std_errors: FloatArray
+    cluster_count: int = 0
 
     @abstractmethod
     def covariance(self, terms: IntArray, columns: IntArray) -> FloatArray:
@@ -35,6 +43,14 @@ class Uncertainty(ABC):
 
         With ``centred``, the errors are taken about their mean over the quantiles.
         """
+        errors, scales = self._process(term, columns, seed, centred)
+        if self.cluster_count:
+            errors = _with_student_tails(errors, scales, self.cluster_count - 1)
+        return errors, scales
+
+    def _process(
+        self, term: int, columns: IntArray, seed: int, centred: bool
+    ) -> tuple[FloatArray, FloatArray]:
         covariance = self.covariance(np.array([term]), columns)
         if not np.isfinite(covariance).all():
             raise UnavailableError(
@@ -56,6 +72,7 @@ class Analytic(Uncertainty):
 
     def __init__(self, influence: Influence, clusters: Clusters | None) -> None:
         self.influence, self.clusters = influence, clusters
+        self.cluster_count = clusters.count if clusters else 0
         self.std_errors = np.sqrt(influence.variances(clusters))
 
     def covariance(self, terms: IntArray, columns: IntArray) -> FloatArray:
@@ -69,7 +86,8 @@ class Bootstrapped(Uncertainty):
     Draws of IV estimates have heavy tails, so scales and correlations come from winsorised draws.
     """
 
-    def __init__(self, errors: FloatArray) -> None:
+    def __init__(self, errors: FloatArray, clusters: Clusters | None = None) -> None:
+        self.cluster_count = clusters.count if clusters else 0
         self.errors = np.where(np.isfinite(errors), errors, np.nan)
         self.std_errors = draw_scale(self.errors)
 
@@ -106,19 +124,18 @@ class Bootstrapped(Uncertainty):
         errors = errors * np.divide(scales, norms, out=np.zeros_like(norms), where=norms > 0)
         return errors.T @ errors
 
-    def process(
-        self, term: int, columns: IntArray, seed: int, *, centred: bool = False
+    def percentiles(self, levels: tuple[float, ...]) -> FloatArray:
+        """Return quantiles of the errors, as levels by terms by quantiles."""
+        return _quantiles(self.errors, levels)
+
+    def _process(
+        self, term: int, columns: IntArray, seed: int, centred: bool
     ) -> tuple[FloatArray, FloatArray]:
-        """Return the draws themselves."""
         errors = self._complete(np.array([term]), columns)
         if not centred:
             return errors, self.std_errors[term, columns]
         errors = errors - errors.mean(axis=1, keepdims=True)
         return errors, draw_scale(errors)
-
-    def percentiles(self, levels: tuple[float, ...]) -> FloatArray:
-        """Return quantiles of the errors, as levels by terms by quantiles."""
-        return _quantiles(self.errors, levels)
 
     def _complete(self, terms: IntArray, columns: IntArray) -> FloatArray:
         errors = self.errors[:, terms][:, :, columns].reshape(len(self.errors), -1)
@@ -148,6 +165,17 @@ class PointOnly(Uncertainty):
 @lru_cache(maxsize=1)
 def _normals(seed: int, count: int) -> FloatArray:
     return np.random.default_rng(seed).standard_normal((count, NORMAL_DRAWS))
+
+
+def _with_student_tails(errors: FloatArray, scales: FloatArray, degrees: int) -> FloatArray:
+    """Stretch errors that are normal when studentised, so that they follow Student's t.
+
+    A clustered variance is itself noisy, and the largest of several ratios feels that most.
+    """
+    knots = np.linspace(0.01, 6, 300)
+    stretches = -stdtrit(degrees, ndtr(-knots)) / knots
+    sizes = np.abs(errors) / np.where(scales > 0, scales, np.inf)
+    return errors * np.interp(sizes, knots, stretches)
 
 
 def draw_scale(draws: FloatArray) -> FloatArray:

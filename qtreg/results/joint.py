@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -25,9 +25,6 @@ from qtreg.inference.outcomes import (
 from qtreg.inference.restrictions import Restrictions
 from qtreg.results.coefficients import Coefficients
 from qtreg.results.record import Record
-
-if TYPE_CHECKING:
-    pass
 
 
 class JointInference(Coefficients):

@@ -120,7 +120,7 @@ class PlugInIVQRResults(PotentialResults):
             side = PlugInEstimate(*given) if where is None else ConditionalEstimate(*given, *where)
             sides.append((side.params.ravel(), side.draws(resampling).reshape(resampling.reps, -1)))
         gap, draws = sides[0][0] - sides[1][0], sides[0][1] - sides[1][1]
-        drawn = Bootstrapped(resampling.shrinkage * (draws - gap)[:, None])
+        drawn = Bootstrapped(resampling.shrinkage * (draws - gap)[:, None], resampling.clusters)
         announce(drawn.notes(np.full(len(gap), np.nan)))
         errors, scales = drawn.process(0, np.arange(len(gap)), 0)
         test = process.process_test(gap, errors, scales, "no_effect", statistic, source.terms[0])

@@ -1,5 +1,6 @@
 """The uncertainty of saved results: bootstrap draws, or blocks of the joint covariance."""
 
+import operator
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -44,6 +45,8 @@ class SavedCovariance(Uncertainty):
 def pack(uncertainty: Uncertainty, columns: IntArray) -> dict[str, Any]:
     """Return what a file keeps of the uncertainty at the given quantiles."""
     state: dict[str, Any] = {"std_errors": uncertainty.std_errors}
+    if uncertainty.cluster_count:
+        state["clusters"] = uncertainty.cluster_count
     if isinstance(uncertainty, PointOnly):
         return {**state, "law": "none"}
     if isinstance(uncertainty, Bootstrapped):
@@ -58,6 +61,14 @@ def pack(uncertainty: Uncertainty, columns: IntArray) -> dict[str, Any]:
 
 def unpack(state: Mapping[str, Any], shape: tuple[int, ...]) -> Uncertainty:
     """Rebuild the uncertainty of estimates of the given shape."""
+    uncertainty = _unpack_law(state, shape)
+    count = uncertainty.cluster_count = operator.index(state.get("clusters", 0))
+    if count < 0 or count == 1:
+        raise ValueError(f"there cannot be {count} clusters")
+    return uncertainty
+
+
+def _unpack_law(state: Mapping[str, Any], shape: tuple[int, ...]) -> Uncertainty:
     std_errors = _floats(state["std_errors"]).reshape(shape)
     if state["law"] == "none":
         return PointOnly(shape)
