@@ -35,6 +35,9 @@ def model(name, data):
 KINDS = {
     "quantreg": lambda data: model("QuantReg", data).fit(Q, **CLUSTERS),
     "quantreg-bootstrap": lambda data: model("QuantReg", data).fit(Q, **DRAWS),
+    "quantreg-cluster-bootstrap": lambda data: model("QuantReg", data).fit(
+        Q, cov_type="bootstrap", cov_kwds={"reps": 8, "groups": "town"}
+    ),
     "quantreg-point": lambda data: model("QuantReg", data).fit(0.4, cov_type="none"),
     "ivqr": lambda data: model("IVQR", data).fit(Q),
     "ivqr-one-quantile": lambda data: model("IVQR", data).fit(Q)[0.75],
@@ -69,6 +72,8 @@ def answers(results):
     found = {"to_frame": results.to_frame(), "nobs": [results.nobs]}
     if results.cov_type != "none":
         found |= {name: ask(results) for name, ask in _QUESTIONS.items() if hasattr(results, name)}
+    if "Clusters" in str(results.summary()):
+        found["conf_band"] = results.conf_band()
     return {
         name: pd.DataFrame(value).select_dtypes("number").to_numpy(float).ravel().tolist()
         for name, value in found.items()
