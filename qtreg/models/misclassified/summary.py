@@ -26,7 +26,7 @@ def summarise(record: SetRecord, columns: list[int]) -> "Summary":
     about, bound = record.description, record.reduced_form._bound().iloc[columns]
     precision = bound["std_error"].min()
     cells = {
-        "q": [f"{q:g}" for q in record.quantiles[columns]],
+        "Quantile": [f"{q:g}" for q in record.quantiles[columns]],
         f"{100 * (1 - record.alpha):g}% set": [_shown(record.sets[c], precision) for c in columns],
     }
     if record.ignoring:
