@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from functools import lru_cache
 
 import numpy as np
-from scipy.special import ndtr, stdtrit
+from scipy.special import ndtr, ndtri, stdtrit
 
 from qtreg._options import list_quantiles
 from qtreg._typing import FloatArray, IntArray
@@ -45,8 +45,12 @@ class Uncertainty(ABC):
         """
         errors, scales = self._process(term, columns, seed, centred)
         if self.cluster_count:
-            errors = _with_student_tails(errors, scales, self.cluster_count - 1)
+            errors = errors * _student_stretch(self._sizes(errors, scales), self.cluster_count - 1)
         return errors, scales
+
+    def _sizes(self, errors: FloatArray, scales: FloatArray) -> FloatArray:
+        """Return how far out each draw lies, on the scale of a standard normal."""
+        return np.abs(errors) / np.where(scales > 0, scales, np.inf)
 
     def _process(
         self, term: int, columns: IntArray, seed: int, centred: bool
@@ -137,6 +141,11 @@ class Bootstrapped(Uncertainty):
         errors = errors - errors.mean(axis=1, keepdims=True)
         return errors, draw_scale(errors)
 
+    def _sizes(self, errors: FloatArray, scales: FloatArray) -> FloatArray:
+        # By rank, or tails that are heavy already would be stretched out of all measure.
+        ranks = np.abs(errors).argsort(axis=0).argsort(axis=0) + 1
+        return ndtri(0.5 + 0.5 * ranks / (len(errors) + 1))
+
     def _complete(self, terms: IntArray, columns: IntArray) -> FloatArray:
         errors = self.errors[:, terms][:, :, columns].reshape(len(self.errors), -1)
         errors = errors[~np.isnan(errors).any(axis=1)]
@@ -167,15 +176,14 @@ def _normals(seed: int, count: int) -> FloatArray:
     return np.random.default_rng(seed).standard_normal((count, NORMAL_DRAWS))
 
 
-def _with_student_tails(errors: FloatArray, scales: FloatArray, degrees: int) -> FloatArray:
-    """Stretch errors that are normal when studentised, so that they follow Student's t.
+def _student_stretch(sizes: FloatArray, degrees: int) -> FloatArray:
+    """Return the factors that take normal draws of these sizes to Student's t.
 
     A clustered variance is itself noisy, and the largest of several ratios feels that most.
     """
     knots = np.linspace(0.01, 6, 300)
     stretches = -stdtrit(degrees, ndtr(-knots)) / knots
-    sizes = np.abs(errors) / np.where(scales > 0, scales, np.inf)
-    return errors * np.interp(sizes, knots, stretches)
+    return np.interp(sizes, knots, stretches)
 
 
 def draw_scale(draws: FloatArray) -> FloatArray:

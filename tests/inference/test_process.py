@@ -1,11 +1,14 @@
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
 import qtreg
 from qtreg import IVQR
 from qtreg.datasets.designs import ura
+from qtreg.inference.clusters import Clusters
 from qtreg.inference.process import band_critical_value
+from qtreg.inference.uncertainty import Bootstrapped
 from tests.simulation import DECILES, assert_rate, band_covers, covers, replications
 
 pytestmark = pytest.mark.filterwarnings("ignore::qtreg.ConvergenceWarning")
@@ -57,6 +60,17 @@ def test_clustered_band_at_one_quantile_is_students_interval():
     # 20,000 draws leave a standard error of 0.02 in the critical value.
     critical = (band["upper"] - band["estimate"]) / error
     assert critical == pytest.approx(stats.t.ppf(0.975, 7), abs=0.07)
+
+
+def test_heavy_tailed_draws_are_stretched_no_more_than_normal_ones():
+    errors = np.random.default_rng(0).standard_cauchy((20_000, 1, 1))
+    clusters, first = Clusters(pd.Series(np.arange(4)), "g"), np.array([0])
+    plain, stretched = (
+        band_critical_value(*Bootstrapped(errors, each).process(0, first, 0), 0.05)
+        for each in (None, clusters)
+    )
+    expected = stats.t.ppf(0.975, 3) / stats.norm.ppf(0.975)
+    assert stretched / plain == pytest.approx(expected, rel=0.01)
 
 
 def test_what_needs_several_quantiles_or_a_covariance_says_so():
