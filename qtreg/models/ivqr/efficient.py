@@ -18,6 +18,7 @@ from qtreg.inference.influence import Rows
 from qtreg.inference.moments import QuantileMoments
 from qtreg.models.ivqr.estimate import NO_ROOT, InstrumentedEstimate, Solved, search
 from qtreg.models.ivqr.problem import InverseProblem, swap_in
+from qtreg.solvers.origin import less
 from qtreg.solvers.orthonormal import cross_product
 
 # Density weights stay within this factor of their median.
@@ -54,9 +55,7 @@ class EfficientEstimate(InstrumentedEstimate):
             )
             problem = InverseProblem(design, instruments, weights * density)
             found = search(problem, problem.solve_at(pilot.params, q))
-            moments = _WeightedMoments(
-                design, weights, density, instruments, problem.lp.frame.inverse
-            )
+            moments = _WeightedMoments(design, weights, density, instruments, problem)
             solved.append(Solved(found.params, moments, None, found.converged))
         return solved
 
@@ -119,14 +118,15 @@ class _WeightedMoments(QuantileMoments):
         weights: FloatArray,
         density: FloatArray,
         instruments: FloatArray,
-        whitener: FloatArray,
+        problem: InverseProblem,
     ) -> None:
         super().__init__(design.y, design.regressors, instruments, weights)
-        self._place, self._density, self._whitener = design.endogenous, density, whitener
+        self._place, self._density = design.endogenous, density
+        self._levels, self._whitener = problem.levels, problem.lp.frame.inverse
 
     def instruments(self, rows: Rows) -> FloatArray:
         matrix = swap_in(self.regressors[rows], self._place, self._instruments[rows])[:]
-        return matrix @ self._whitener * self._density[rows, None]
+        return less(matrix, self._levels) @ self._whitener * self._density[rows, None]
 
 
 def _build_series(design: Design, fitted: FloatArray) -> tuple[_Series, _Series]:

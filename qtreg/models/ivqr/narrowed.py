@@ -3,7 +3,7 @@
 import numpy as np
 
 from qtreg._typing import FloatArray, IntArray
-from qtreg.errors import IdentificationError
+from qtreg.errors import ConvergenceError, IdentificationError
 from qtreg.models.ivqr.problem import InverseProblem, Trial
 from qtreg.solvers.simplex import rows_within
 
@@ -37,7 +37,7 @@ class NarrowedProblem(InverseProblem):
         """Run the regression, and check that it stayed within reach."""
         try:
             return self._checked(super().solve(effects, q, guess))
-        except IdentificationError:
+        except (ConvergenceError, IdentificationError):
             raise OutOfReachError from None
 
     def slide(self, trial: Trial, effects: FloatArray) -> Trial | None:

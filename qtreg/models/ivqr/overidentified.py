@@ -39,11 +39,12 @@ class AllInstrumentsEstimate(InstrumentedEstimate):
             start = problem.solve_at(pilot.params, q)
             contrast, combination = weigh_instruments(problem, start)
             found = search(problem.combined(contrast), start._replace(gamma=contrast @ start.gamma))
-            params = found.params
+            params = problem.origin.shifted(found.params)
             if controls := problem.controls:
                 # Equation (11): the controls' coefficients come from a fit without instruments.
                 outcome = problem.outcome(params[~is_control])
                 params[is_control] = controls.solve(outcome, q, params[is_control]).coef
+            params = problem.origin.restored(params)
             solved.append(Solved(params, moments, combination, found.converged))
         return solved
 

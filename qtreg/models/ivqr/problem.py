@@ -12,6 +12,7 @@ from qtreg.design.design import Design
 from qtreg.inference.clusters import Clusters
 from qtreg.inference.coefficient_test import CoefficientTest
 from qtreg.inference.density import Density
+from qtreg.solvers.origin import Origin, less
 from qtreg.solvers.quantile_lp import QuantileLP, Solution
 from qtreg.solvers.side_by_side import Matrix, side_by_side
 
@@ -55,6 +56,8 @@ class InverseProblem:
     ----------
     place : slice
         Where the instruments stand among the LP's columns.
+    levels : ndarray
+        What was taken off each of the LP's columns. Trials hold coefficients on what is left.
     contrast : ndarray
         Maps the LP's coefficients to gamma: the instruments' own, or combinations of them.
     selector : ndarray
@@ -62,10 +65,14 @@ class InverseProblem:
     """
 
     def __init__(self, design: Design, instruments: FloatArray, weights: FloatArray) -> None:
-        self.y, self.endog, self.weights = design.y, design.endog, weights
-        start = design.endogenous.start
-        self.place = slice(start, start + instruments.shape[1])
-        self.lp = QuantileLP(swap_in(design.regressors, design.endogenous, instruments), weights)
+        origin = Origin(design.regressors)
+        start, stop = design.endogenous.start, design.endogenous.stop
+        regressors, levels = less(design.regressors, origin.levels), origin.levels_of(instruments)
+        self.y, self.endog, self.weights = design.y, regressors[:, start:stop], weights
+        self.origin, self.place = origin, slice(start, start + instruments.shape[1])
+        self.levels = np.concatenate([origin.levels[:start], levels, origin.levels[stop:]])
+        matrix = swap_in(regressors, design.endogenous, less(instruments, levels))
+        self.lp = QuantileLP(matrix, weights)
         self.drift = self.lp.project(self.endog)
         self._aim_at(np.eye(self.lp.width)[self.place])
 
@@ -116,8 +123,9 @@ class InverseProblem:
     def solve_at(self, params: FloatArray, q: float) -> Trial:
         """Run the regression at the effects among ``params``, starting from the rest of them."""
         start, stop = self.place.start, self.place.start + self.endog.shape[1]
+        params = self.origin.shifted(params)
         guess = np.concatenate([params[:start], np.zeros(self.place.stop - start), params[stop:]])
-        return self.solve(params[start:stop].copy(), q, guess)
+        return self.solve(params[start:stop], q, guess)
 
     def step(self, trial: Trial, effects: FloatArray) -> Trial:
         """Run the regression at other effects, starting from an earlier trial."""
@@ -150,8 +158,10 @@ class InverseProblem:
 
     def params(self, trial: Trial) -> FloatArray:
         """Return the trial effects and the controls' coefficients, in the design's order."""
-        coef = trial.solution.coef
-        return np.concatenate([coef[: self.place.start], trial.effects, coef[self.place.stop :]])
+        coef, place = trial.solution.coef, self.place
+        return self.origin.restored(
+            np.concatenate([coef[: place.start], trial.effects, coef[place.stop :]])
+        )
 
     def test(
         self, density: Density | None = None, clusters: Clusters | None = None

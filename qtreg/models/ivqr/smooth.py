@@ -76,8 +76,10 @@ class SmoothedEstimate(InstrumentedEstimate):
             return scaled, mix @ moments.total(q - np.clip((1 - scaled) / 2, 0, 1))
 
         scaled, gap = evaluate(params)
+        # Large terms that cancel in the fit, as a date and the constant do, leave more rounding.
+        rounding = 1e-15 * np.abs(moments.regressors[0]) @ np.abs(params) / bandwidth
         for _ in range(_NEWTON_STEPS):
-            if np.abs(gap).max() < 1e-10 * moments.weights.sum():
+            if np.abs(gap).max() < max(1e-10, rounding) * moments.weights.sum():
                 return start._replace(params=params, converged=True)
             try:
                 jacobian = mix @ moments.jacobian((np.abs(scaled) < 1) / (2 * bandwidth))

@@ -113,6 +113,26 @@ def test_units_change_nothing(saving, baseline, column, factor):
     np.testing.assert_allclose(results.bse.mul(back, axis=0), baseline.bse, rtol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore::qtreg.InferenceWarning", "ignore::qtreg.ConvergenceWarning")
+@pytest.mark.parametrize("column", ["x", "d", "z"])
+def test_level_of_a_column_moves_only_the_intercept_on_heaped_data(column):
+    for rng in replications(5):
+        z, x = np.arange(1000) % 2, rng.integers(10, size=1000)
+        d = 1.0 * (z + rng.normal(size=1000) > 0.5)
+        y = x + np.maximum(d + rng.normal(size=1000) - 1, 0)
+        data = pd.DataFrame({"y": y, "d": d, "z": z, "x": x})
+        near, far = (
+            IVQR.from_formula("y ~ d | z + x", each).fit([0.25, 0.5, 0.8], cov_type="none")
+            for each in (data, data.assign(**{column: data[column] + 20240101}))
+        )
+        assert far.converged.equals(near.converged)
+        solved = near.converged.to_numpy()
+        got, expected = far.params.loc[:, solved].copy(), near.params.loc[:, solved]
+        if column != "z":
+            got.loc["Intercept"] += 20240101 * got.loc[column]
+        np.testing.assert_allclose(got, expected, atol=1e-6)
+
+
 def test_integer_weights_equal_repeated_rows(saving):
     counts = np.random.default_rng(0).integers(0, 4, len(saving))
     weighted = IVQR.from_formula(FORMULA, saving, weights=counts).fit(DECILES)

@@ -74,6 +74,17 @@ def test_every_variant_ignores_row_order_and_units(sample, variant):
     assert ((other.params / 1e6 - results.params) / results.bse).abs().max() < 0.001
 
 
+@pytest.mark.parametrize("variant", VARIANTS, ids=lambda v: "-".join(v.values()))
+def test_every_variant_ignores_the_level_of_the_treatment(sample, variant):
+    formula, data = sample
+    results = IVQR.from_formula(formula, data).fit(0.3, **variant)
+    other = IVQR.from_formula(formula, data.assign(d=data.d + 20240101)).fit(0.3, **variant)
+    moved = other.params.copy()
+    moved["Intercept"] += 20240101 * moved["d"]
+    assert ((moved - results.params) / results.bse).abs().max() < 0.001
+    np.testing.assert_allclose(other.bse.iloc[1:], results.bse.iloc[1:], rtol=1e-4)
+
+
 def test_efficient_estimator_varies_less_and_covers():
     default, efficient, covered = [], [], []
     for rng in replications(150):

@@ -1,0 +1,52 @@
+"""Measuring columns from their own level, where it dwarfs their spread.
+
+A date written as 20240101 leaves rounding errors far above the tolerance that tells ties.
+"""
+
+import numpy as np
+
+from qtreg._typing import FloatArray
+
+_DISTANT = 1e3
+
+
+class Origin:
+    """A shift of the regressors that their constant absorbs. Without a constant there is none."""
+
+    def __init__(self, regressors: FloatArray) -> None:
+        least, spreads = _narrow_columns(regressors)
+        constant = np.flatnonzero(spreads == 0)[:1]
+        self._intercept = np.zeros(len(least))
+        self._intercept[constant] = 1 / least[constant]
+        self.levels = self._levels(least, spreads)
+
+    def levels_of(self, matrix: FloatArray) -> FloatArray:
+        """Return the level to take off each column of another matrix: zero unless it is distant."""
+        return self._levels(*_narrow_columns(matrix))
+
+    def shifted(self, params: FloatArray) -> FloatArray:
+        """Return the coefficients that give the same fit on the shifted regressors."""
+        return params + self._intercept * (self.levels @ params)
+
+    def restored(self, params: FloatArray) -> FloatArray:
+        """Undo ``shifted``."""
+        return params - self._intercept * (self.levels @ params)
+
+    def _levels(self, least: FloatArray, spreads: FloatArray) -> FloatArray:
+        return np.where((spreads > 0) & self._intercept.any(), least, 0.0)
+
+
+def less(matrix: FloatArray, levels: FloatArray) -> FloatArray:
+    """Return the columns less their levels, without a copy if those are all zero."""
+    return matrix - levels if levels.any() else matrix
+
+
+def _narrow_columns(matrix: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Return the least value and the range of each column far from zero, and NaN for the rest."""
+    least, spreads = np.full((2, matrix.shape[1]), np.nan)
+    sample = matrix[:: len(matrix) // 64 | 1]
+    for column in np.flatnonzero(_DISTANT / 2 * np.ptp(sample, axis=0) < np.abs(sample[0])):
+        low, high = matrix[:, column].min(), matrix[:, column].max()
+        if _DISTANT * (high - low) < abs(low):
+            least[column], spreads[column] = low, high - low
+    return least, spreads
