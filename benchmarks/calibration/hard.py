@@ -73,8 +73,10 @@ def studies(estimator: str) -> Iterator[Study]:
     cells = [] if estimator == "PlugInIVQR" else cells
     cells += [(design, "iid") for design in DESIGNS if design.null and estimator in LINEAR]
     for design, kind in cells + [(design, "bootstrap") for design in COMBINED]:
-        reps = BOOTSTRAP_REPS if kind == "bootstrap" else ANALYTIC_REPS
         for size in () if estimator == "QuantReg" and design.weak else SIZES:
+            # 300 samples cannot tell 93.5% from 95%, so judged cells get more where affordable.
+            judged = size == max(SIZES) and not design.weak and estimator != "PlugInIVQR"
+            reps = BOOTSTRAP_REPS if kind == "bootstrap" and not judged else ANALYTIC_REPS
             yield Study(
                 estimator, kind, design.name, size, reps, Replicate(estimator, design, kind)
             )

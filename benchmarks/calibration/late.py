@@ -86,7 +86,8 @@ STUDIES = [
         )
         for m, p, size in [
             *((m, "series", 2000) for m in METHODS),
-            ("ipw", "local_logit", 500),
+            *(("ipw", "local_logit", size) for size in (500, 5000)),
+            ("doubly_robust", "local_logit", 500),
         ]
     ),
     *(study("conf_set", f"compliers-{c}", 1000, weak, compliers=c) for c in (0.0, 0.05)),
