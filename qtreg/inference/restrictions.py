@@ -104,7 +104,10 @@ class Restrictions:
         terms = np.flatnonzero(self.coefs.any(axis=(0, 2)))
         used = np.flatnonzero(self.coefs.any(axis=(0, 1)))
         coefs = self.coefs[:, terms][:, :, used].reshape(len(self.coefs), -1)
-        covariance = uncertainty.covariance(terms, columns[used])
+        covariance = uncertainty.std_errors[np.ix_(terms, columns[used])] ** 2
+        # One estimate needs no pass over the rows, and then agrees with the table to the last bit.
+        if covariance.size != 1 or np.isnan(covariance).any():
+            covariance = uncertainty.covariance(terms, columns[used])
         return coefs @ params[np.ix_(terms, columns[used])].ravel(), coefs @ covariance @ coefs.T
 
 
