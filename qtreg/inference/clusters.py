@@ -7,9 +7,7 @@ import numpy as np
 import pandas as pd
 
 from qtreg._typing import FloatArray, IntArray
-from qtreg.errors import DataError, InferenceWarning, Note
-
-FEW_CLUSTERS = 30
+from qtreg.errors import DataError
 
 
 class Clusters:
@@ -29,17 +27,9 @@ class Clusters:
         """The small-sample factor G / (G - 1)."""
         return self.count / (self.count - 1)
 
-    def notes(self) -> list[Note]:
-        """Warn when the clusters are few, or so unequal that they count as few."""
-        effective = len(self.codes) ** 2 / float((np.bincount(self.codes) ** 2.0).sum())
-        if self.count < FEW_CLUSTERS:
-            fault = f"There are only {self.count} clusters"
-        elif effective < FEW_CLUSTERS / 3:
-            fault = f"The {self.count:,} clusters are so unequal that they count as {effective:.0f}"
-        else:
-            return []
-        text = f"{fault} in {self.name!r}. With so few, standard errors tend to be too small."
-        return [Note(text, InferenceWarning)]
+    def sums(self, values: FloatArray) -> FloatArray:
+        """Return each cluster's sum of a vector."""
+        return np.asarray(np.bincount(self.codes, values), dtype=float)
 
     def totals(self, values: Callable[[IntArray], FloatArray], step: int) -> Iterator[FloatArray]:
         """Yield the clusters' totals of ``values(rows)``, asking for ``step`` rows at a time."""
@@ -66,5 +56,5 @@ def score_covariance(scores: FloatArray, clusters: Clusters | None) -> FloatArra
     """Return the covariance of the sum of the rows of ``scores``, which have mean zero."""
     if clusters is None:
         return scores.T @ scores
-    totals = np.array([np.bincount(clusters.codes, column) for column in scores.T])
+    totals = np.array([clusters.sums(column) for column in scores.T])
     return clusters.correction * totals @ totals.T

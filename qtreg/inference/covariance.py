@@ -9,6 +9,7 @@ from qtreg.errors import Note, OptionError
 from qtreg.inference.bootstrap import Resampling
 from qtreg.inference.clusters import Clusters
 from qtreg.inference.density import Density
+from qtreg.inference.diagnostics.judge import Judge
 from qtreg.inference.estimate import Estimate
 from qtreg.inference.uncertainty import Analytic, Bootstrapped, PointOnly, Uncertainty
 
@@ -75,14 +76,30 @@ class Covariance:
         return facts
 
     def infer(self, estimate: Estimate) -> tuple[Uncertainty, list[Note]]:
-        """Return the estimate's uncertainty, and what the user should know of it."""
+        """Return the estimate's uncertainty, and what the user should know of both."""
+        uncertainty, notes = self.uncertainty(estimate)
+        return uncertainty, [*self.diagnose(estimate, uncertainty), *notes]
+
+    def diagnose(self, estimate: Estimate, uncertainty: Uncertainty) -> list[Note]:
+        """Judge the facts that an estimate offers, as they stand under this covariance."""
+        clusters, bootstrapped = self.clusters, self.resampling is not None
+        judge = Judge(bootstrapped, estimate.has_robust_set, uncertainty.std_errors)
+        notes = judge.notes(estimate.identification_facts(clusters))
+        if self.kind == "none":
+            return notes
+        if clusters:
+            notes += judge.cluster_notes(clusters, estimate.weights)
+        return notes + judge.notes(estimate.inference_facts(clusters))
+
+    def uncertainty(self, estimate: Estimate) -> tuple[Uncertainty, list[Note]]:
+        """Return the law of the estimation error, and notes on how it was found."""
         if self.kind == "none":
             return PointOnly(estimate.params.shape), []
-        notes = [*estimate.cautions(), *(self.clusters.notes() if self.clusters else [])]
         if self.resampling:
             deviations = estimate.draws(self.resampling) - estimate.params
             drawn = Bootstrapped(self.resampling.shrinkage * deviations, self.clusters)
-            return drawn, notes + drawn.notes(estimate.quantiles)
+            return drawn, drawn.notes(estimate.quantiles)
+        notes = []
         influence = estimate.iid_influence(self.density) if self.kind == "iid" else None
         if influence is None:
             influence = estimate.influence(self.density)

@@ -1,13 +1,16 @@
 """What an estimator hands to the shared inference."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 
 import numpy as np
 
 from qtreg._typing import BoolArray, FloatArray, IntArray
 from qtreg.errors import Note, UnavailableError
 from qtreg.inference.bootstrap import Resampling, resample
+from qtreg.inference.clusters import Clusters
 from qtreg.inference.density import Density
+from qtreg.inference.diagnostics.facts import Fact
 from qtreg.inference.influence import Influence, Rows
 
 
@@ -29,6 +32,8 @@ class Estimate(ABC):
         The sampling weights of the rows.
     notes
         What the user should know of the point estimates.
+    has_robust_set
+        Whether the results have a confidence set that stays valid with weak instruments.
     """
 
     terms: tuple[str, ...]
@@ -37,6 +42,7 @@ class Estimate(ABC):
     converged: BoolArray
     weights: FloatArray
     notes: tuple[Note, ...] = ()
+    has_robust_set = False
 
     @abstractmethod
     def refit(self, weights: FloatArray) -> FloatArray:
@@ -59,9 +65,13 @@ class Estimate(ABC):
         """Return bootstrap estimates as draws by terms by quantiles, NaN where a draw failed."""
         return resample(self.refit, self.params.shape, self.weights, resampling)
 
-    def cautions(self) -> list[Note]:
-        """Return reasons to doubt any standard error of this estimate."""
-        return []
+    def identification_facts(self, clusters: Clusters | None) -> Iterable[Fact]:
+        """Return the facts that bear on the point estimates, measured under these clusters."""
+        return ()
+
+    def inference_facts(self, clusters: Clusters | None) -> Iterable[Fact]:
+        """Return the facts that bear on standard errors alone."""
+        return ()
 
     def exogenous(self) -> "Estimate":
         """Return the estimate of the same terms that takes the treatment as exogenous."""
@@ -89,6 +99,14 @@ class Difference(Estimate):
         """Subtract the two influences row by row."""
         first, second = self._pair
         return _Subtracted(first.influence(density), second.influence(density), self._places)
+
+    def identification_facts(self, clusters: Clusters | None) -> Iterable[Fact]:
+        """Return those of the second estimate; the first has had its say."""
+        return self._pair[1].identification_facts(clusters)
+
+    def inference_facts(self, clusters: Clusters | None) -> Iterable[Fact]:
+        """Return those of the second estimate."""
+        return self._pair[1].inference_facts(clusters)
 
     def _subtract(self, first: FloatArray, second: FloatArray) -> FloatArray:
         return (first[self._places[0]] - second[self._places[1]])[None]

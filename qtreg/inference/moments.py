@@ -45,11 +45,13 @@ class QuantileMoments:
 
     def ties(self, params: FloatArray) -> IntArray:
         """Count the rows on the fit for each column of coefficients, in one pass over the rows."""
-        off_fit = [
-            [np.count_nonzero(self.residuals(coef, rows)) for coef in params.T]
-            for rows in self._blocks()
-        ]
-        return len(self.y) - np.sum(off_fit, axis=0)
+        counts = np.zeros(params.shape[1], dtype=np.intp)
+        for rows in self._blocks():
+            gaps = params.T @ self.regressors[rows].T
+            gaps -= self.y[rows]
+            on_fit = np.abs(gaps, out=gaps) <= self._rounding + 1e-13 * np.abs(self.y[rows])
+            counts += [np.count_nonzero(each) for each in on_fit]
+        return counts
 
     def total(self, scores: FloatArray) -> FloatArray:
         """Return the sum of w score P."""

@@ -16,6 +16,7 @@ from qtreg.errors import DataError, FormulaError, Note, announce
 from qtreg.inference.clusters import Clusters
 from qtreg.inference.covariance import Covariance, check_keys
 from qtreg.inference.estimate import Estimate
+from qtreg.inference.placebo import Refitter
 from qtreg.results.base import Results
 from qtreg.results.record import Description, Live, Record
 
@@ -187,11 +188,11 @@ class Model:
         facts: Sequence[tuple[str, str]] = (),
         notes: Sequence[Note] = (),
         extras: Mapping[str, Any] | None = None,
+        refitter: Refitter | None = None,
     ) -> R:
         """Issue the estimate's warnings and ``notes``, add uncertainty, and return results."""
         notes = [*notes, *estimate.notes]
         announce(notes)
         description = self._describe(facts, notes)
-        return results(
-            Record.infer(Live(self, estimate, covariance), description, scalar, extras or {})
-        )
+        live = Live(self, estimate, covariance, refitter)
+        return results(Record.infer(live, description, scalar, extras or {}))

@@ -1,5 +1,6 @@
 """What models of one binary treatment and one binary instrument share."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
@@ -16,14 +17,15 @@ from qtreg.errors import (
     IdentificationError,
     Note,
     OptionError,
-    WeakInstrumentWarning,
     announce,
 )
+from qtreg.inference.clusters import Clusters
 from qtreg.inference.covariance import Covariance
+from qtreg.inference.estimate import Estimate
 from qtreg.models.base import Model
-from qtreg.smoothers.propensity import FirstStep, fit_propensity
-
-WEAK_F = 10.0
+from qtreg.models.placebo import DesignRefitter
+from qtreg.smoothers.first_step import FirstStep
+from qtreg.smoothers.propensity import fit_propensity, is_known, read_known
 
 
 class Shares(NamedTuple):
@@ -158,8 +160,26 @@ def flip_instrument(design: Design) -> Design:
     return replace(design, instruments=1 - design.instruments, notes=(*design.notes, note))
 
 
+def align_propensity(design: Design, propensity: Any) -> Any:
+    """Return the option ``propensity``, with known values brought to the rows used."""
+    if is_known(propensity):
+        return read_known(propensity, design.nobs, design.column)
+    return propensity
+
+
+def make_refitter(
+    design: Design,
+    estimator: Callable[[Design, Clusters | None], Estimate],
+    step: FirstStep,
+    clusters: Clusters | None,
+) -> DesignRefitter:
+    """Return the refitter of a design whose instrument is not yet flipped."""
+    trusted = step.kind == "known" and not step.rejection(clusters.codes if clusters else None)
+    return DesignRefitter(design, estimator, step.score.fitted if trusted else None)
+
+
 def fit_first_step(
-    design: Design, propensity: Any, trim: Any, *, on_only: bool = False
+    design: Design, propensity: Any, trim: Any, clusters: Clusters | None, *, on_only: bool = False
 ) -> tuple[Design, FirstStep]:
     """Fit the propensity score of a 0/1 instrument, and flip both if it lowers take-up."""
     d, z = design.endog[:, 0], design.instruments[:, 0]
@@ -171,7 +191,8 @@ def fit_first_step(
         trim=trim,
         name=design.instrument_names[0],
         names=design.roles.controls,
-        align=design.column,
+        outcome=design.y,
+        groups=clusters.codes if clusters else None,
         on_only=on_only,
     )
     if on_only:
@@ -184,29 +205,13 @@ def fit_first_step(
     return design, step
 
 
-def check_compliers(design: Design, share: float, error: float) -> list[Note]:
-    """Refuse a share of compliers of zero, and warn of one that is small beside its error."""
-    names = design.instrument_names[0], design.roles.endogenous[0]
+def check_compliers(instrument: str, treatment: str, share: float) -> None:
+    """Refuse a share of compliers of zero."""
     if not abs(share) > 1e-9:
         raise IdentificationError(
-            f"There are no compliers: the instrument {names[0]!r} leaves the share with "
-            f"{names[1]!r} unchanged. Use an instrument that moves the treatment."
+            f"There are no compliers: the instrument {instrument!r} leaves the share with "
+            f"{treatment!r} unchanged. Use an instrument that moves the treatment."
         )
-    return weak_instrument_notes(*names, share, error)
-
-
-def weak_instrument_notes(
-    instrument: str, treatment: str, share: float, error: float
-) -> list[Note]:
-    """Warn of a share of compliers that is small beside its standard error."""
-    if share**2 >= WEAK_F * error**2:
-        return []
-    text = (
-        f"Compliers are few: the instrument {instrument!r} moves {treatment!r} for {share:.1%} of "
-        f"rows, with a standard error of {error:.1%} (F = {(share / error) ** 2:.1f}, below "
-        f"{WEAK_F:g}). Estimates and standard errors are unreliable."
-    )
-    return [Note(text, WeakInstrumentWarning)]
 
 
 def _is_dummy(values: FloatArray) -> bool:

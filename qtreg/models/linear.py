@@ -1,6 +1,6 @@
 """What estimators of a linear conditional quantile function share."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,12 +8,14 @@ import numpy as np
 from qtreg._options import check_flag, strict_keywords
 from qtreg._typing import FloatArray
 from qtreg.design.design import Design
-from qtreg.errors import Note, OptionError
-from qtreg.inference.cautions import quantile_cautions
+from qtreg.errors import OptionError
+from qtreg.inference.clusters import Clusters
 from qtreg.inference.density import Density
+from qtreg.inference.diagnostics.facts import Fact, Tails
 from qtreg.inference.estimate import Estimate
 from qtreg.inference.influence import Influence
 from qtreg.inference.moments import MomentInfluence, QuantileMoments
+from qtreg.models import linear_facts
 from qtreg.results.base import Results
 
 
@@ -35,10 +37,27 @@ class LinearEstimate(Estimate):
         """Return the sandwich with one density for all rows."""
         return self._sandwich(density, iid=True)
 
-    def cautions(self) -> list[Note]:
-        """Warn of masses, discreteness and thin tails."""
-        design, ties = self.design, self.moments[0].ties(self.params).tolist()
-        return quantile_cautions(design.y, design.outcome, self.quantiles, ties, len(self.terms))
+    @property
+    def variation(self) -> FloatArray | None:
+        """The instruments of the effects, net of the controls; None if there are none."""
+        return None
+
+    def identification_facts(self, clusters: Clusters | None) -> Iterator[Fact]:
+        """Yield the limits of the outcome."""
+        yield from linear_facts.limits(self.design, self.params, self.quantiles, self.variation)
+
+    def inference_facts(self, clusters: Clusters | None) -> Iterator[Fact]:
+        """Yield masses and heaps of the outcome, and the rows behind each quantile."""
+        yield self.masses()
+        yield from self.sizes(clusters, self.quantiles)
+
+    def masses(self) -> Fact:
+        """Return the masses and heaps of the outcome at the fitted quantiles."""
+        return linear_facts.masses(self.design, self.moments[0], self.params, self.quantiles)
+
+    def sizes(self, clusters: Clusters | None, quantiles: FloatArray) -> Iterator[Fact]:
+        """Yield how many rows and clusters the fit would rest on at any quantiles."""
+        yield Tails(self.design.nobs, len(self.terms), quantiles)
 
     def _sandwich(self, density: Density, iid: bool) -> Influence:
         arguments = self.moments, self.params, self.quantiles, density

@@ -1,6 +1,6 @@
 """Ordinary quantile regression."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,9 +9,12 @@ from qtreg._options import check_quantiles, strict_keywords
 from qtreg._typing import FloatArray
 from qtreg.design.design import Design
 from qtreg.errors import FormulaError
+from qtreg.inference.clusters import Clusters
+from qtreg.inference.diagnostics.facts import Fact
 from qtreg.inference.moments import QuantileMoments
 from qtreg.models.base import Model
 from qtreg.models.linear import LinearEstimate, LinearResults
+from qtreg.models.linear_facts import dummy_arms
 from qtreg.solvers.quantile_lp import QuantileLP
 
 
@@ -30,6 +33,11 @@ class QuantRegEstimate(LinearEstimate):
         """Solve again from the point estimates."""
         lp, pairs = self._lp.reweighted(weights), zip(self.quantiles, self.params.T, strict=True)
         return np.column_stack([lp.solve(self.design.y, q, coef).coef for q, coef in pairs])
+
+    def sizes(self, clusters: Clusters | None, quantiles: FloatArray) -> Iterator[Fact]:
+        """Add the two groups that each dummy's coefficient compares."""
+        yield from super().sizes(clusters, quantiles)
+        yield from dummy_arms(self.design, clusters, quantiles)
 
 
 class QuantRegResults(LinearResults):

@@ -4,15 +4,21 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
+import pandas as pd
 
 from qtreg._options import (
+    check_alpha,
     check_choice,
+    check_integer,
     strict_keywords,
 )
 from qtreg._typing import FloatArray
-from qtreg.errors import OptionError
+from qtreg.errors import OptionError, UnavailableError
+from qtreg.inference.parallel import check_workers
+from qtreg.inference.placebo import replicate
 from qtreg.results import plots
 from qtreg.results.joint import JointInference
+from qtreg.results.placebo import Placebo
 from qtreg.results.storage import records
 from qtreg.results.storage.savable import Savable
 from qtreg.results.summary import Table, summarise
@@ -51,8 +57,7 @@ class Results(JointInference, Savable):
             Prints as text, and has ``as_html``, ``as_latex`` and ``as_csv``.
         """
         names = self._record.terms
-        effects = [term for term in self._record.description.endogenous if term in names]
-        default = "all" if self._scalar or not effects else effects
+        default = "all" if self._scalar else self._effects
         shown = [names[place] for place in self._places(default if terms is None else terms)]
         converged = self._record.converged[self._columns]
         return summarise(
@@ -129,6 +134,69 @@ class Results(JointInference, Savable):
         return plots.panels(
             names, lambda name, ax: self.plot(name, ax, alpha=alpha, compare=compare)
         )
+
+    @strict_keywords
+    def placebo(
+        self,
+        reps: int = 200,
+        *,
+        alpha: float = 0.05,
+        seed: int = 0,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> Placebo:
+        """Refit on the same rows with a treatment that has no effect, and count false findings.
+
+        The outcome and the controls stay as they are. Instruments and treatments are drawn anew
+        from flexible models of them, by cluster where the fit is clustered and they vary so.
+        Failing shows a wrong functional form or too small a sample. Passing says nothing of
+        whether the instrument is valid.
+
+        Parameters
+        ----------
+        reps : int
+            The number of refits.
+        alpha : float
+            The level at which each refit tests for an effect.
+        seed : int
+            Seeds the draws.
+        n_jobs : int, optional
+            Workers; -1 for every core. The answer does not depend on them.
+        progress : bool, optional
+            Show a progress bar. By default one appears when a run is long and watched.
+
+        Returns
+        -------
+        Placebo
+            With ``passed``, ``to_frame()`` and ``plot()``. It prints a table and a verdict.
+        """
+        reps, seed = check_integer("reps", reps, 10), check_integer("seed", seed, 0)
+        alpha, record = check_alpha(alpha), self._record
+        check_workers(n_jobs, progress)
+        live = record.need_data("placebo")
+        if live.refitter is None:
+            raise UnavailableError(
+                "placebo needs an instrument and an estimate of the treatment's effect. Use IVQR, "
+                "which takes an exogenous treatment as y ~ d | d | x."
+            )
+        if record.cov_type == "none":
+            raise UnavailableError(
+                "placebo counts rejections, which need standard errors. "
+                "Call get_robustcov_results with another cov_type first."
+            )
+        terms = self._effects
+        places = np.array(self._places(terms))
+        estimates, std_errors = replicate(
+            live.refitter, live.covariance, places, self._columns, reps, seed, n_jobs, progress
+        )
+        points = pd.Index(self._quantiles, name=self._axis)
+        return Placebo(record.description.estimator, terms, points, estimates, std_errors, alpha)
+
+    @property
+    def _effects(self) -> list[str]:
+        """The terms that are effects of a treatment, or else all."""
+        terms = self._record.terms
+        return [term for term in self._record.description.endogenous if term in terms] or [*terms]
 
     def _to_saved(self) -> Mapping[str, Any]:
         column = int(self._columns[0]) if self._scalar else None

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 MAIN, CONTRAST, NEUTRAL = "#1f4e79", "#d55e00", "#555555"
 _ESTIMATE = "estimate"
 # Further results drawn on the same axes take the next style.
-_ESTIMATE_STYLES = ((MAIN, "o"), ("#009e73", "s"), ("#cc79a7", "^"), ("#e69f00", "D"))
+ESTIMATE_STYLES = ((MAIN, "o"), ("#009e73", "s"), ("#cc79a7", "^"), ("#e69f00", "D"))
 _COMPARISON_STYLES = ((CONTRAST, "--"), (NEUTRAL, ":"))
 
 
@@ -61,7 +61,7 @@ def effect(
     is_mean = bool(curve.index.isna().any())
     q = np.zeros(1) if is_mean else curve.index.to_numpy()
     earlier = sum(line.get_gid() == _ESTIMATE for line in ax.lines)
-    color, marker = _ESTIMATE_STYLES[earlier % len(_ESTIMATE_STYLES)]
+    color, marker = ESTIMATE_STYLES[earlier % len(ESTIMATE_STYLES)]
     marker = marker if len(q) <= 25 else ""
     estimate, lower, upper = curve["estimate"], curve["lower"], curve["upper"]
     ax.plot(q, estimate, color=color, marker=marker, ms=4, label=about.estimator, gid=_ESTIMATE)

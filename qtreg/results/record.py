@@ -1,13 +1,14 @@
 """Everything that results know, in one frozen value."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol, Self
 
 from qtreg._typing import BoolArray, FloatArray
-from qtreg.errors import Note, UnavailableError, announce
+from qtreg.errors import Note, UnavailableError, WeakInstrumentWarning, announce
 from qtreg.inference.covariance import Covariance
 from qtreg.inference.estimate import Estimate
+from qtreg.inference.placebo import Refitter
 from qtreg.inference.uncertainty import Uncertainty
 
 Facts = tuple[tuple[str, str], ...]
@@ -53,6 +54,7 @@ class Live:
     model: FittedModel
     estimate: Estimate
     covariance: Covariance
+    refitter: Refitter | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,14 +106,25 @@ class Record:
             live,
         )
 
-    def derive(self, estimate: Estimate, title: str, scalar: bool) -> "Record":
-        """Return the record of a further estimate, with the same kind of uncertainty."""
+    def derive(self, build: Callable[[Any], Estimate], title: str, scalar: bool) -> "Record":
+        """Return the record of the estimate that ``build`` makes from this one, which must pickle.
+
+        It gets the same kind of uncertainty.
+        """
+        live = self.need_data(title)
+        estimate = build(live.estimate)
         announce(estimate.notes)
         notes = self.description.notes + estimate.notes
         description = replace(self.description, title=title, notes=notes)
+        refitter = live.refitter and live.refitter.then(build)
         return Record.infer(
-            replace(self.need_data(title), estimate=estimate), description, scalar, {}
+            replace(live, estimate=estimate, refitter=refitter), description, scalar, {}
         )
+
+    def warnings_for_a_set(self) -> list[Note]:
+        """Return the warnings that also apply to a weak-instrument-robust confidence set."""
+        spared = (None, WeakInstrumentWarning)
+        return [note for note in self.cov_notes if note.category not in spared]
 
     def need_data(self, what: str) -> Live:
         """Return the part that holds the data, or say that a saved file lacks it."""

@@ -62,6 +62,8 @@ class Score(ABC):
         Whether ``linearise`` is exact.
     regression
         The regression of other targets that goes with this kind of fit.
+    automatic
+        Whether this fit took the place of a logit that the data reject.
     """
 
     kind: str
@@ -70,6 +72,7 @@ class Score(ABC):
     regression: Regression
     notes: tuple[Note, ...] = ()
     closed_form = True
+    automatic = False
 
     @abstractmethod
     def refit(self, weights: FloatArray) -> "Score":
@@ -79,6 +82,13 @@ class Score(ABC):
         """Return each row's effect, per unit of its weight, on the weighted sum of loads times p.
 
         None stands for a fit without a closed form, whose effect is the conditional-mean term.
+        """
+        return None
+
+    def index_model(self) -> tuple[FloatArray, FloatArray] | None:
+        """Return the columns with fitted coefficients, and the score's slope in their index.
+
+        None stands for a score that has no such form to be tested.
         """
         return None
 

@@ -17,6 +17,9 @@ from qtreg.solvers.thresholds import fit_thresholds, in_blocks
 
 LINKS = ("logit", "probit", "linear")
 MAX_THRESHOLDS = 10_000
+_MOST_SPLITS = 30
+# Beside the outcome's mean absolute deviation.
+_NEGLIGIBLE_GAP = 1e-3
 
 # The penalty on the variance of the index, beside a log likelihood summed over rows.
 _RIDGE = 1e-6
@@ -26,11 +29,14 @@ _FIT_TOLERANCE = 1e-9
 _REFIT_TOLERANCE = 1e-2
 
 
-def choose_thresholds(y: FloatArray, weights: FloatArray, grid: Any) -> FloatArray:
+def choose_thresholds(
+    y: FloatArray, weights: FloatArray, grid: Any, tails: bool = False
+) -> FloatArray:
     """Return increasing thresholds from a list of them, or a number of evenly spaced quantiles.
 
     The largest outcome is always the last. A value that holds several of the quantiles is a mass
     point; the outcome just below it joins the thresholds, so that its jump is fitted by itself.
+    With ``tails``, a counted grid gains thresholds where its gaps are wide enough to move a mean.
     """
     counted = isinstance(grid, Integral) or np.isscalar(grid)
     given = None if counted else check_numbers("grid", grid).ravel()
@@ -50,7 +56,29 @@ def choose_thresholds(y: FloatArray, weights: FloatArray, grid: Any) -> FloatArr
     targets = (np.arange(1, count + 1) / count - 1e-10) * cumulated[-1]
     values, repeats = np.unique(ordered[np.searchsorted(cumulated, targets)], return_counts=True)
     below = np.searchsorted(ordered, values[repeats > 1]) - 1
-    return np.unique(np.concatenate([values, ordered[below[below >= 0]], ordered[-1:]]))
+    thresholds = np.unique(np.concatenate([values, ordered[below[below >= 0]], ordered[-1:]]))
+    return _split_wide_gaps(thresholds, ordered, cumulated) if tails else thresholds
+
+
+def _split_wide_gaps(
+    thresholds: FloatArray, ordered: FloatArray, cumulated: FloatArray
+) -> FloatArray:
+    """Halve, again and again, the gap whose weight times its outcomes' range is largest.
+
+    That product bounds the error which the gap can put into a mean.
+    """
+    shares = np.append(0.0, cumulated / cumulated[-1])
+    deviations = np.abs(ordered - thresholds[len(thresholds) // 2])
+    negligible = _NEGLIGIBLE_GAP * np.diff(shares) @ deviations
+    ends = np.searchsorted(ordered, thresholds, side="right")
+    for _ in range(_MOST_SPLITS):
+        starts = np.append(0, ends[:-1])
+        bounds = (shares[ends] - shares[starts]) * (ordered[ends - 1] - ordered[starts])
+        if bounds[widest := int(bounds.argmax())] <= negligible:
+            break
+        middle = (ordered[starts[widest]] + ordered[ends[widest] - 1]) / 2
+        ends = np.insert(ends, widest, np.searchsorted(ordered, middle, side="right"))
+    return ordered[ends - 1]
 
 
 class ConditionalDistribution(ABC):

@@ -89,7 +89,7 @@ def trimming_notes(
     elif beyond := int((~keep & (np.abs(fitted - 0.5) > 0.5)).sum()):
         text += f" The linear fit leaves [0, 1] in {beyond:,} of them; a logit would not."
     elif not trim.chosen:
-        text += " Overlap is poor there; set trim to choose the bounds."
+        text += " Overlap is poor there, so report the effect as one for the rest."
     return [Note(text, None if trim.chosen and not certain else IdentificationWarning)]
 
 
@@ -121,6 +121,7 @@ def overlap_notes(
         f"Overlap is poor: the propensity score runs from {p[used].min():.3g} to "
         f"{p[used].max():.4g}, and weighting makes the {rows:,} rows with {name!r} "
         f"{'on' if value else 'off'} worth about {max(rows / loss, 1):,.0f}. Estimates and "
-        "standard errors may be unreliable. Use trim=0.05, or fewer controls."
+        "standard errors may be unreliable. Estimate the effect where the arms overlap, as with "
+        "trim=0.05, and report it for that population."
     )
     return [Note(text, IdentificationWarning)]

@@ -29,9 +29,13 @@ class KnownScore(Score):
         width = loads(slice(0, 1)).shape[1]
         return Combination(self.fitted[:, None], np.zeros((1, width)))
 
+    def index_model(self) -> tuple[FloatArray, FloatArray]:
+        """Return no columns, since nothing is fitted."""
+        return np.empty((len(self.fitted), 0)), self.fitted * (1 - self.fitted)
+
 
 class IndexScore(Score):
-    """A logit or probit on independent columns, of which the first is constant."""
+    """A logit, probit or balancing score on independent columns, led by a constant."""
 
     kind = "parametric"
 
@@ -54,6 +58,12 @@ class IndexScore(Score):
         coef = projection.inverse(self._weights * curvatures + 1e-300) @ gradient
         return Scaled(Combination(projection.basis, coef), scores)
 
+    def index_model(self) -> tuple[FloatArray, FloatArray]:
+        """Return the columns and the link's slope."""
+        if self._solver.link == "probit":
+            return self._projection.basis, slope(self._index(), "probit")
+        return self._projection.basis, self.fitted * (1 - self.fitted)
+
     def mean_loss(self) -> float:
         """Return minus the mean log likelihood."""
         losses = likelihood_terms(self._index(), self._z, self._solver.link)[0]
@@ -64,6 +74,11 @@ class IndexScore(Score):
 
     def _solve(self, weights: FloatArray, start: FloatArray | None) -> None:
         fit = self._solver.solve(self._z, start, weights)
+        if self._solver.link == "balancing" and (fit.separated or not fit.converged):
+            raise ConvergenceError(
+                "No propensity score balances the controls, since the rows with the instrument on "
+                "and off do not overlap in them. Merge rare categories, or use propensity='auto'."
+            )
         if not fit.converged:
             raise ConvergenceError(
                 f"The {self._solver.link} for the propensity score did not converge. Drop "

@@ -117,6 +117,12 @@ class ProjectedScore(Score):
         """Project the loads, which is exact since a projection is its own adjoint."""
         return Scaled(self._model.regress(loads, self._weights), self._z - self.fitted)
 
+    def index_model(self) -> tuple[FloatArray, FloatArray] | None:
+        """Return the columns of a linear fit. Cell means leave nothing to test."""
+        if not isinstance(self._model, Projection):
+            return None
+        return self._model.basis, np.ones(len(self.fitted))
+
 
 class Combination:
     """Linear combinations of a basis, by rows."""

@@ -1,162 +1,63 @@
 """From any ``propensity`` option to a fitted first step."""
 
-import copy
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from qtreg._options import check_choice
-from qtreg._typing import FloatArray
-from qtreg.errors import InferenceWarning, Note, OptionError, QtregError
-from qtreg.smoothers.base import Regression, RowFunction, Rows, Score, Smoother, by_rows
-from qtreg.smoothers.crossfit import CrossFitted, CrossFittedScore
+from qtreg._typing import FloatArray, IntArray
+from qtreg.errors import ConvergenceError, Note, OptionError, QtregError
+from qtreg.smoothers.base import Score, Smoother
+from qtreg.smoothers.crossfit import CrossFitted
+from qtreg.smoothers.first_step import FirstStep
 from qtreg.smoothers.local import LocalLogit, LocalPolynomial
-from qtreg.smoothers.overlap import CERTAIN, Trim, check_overlap, overlap_notes, trimming_notes
+from qtreg.smoothers.overlap import Trim
 from qtreg.smoothers.parametric import IndexScore, KnownScore
-from qtreg.smoothers.projection import Cells, ProjectedScore, Projection, Scaled, with_constant
+from qtreg.smoothers.projection import Cells, ProjectedScore, Projection, with_constant
 from qtreg.smoothers.series import SeriesLogit
+from qtreg.smoothers.specification import SpecificationTest
+from qtreg.smoothers.splines import spline_logit
 from qtreg.solvers.binary import LINKS
 from qtreg.solvers.orthonormal import Orthonormal
 
 _RECIPES = {"series": SeriesLogit, "local_linear": LocalPolynomial, "local_logit": LocalLogit}
-PROPENSITIES = (*LINKS, "linear", "constant", "cells", *_RECIPES)
+_INDEX_FITS = (*LINKS, "balancing")
+PROPENSITIES = ("auto", *_INDEX_FITS, "linear", "constant", "cells", *_RECIPES)
 
 
-class FirstStep:
-    """A fitted propensity score with its trimming. It pickles, and holds only arrays.
+@dataclass(frozen=True, eq=False)
+class ScoreData:
+    """The rows on which a score is fitted and tested.
 
     Attributes
     ----------
-    fitted
-        P(Z = 1 | X) as estimated.
-    p
-        The same, held strictly inside (0, 1) so that it can divide.
-    keep
-        False at the rows trimmed.
-    sampling, weights
-        The row weights of the fit, and the same with zeros at the rows trimmed.
-    kind, label
-        ``"known"``, ``"parametric"`` or ``"flexible"``; and a description.
-    regressions
-        How other targets are regressed on the controls, with the instrument off and on.
+    names, name
+        Of the controls, and of ``z``.
+    outcome
+        Tells the tests which departures from a score would bias the estimate.
+    groups
+        The codes of the clusters, if the rows are not independent.
     on_only
-        Whether the estimand concerns rows with the instrument on, so that low scores are harmless.
+        Whether the estimand concerns the rows with ``z`` on.
     """
 
-    def __init__(
-        self, score: Score, z: FloatArray, weights: FloatArray, trim: Trim, name: str, on_only: bool
-    ) -> None:
-        self.z, self.trim, self.name, self.on_only = z, trim, name, on_only
-        self.kind, self.label, self._flipped = score.kind, score.label, False
-        self.regressions: tuple[Regression, ...] = (score.regression, score.regression)
-        self._adopt(score, weights)
+    controls: FloatArray
+    z: FloatArray
+    weights: FloatArray
+    names: Sequence[str]
+    name: str
+    outcome: FloatArray | None = None
+    groups: IntArray | None = None
+    on_only: bool = False
 
-    @property
-    def notes(self) -> list[Note]:
-        """What was smoothed and trimmed, and a warning if overlap is poor."""
-        return [
-            *self.score.notes,
-            *trimming_notes(self.fitted, self.z, self.keep, self.trim, self.name),
-            *overlap_notes(self.p, self.z, self.weights, self.on_only, self.name),
-        ]
-
-    def facts(self) -> list[tuple[str, str]]:
-        """Return lines for the head of a summary."""
-        return [("Propensity", self.label), ("Rows trimmed", f"{int((~self.keep).sum()):,}")]
-
-    def weighting_cautions(self) -> list[Note]:
-        """Return doubts about an estimator that rests on this score alone."""
-        if not isinstance(self.score, CrossFittedScore):
-            return []
-        text = (
-            "A classifier's error passes into a weighting estimate, and standard errors do not "
-            "allow for it. Prefer method='doubly_robust' where it is offered."
+    def test(self, score: Score) -> SpecificationTest:
+        """Test a score that was fitted to these rows."""
+        return SpecificationTest(
+            score, self.controls, self.names, self.z, self.weights, self.outcome, self.on_only
         )
-        return [Note(text, InferenceWarning)]
-
-    def refit(self, weights: FloatArray) -> Self:
-        """Fit and trim again under other row weights, some perhaps zero, with the same tuning."""
-        step = copy.copy(self)
-        step._adopt(self.score.refit(weights), weights)
-        return step
-
-    def flipped(self) -> Self:
-        """Return the first step of the instrument with its values swapped."""
-        step = copy.copy(self)
-        step.z, step.trim, step._flipped = 1 - self.z, self.trim.mirrored(), not self._flipped
-        step.regressions = self.regressions[::-1]
-        step._adopt(self.score, self.sampling)
-        return step
-
-    def with_trim(self, trim: Trim) -> Self:
-        """Return the same fit with other bounds."""
-        step = copy.copy(self)
-        step.trim = trim
-        step._adopt(self.score, self.sampling)
-        return step
-
-    def tuned_to(self, pilot: FloatArray) -> Self:
-        """Return the step whose ``regress`` within each arm is smoothed to suit ``pilot``."""
-        step = copy.copy(self)
-        pairs = enumerate(self.regressions)
-        step.regressions = tuple(model.tuned_to(pilot, self.arm_weights(z)) for z, model in pairs)
-        return step
-
-    def arm_weights(self, arm: int) -> FloatArray:
-        """Return the sampling weights of the rows at one value of the instrument."""
-        return self.sampling * (self.z == arm)
-
-    def regress(
-        self,
-        targets: RowFunction | FloatArray,
-        weights: FloatArray | None = None,
-        arm: int | None = None,
-    ) -> RowFunction:
-        """Regress targets on the controls, within an arm or over all rows; predict at any row.
-
-        The regression is linear for a known or parametric score, and otherwise as flexible as the
-        score. ``weights`` replace the sampling weights.
-        """
-        weights = self.sampling if weights is None else weights
-        if arm is None:
-            return self.score.regression.regress(by_rows(targets), weights)
-        return self.regressions[arm].regress(by_rows(targets), weights * (self.z == arm))
-
-    def correction(self, derivative: RowFunction | FloatArray) -> RowFunction:
-        """Return what estimating the score adds to each row's moments.
-
-        ``derivative`` is that of a row's moments with respect to its own ``p``. The sum of
-        ``weights * moments`` then has the influence ``weights * moments + sampling * correction``:
-        trimmed rows have no moments, but still move the score.
-        """
-        loads, moves = by_rows(derivative), self.keep & (self.fitted == self.p)
-        signed = Scaled(loads, moves * (-1.0 if self._flipped else 1.0))
-        if (exact := self.score.linearise(signed)) is not None:
-            return exact
-        # Inverse weights put 1 / p^2 in the derivative; what is left is smooth enough to regress.
-        parts = []
-        for arm, chance in enumerate((1 - self.p, self.p)):
-            scaled = Scaled(loads, chance**2)
-            mean = self.score.regression.regress(scaled, self.weights * (self.z == arm))
-            parts.append(Scaled(mean, moves * (self.z - self.p) / chance))
-        return _Sum(*parts)
-
-    def _adopt(self, score: Score, weights: FloatArray) -> None:
-        self.score, self.sampling = score, weights
-        self.fitted = 1 - score.fitted if self._flipped else score.fitted
-        self.keep = self.trim.keeps(self.fitted, self.on_only)
-        self.p = np.clip(self.fitted, CERTAIN, 1 - CERTAIN)
-        self.weights = weights * self.keep
-        check_overlap(self.fitted, self.z, weights, self.keep, self.trim, self.name)
-
-
-class _Sum:
-    def __init__(self, first: RowFunction, second: RowFunction) -> None:
-        self._first, self._second = first, second
-
-    def __call__(self, rows: Rows) -> FloatArray:
-        return self._first(rows) + self._second(rows)
 
 
 def fit_propensity(
@@ -168,15 +69,57 @@ def fit_propensity(
     trim: Any = None,
     name: str = "z",
     names: Sequence[str] | None = None,
-    align: Callable[[Any, str], Any] | None = None,
+    outcome: FloatArray | None = None,
+    groups: IntArray | None = None,
     on_only: bool = False,
 ) -> FirstStep:
     """Fit P(z = 1 | controls), always with a constant, as the option ``propensity`` asks.
 
-    ``names`` are those of the controls, and ``align`` brings a user's array to the rows used.
+    ``ScoreData`` describes the arguments.
     """
     bounds = Trim.from_option(trim)
     names = [f"x{j}" for j in range(controls.shape[1])] if names is None else names
+    data = ScoreData(controls, z, weights, names, name, outcome, groups, on_only)
+    if isinstance(propensity, str) and propensity == "auto":
+        score, test = choose_score(data)
+    else:
+        score = _fit_chosen(propensity, data)
+        test = data.test(score)
+    return FirstStep(score, test, z, weights, bounds, name, on_only)
+
+
+def choose_score(data: ScoreData) -> tuple[Score, SpecificationTest]:
+    """Return the first of the logit, the series logit and splines that the data do not reject."""
+    score: Score = IndexScore(with_constant(data.controls), data.z, data.weights, "logit")
+    test = data.test(score)
+    if (misfit := test.rejection(data.groups)) is None:
+        return score, test
+    for fit in (_series_logit, _spline_logit):
+        # A series can have too many terms, and either fit can fail to converge.
+        with suppress(OptionError, ConvergenceError):
+            score = fit(data)
+            test = data.test(score)
+            text = (
+                f"The data reject a logit for {data.name!r}, which misses {misfit.label} "
+                f"(p = {misfit.pvalue:.1g}). A flexible score takes its place: {score.label}."
+            )
+            score.notes = (Note(text),)
+            score.automatic = True
+            if test.rejection(data.groups) is None:
+                break
+    return score, test
+
+
+def _series_logit(data: ScoreData) -> Score:
+    return SeriesLogit()._fit(data.controls, data.z, data.weights, data.names)
+
+
+def _spline_logit(data: ScoreData) -> Score:
+    return spline_logit(data.controls, data.z, data.weights)
+
+
+def _fit_chosen(propensity: Any, data: ScoreData) -> Score:
+    controls, z, weights = data.controls, data.z, data.weights
     if isinstance(propensity, str) and propensity in _RECIPES:
         propensity = _RECIPES[propensity]()
     elif isinstance(propensity, type) and issubclass(propensity, Smoother):
@@ -184,18 +127,15 @@ def fit_propensity(
     elif hasattr(propensity, "fit"):
         propensity = CrossFitted(propensity)
     if isinstance(propensity, Smoother):
-        score = propensity._fit(controls, z, weights, names)
-    elif isinstance(propensity, str):
-        score = _fit_named(
-            check_choice("propensity", propensity, PROPENSITIES), controls, z, weights
-        )
-    else:
-        score = KnownScore(read_known(propensity, len(z), align), _linear(controls, weights))
-    return FirstStep(score, z, weights, bounds, name, on_only)
+        return propensity._fit(controls, z, weights, data.names)
+    if isinstance(propensity, str):
+        choice = check_choice("propensity", propensity, PROPENSITIES)
+        return _fit_named(choice, controls, z, weights)
+    return KnownScore(read_known(propensity, len(z), None), _linear(controls, weights))
 
 
 def _fit_named(choice: str, controls: FloatArray, z: FloatArray, weights: FloatArray) -> Score:
-    if choice in LINKS:
+    if choice in _INDEX_FITS:
         return IndexScore(with_constant(controls), z, weights, choice)
     if choice == "cells":
         cells = Cells(controls)
@@ -212,6 +152,17 @@ def _linear(controls: FloatArray, weights: FloatArray) -> Projection:
 def is_known(propensity: Any) -> bool:
     """Whether the option gives the score itself, and not a way to estimate it."""
     return not (isinstance(propensity, str | Smoother | type) or hasattr(propensity, "fit"))
+
+
+def for_the_treatment(propensity: Any) -> Any:
+    """Return the option for the treatment's score, given that for the instrument's.
+
+    How the instrument was assigned says nothing of who takes the treatment, so a score that is
+    known, constant or a plain logit gives way to one that checks itself.
+    """
+    if is_known(propensity) or propensity in ("constant", "logit"):
+        return "auto"
+    return propensity
 
 
 def read_known(values: Any, size: int, align: Callable[[Any, str], Any] | None) -> FloatArray:

@@ -1,4 +1,9 @@
-"""Weighted logit and probit fits by Newton's method."""
+"""Weighted logit, probit and covariate-balancing fits by Newton's method.
+
+The balancing fit is a logit whose coefficients solve sum w (Z - p) X / (p (1 - p)) = 0 (Imai and
+Ratkovic 2014). That is the first-order condition of the convex loss Z (exp(-t) - t) +
+(1 - Z) (exp(t) + t) in the index t.
+"""
 
 from typing import NamedTuple
 
@@ -15,6 +20,7 @@ _PILOT_ROWS = 20_000
 # Newton's error is about the square of its last move of the index.
 _LAST_MOVE = 1e-5
 _FLAT_LOSS = 1e-13
+_LARGEST_EXPONENT = 300.0
 
 
 class BinaryFit(NamedTuple):
@@ -40,12 +46,12 @@ class BinaryFit(NamedTuple):
 
 def probability(index: FloatArray, link: str) -> FloatArray:
     """Return the link's distribution function at the index."""
-    return special.expit(index) if link == "logit" else special.ndtr(index)
+    return special.ndtr(index) if link == "probit" else special.expit(index)
 
 
 def slope(index: FloatArray, link: str) -> FloatArray:
     """Return the derivative of ``probability``."""
-    if link == "logit":
+    if link != "probit":
         odds = np.exp(-np.abs(index))
         return odds / (1 + odds) ** 2
     return np.exp(-index * index / 2) / np.sqrt(2 * np.pi)
@@ -55,6 +61,10 @@ def likelihood_terms(
     index: FloatArray, response: FloatArray, link: str
 ) -> tuple[FloatArray, FloatArray, FloatArray]:
     """Return each row's loss, and its score and curvature with respect to the index."""
+    if link == "balancing":
+        side = 2 * response - 1
+        odds_against = np.exp(np.minimum(-side * index, _LARGEST_EXPONENT))
+        return odds_against - side * index, side * (1 + odds_against), odds_against
     # Working from the likelier outcome's side keeps full precision in both tails.
     size, sign = np.abs(index), np.copysign(1.0, index)
     missed = (0.5 + 0.5 * sign) - sign * response
@@ -138,7 +148,7 @@ def _newton(
         length = min(1.0, (10 + 2 * np.abs(index[counted]).max()) / move)
         for _ in range(60):
             trial = _evaluate(columns, response, shares, index + length * change, link)
-            if trial[0] <= loss * (1 + 1e-13) - 1e-4 * length * gain:
+            if trial[0] <= loss + 1e-13 * abs(loss) - 1e-4 * length * gain:
                 break
             length /= 2
         else:

@@ -1,22 +1,26 @@
 """The weighted quantile regression, and its influence."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from qtreg._options import list_quantiles
 from qtreg._typing import FloatArray, IntArray
 from qtreg.errors import IdentificationError, InferenceWarning, Note
+from qtreg.inference.clusters import Clusters
 from qtreg.inference.density import Density
+from qtreg.inference.diagnostics.facts import Fact
 from qtreg.inference.influence import Influence, Rows
 from qtreg.inference.moments import QuantileMoments, find_bread, tied_score
 from qtreg.models.complier_quantreg.projection import ProjectedKappa, kappa
 from qtreg.models.compliers.influence import PreparedInfluence
 from qtreg.models.compliers.sample import Sample
 from qtreg.models.linear import LinearEstimate
-from qtreg.models.potential.tails import thin_arm_cautions
+from qtreg.models.linear_facts import CurvatureCheck
 from qtreg.models.quantreg import QuantRegEstimate
 from qtreg.smoothers.base import RowFunction
+from qtreg.smoothers.first_step import FirstStep
 from qtreg.smoothers.projection import Scaled
-from qtreg.smoothers.propensity import FirstStep
 from qtreg.solvers.quantile_lp import QuantileLP
 
 
@@ -28,7 +32,7 @@ class ComplierEstimate(LinearEstimate):
     """
 
     def __init__(
-        self, sample: Sample, quantiles: FloatArray, projection: str | None, inverse: bool
+        self, sample: Sample, quantiles: FloatArray, projection: FloatArray | None, inverse: bool
     ) -> None:
         super().__init__(sample.design, quantiles)
         self.sample, self._inverse = sample, inverse
@@ -62,13 +66,31 @@ class ComplierEstimate(LinearEstimate):
         """Return None: the weights make the scores heteroskedastic in any case."""
         return None
 
-    def cautions(self) -> list[Note]:
-        """Warn of the propensity score, masses, discreteness and thin tails."""
-        sample, signed = self.sample, self.signed_weights(self.sample.first)
-        arms = [signed[sample.d == arm] for arm in (0, 1)]
-        who = "rows" if sample.everyone_complies else "compliers"
-        thin = thin_arm_cautions(arms, self.quantiles, who)
-        return [*sample.first.weighting_cautions(), *super().cautions(), *thin]
+    @property
+    def variation(self) -> FloatArray:
+        """The instrument less its propensity score."""
+        first = self.sample.first
+        return (first.keep * (first.z - first.p))[:, None]
+
+    def identification_facts(self, clusters: Clusters | None) -> Iterator[Fact]:
+        """Yield the facts of the first step and the outcome, and curvature in the controls."""
+        yield from self.sample.identification_facts(clusters)
+        yield from super().identification_facts(clusters)
+        # Inverse weights make the treatment independent of the controls, and curvature harmless.
+        if not self._inverse:
+            design, roles = self.design, self.design.roles
+            weights = self.fit_weights, self.signed_weights(self.sample.first)
+            check = CurvatureCheck(
+                design.controls, roles.controls, design.endog, design.endog, *weights
+            )
+            fit = self.moments[0], self.params, self.quantiles
+            yield from check.facts(roles.endogenous, *fit, clusters)
+
+    def inference_facts(self, clusters: Clusters | None) -> Iterator[Fact]:
+        """Add doubts about weighting by the score, and the rows in each arm."""
+        yield from self.sample.first.weighting_notes()
+        yield from super().inference_facts(clusters)
+        yield from self.sample.arms(clusters, self.quantiles)
 
     def exogenous(self) -> QuantRegEstimate:
         """Return ordinary quantile regression."""

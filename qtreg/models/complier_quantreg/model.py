@@ -1,12 +1,16 @@
 """The model and its results."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from qtreg._options import check_choice, check_quantiles, strict_keywords
-from qtreg.models.binary import BinaryModel
+from qtreg._typing import FloatArray
+from qtreg.design.design import Design
+from qtreg.inference.clusters import Clusters
+from qtreg.models.binary import BinaryModel, align_propensity, make_refitter
 from qtreg.models.complier_quantreg.estimate import ComplierEstimate
 from qtreg.models.compliers.diagnostics import complier_tables
 from qtreg.models.compliers.results import ComplierResults
@@ -54,7 +58,7 @@ class ComplierQuantReg(BinaryModel):
         q: Any = 0.5,
         *,
         weighting: str = "kappa",
-        propensity: Any = "logit",
+        propensity: Any = "auto",
         projection: str | None = None,
         trim: Any = None,
         instrument_values: Any = None,
@@ -96,9 +100,12 @@ class ComplierQuantReg(BinaryModel):
         quantiles, scalar = check_quantiles(q)
         check_choice("weighting", weighting, ("kappa", "inverse"))
         model, covariance = self._prepare_binary(instrument_values, cov_type, cov_kwds)
-        sample = Sample(model._design, propensity, trim)
-        notes = sample.notes(covariance.clusters)
-        estimate = ComplierEstimate(sample, quantiles, projection, weighting == "inverse")
+        design, clusters = model._design, covariance.clusters
+        terms = None if projection is None else design.further_terms(projection, "projection")[0]
+        options = weighting, terms, align_propensity(design, propensity), trim
+        estimator = partial(_estimate, quantiles, *options)
+        estimate = estimator(design, clusters)
+        sample = estimate.sample
         weightless = np.count_nonzero((estimate.fit_weights == 0) & sample.first.keep)
         facts = [
             ("Weighting", weighting),
@@ -113,6 +120,20 @@ class ComplierQuantReg(BinaryModel):
             covariance,
             scalar,
             facts=facts,
-            notes=notes,
+            notes=sample.notes,
             extras=complier_tables(sample.design, sample.first),
+            refitter=make_refitter(design, estimator, sample.first, clusters),
         )
+
+
+def _estimate(
+    quantiles: FloatArray,
+    weighting: str,
+    projection: FloatArray | None,
+    propensity: Any,
+    trim: Any,
+    design: Design,
+    clusters: Clusters | None,
+) -> ComplierEstimate:
+    sample = Sample(design, propensity, trim, clusters)
+    return ComplierEstimate(sample, quantiles, projection, weighting == "inverse")

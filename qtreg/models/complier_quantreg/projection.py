@@ -28,20 +28,19 @@ class ProjectedKappa:
     Angrist and Imbens (2002) do. By default kappa itself is regressed, on a series.
     """
 
-    def __init__(self, sample: Sample, terms: str | None) -> None:
+    def __init__(self, sample: Sample, terms: FloatArray | None) -> None:
         self._d, self._z, self._by_instrument = sample.d, sample.z, terms is not None
         if terms is not None and sample.everyone_complies:
             raise OptionError(
                 "projection has no effect when the treatment is its own instrument, since no "
                 "weight is negative. Drop it."
             )
-        given = None if terms is None else sample.design.further_terms(terms, "projection")[0]
         self._arms = []
         for arm in (0, 1):
             rows = np.flatnonzero(sample.d == arm)
             # Where no one defies the assignment, every row is a complier.
             if (sample.z[rows] != arm).any():
-                basis = _series(sample, rows) if given is None else given[rows]
+                basis = _series(sample, rows) if terms is None else terms[rows]
                 self._arms.append((rows, Projection(basis_with_constant(basis))))
         self.width = max((model.basis.shape[1] for _, model in self._arms), default=0)
 

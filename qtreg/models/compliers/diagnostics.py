@@ -8,7 +8,7 @@ from qtreg._typing import FloatArray
 from qtreg.design.design import Design
 from qtreg.models.binary import compliance_shares
 from qtreg.smoothers.base import varying_columns
-from qtreg.smoothers.propensity import FirstStep
+from qtreg.smoothers.first_step import FirstStep
 
 _SCORE_BINS = 40
 

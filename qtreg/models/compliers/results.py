@@ -11,7 +11,7 @@ from qtreg.models.compliers.diagnostics import type_means
 from qtreg.results import plots
 from qtreg.results.base import Results
 from qtreg.smoothers.base import varying_columns
-from qtreg.smoothers.propensity import FirstStep
+from qtreg.smoothers.first_step import FirstStep
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

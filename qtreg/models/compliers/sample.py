@@ -1,5 +1,6 @@
 """The rows with their propensity score, and what these say about the compliers."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -9,6 +10,8 @@ from qtreg._typing import FloatArray
 from qtreg.design.design import Design
 from qtreg.errors import Note, UnavailableError
 from qtreg.inference.clusters import Clusters, score_covariance
+from qtreg.inference.diagnostics.facts import ComplierShare, Fact
+from qtreg.inference.diagnostics.measures import measure_arms
 from qtreg.models.binary import (
     check_compliers,
     compliance_shares,
@@ -16,19 +19,33 @@ from qtreg.models.binary import (
     is_own_instrument,
     take_up,
 )
+from qtreg.models.compliers.score_facts import score_arms, score_facts
 from qtreg.smoothers.base import RowFunction
 from qtreg.smoothers.projection import Scaled
+from qtreg.smoothers.propensity import for_the_treatment
 
 
 class Sample:
     """A binary treatment, a binary instrument that raises it, and the instrument's propensity."""
 
-    def __init__(self, design: Design, propensity: Any, trim: Any) -> None:
-        self.design, self.first = fit_first_step(design, propensity, trim)
+    def __init__(
+        self, design: Design, propensity: Any, trim: Any, clusters: Clusters | None
+    ) -> None:
+        self.design, self.first = fit_first_step(design, propensity, trim, clusters)
         self.y, self.d, self.z = design.y, design.endog[:, 0], self.first.z
         self.everyone_complies = is_own_instrument(self.design)
-        # A known score is the instrument's, and says nothing of the treatment's.
-        self._exogenous_options = "logit" if self.first.kind == "known" else propensity, trim
+        self._exogenous_options = for_the_treatment(propensity), trim, clusters
+        self._shares = compliance_shares(self.d, self.z, self.first.weights, self.first.p)
+        check_compliers(self.first.name, design.roles.endogenous[0], self._shares.compliers)
+
+    @property
+    def notes(self) -> list[Note]:
+        """A note if the treatment is taken as exogenous."""
+        text = (
+            "The treatment is its own instrument, so it is taken as exogenous given the "
+            "controls, and the effects concern everyone."
+        )
+        return [Note(text)] if self.everyone_complies else []
 
     def check_instrumented(self) -> None:
         """Refuse a comparison with exogeneity if that is what was assumed."""
@@ -60,17 +77,23 @@ class Sample:
 
     def facts(self) -> list[tuple[str, str]]:
         """Return lines for the head of a summary."""
-        shares = compliance_shares(self.d, self.z, self.first.weights, self.first.p)
-        return [*self.first.facts(), *([] if self.everyone_complies else shares.facts())]
+        return [*self.first.facts(), *([] if self.everyone_complies else self._shares.facts())]
 
-    def notes(self, clusters: Clusters | None) -> list[Note]:
-        """Refuse a sample without compliers; report trimming, poor overlap and few compliers."""
-        if self.everyone_complies:
-            text = (
-                "The treatment is its own instrument, so it is taken as exogenous given the "
-                "controls, and the effects concern everyone."
-            )
-            return [Note(text), *self.first.notes]
+    def identification_facts(self, clusters: Clusters | None) -> Iterator[Fact]:
+        """Yield the facts of the propensity score, and the share of compliers."""
+        yield from score_facts(self.first, clusters)
+        if not self.everyone_complies:
+            yield self._complier_share(clusters)
+
+    def arms(self, clusters: Clusters | None, quantiles: FloatArray | None) -> Iterator[Fact]:
+        """Yield the weighted rows at each value of the instrument, and the compliers by arm."""
+        yield score_arms(self.first, clusters, quantiles)
+        if quantiles is not None and not self.everyone_complies:
+            signed = self.first.weights * self.signed_weights(self.first.p)
+            labels = "untreated compliers", "treated compliers"
+            yield measure_arms(labels, self.d == 1, signed, None, quantiles)
+
+    def _complier_share(self, clusters: Clusters | None) -> ComplierShare:
         first, z = self.first, self.z
         off, on = take_up(self.d, z, first.weights, first.p)
         chance = np.where(z == 1, first.p, 1 - first.p)
@@ -79,4 +102,4 @@ class Sample:
         correction = first.correction(-gaps / chance)(slice(None))[:, 0]
         errors = first.weights * (2 * z - 1) * gaps + first.sampling * correction
         error = float(np.sqrt(score_covariance(errors[:, None], clusters)[0, 0]))
-        return [*first.notes, *check_compliers(self.design, on - off, error)]
+        return ComplierShare(first.name, self.design.roles.endogenous[0], on - off, error)

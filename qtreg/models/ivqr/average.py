@@ -1,105 +1,184 @@
-"""The average effect, as the integral of the quantile effects (example 4.1)."""
+"""The average effect, as the integral of the quantile effects a(u) over the ranks u.
 
-from typing import Any
+This is example 4.1 of Chernozhukov and Hansen (2001). Between the outermost nodes that the
+instruments identify well, a(u) is a cubic spline in the normal score of u. A skewed outcome has
+much of its mean beyond them, so the rows that lie there say how far each tail reaches.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtr, ndtri
 
-from qtreg._options import check_integer, list_quantiles
-from qtreg._typing import BoolArray, FloatArray, IntArray
+from qtreg._typing import FloatArray, IntArray
+from qtreg._weighted import standard_deviation, weighted_quantiles
 from qtreg.design.design import Design
-from qtreg.errors import ConvergenceWarning, IdentificationError, Note
+from qtreg.inference.clusters import Clusters
 from qtreg.inference.density import Density
-from qtreg.inference.estimate import Estimate
+from qtreg.inference.diagnostics.facts import Extrapolation, Fact
 from qtreg.inference.influence import Influence, Rows
-from qtreg.models.linear import LinearEstimate
+from qtreg.models.ivqr.estimate import InstrumentedEstimate
+from qtreg.models.ivqr.process import ProcessEstimate, rows_beyond_a_node
 
-_MANY_GAPS = 0.1
-_CHUNK_CELLS = 2**20
+# In standard errors of the outcome's mean: a tail that adds less to it needs no further node.
+_NEGLIGIBLE_TAIL = 0.5
+# A tail's scale is measured from its node to one with this many times as much beyond it.
+_SPAN = 5
+_WIDEST_TAIL = 0.1
+_STRONG_F = 25
+_LEAST_SCALE = 0.1
+_QUADRATURE_STEPS = 4000
 
 
-def choose_nodes(design: Design, points: Any, trim: float = 0.0) -> FloatArray:
-    """Return the midpoints of equal steps; by default as many as leave rows in each tail."""
-    if points is None:
-        points = int(np.clip(design.nobs // (5 * max(10, len(design.terms))), 10, 100))
-    return trim + (1 - 2 * trim) * (np.arange(check_integer("points", points, 3)) + 0.5) / points
+def with_tail_nodes(design: Design, nodes: FloatArray) -> FloatArray:
+    """Add nodes that halve what is left of each tail, while that matters and has rows enough."""
+    y, weights = design.y, design.weights
+    negligible = _NEGLIGIBLE_TAIL * standard_deviation(y, weights) / np.sqrt(design.nobs)
+    further = []
+    for side in (-1, 1):
+        beyond = nodes[0]
+        while beyond / 2 * design.nobs >= rows_beyond_a_node(design):
+            cut = weighted_quantiles(side * y, weights, [1 - beyond])
+            if np.average(np.maximum(side * y - cut, 0), weights=weights) <= negligible:
+                break
+            beyond /= 2
+            further.append(beyond if side < 0 else 1 - beyond)
+    return np.sort(np.append(nodes, further))
 
 
-class ProcessEstimate(Estimate):
-    """A function of the coefficients at all quantiles, which are estimated at evenly spaced nodes.
+class _Tail(NamedTuple):
+    """The coefficients beyond the node ``outer``, as b(u) = b(outer) + s t(u).
 
-    Nodes without a root borrow their neighbours' coefficients.
+    Here s = b(outer) - b(inner), so a row's t is its residual at the outer node over its own R's.
+    That is exact if the tail has one shape for all rows, and matters ever less as nodes move out.
+
+    Attributes
+    ----------
+    lengths
+        Each row's t, or zero if it does not lie beyond.
+    by_outer, by_inner
+        The derivatives of the mean of ``lengths`` in the coefficients at the two nodes.
     """
 
-    def __init__(self, process: LinearEstimate, quantiles: FloatArray) -> None:
-        self.process, self.quantiles, self.weights = process, quantiles, process.weights
-        self._filling = self._fill_gaps(process.converged)
-        self._coefs = process.params @ self._filling
-        gaps = process.quantiles[~process.converged]
-        many = len(gaps) > _MANY_GAPS * len(process.quantiles)
-        self.converged = np.full(len(quantiles), not many)
-        if len(gaps):
-            text = (
-                f"The fit did not converge at {len(gaps)} of {len(process.quantiles)} quantiles "
-                f"({list_quantiles(gaps)}), where neighbouring estimates stand in."
-            )
-            self.notes = (Note(text, ConvergenceWarning if many else None),)
-
-    def _refit_process(self, weights: FloatArray) -> FloatArray:
-        coefs = self.process.refit(weights)
-        solved = ~np.isnan(coefs[0])
-        return coefs[:, solved] @ self._fill_gaps(solved)[solved]
-
-    def _combine(self, density: Density, loadings: FloatArray) -> "CombinedInfluence":
-        """Return the influence of sums over terms and nodes, given loadings in those last axes."""
-        return CombinedInfluence(self.process.influence(density), loadings @ self._filling.T)
-
-    def _fill_gaps(self, solved: BoolArray) -> FloatArray:
-        """Return the matrix that interpolates all nodes from the solved ones."""
-        if solved.mean() < 0.5:
-            raise IdentificationError(
-                "The fit converges at fewer than half of the quantiles, so the whole distribution "
-                "is not identified. Use stronger instruments, or conf_set() at single quantiles."
-            )
-        nodes = self.process.quantiles
-        return np.array(
-            [np.interp(nodes, nodes[solved], row[solved]) for row in np.eye(len(nodes))]
-        )
-
-
-class CombinedInfluence(Influence):
-    """Linear combinations of another influence, with loadings of shape (terms, q, *inner shape)."""
-
-    def __init__(self, inner: Influence, loadings: FloatArray) -> None:
-        self._inner, self.notes = inner, inner.notes
-        self.shape = (inner.shape[0], loadings.shape[0], loadings.shape[1])
-        self._terms = np.flatnonzero(loadings.any(axis=(0, 1, 3)))
-        self._nodes = np.flatnonzero(loadings.any(axis=(0, 1, 2)))
-        self._loadings = loadings[:, :, self._terms][..., self._nodes]
-
-    def block(self, rows: Rows, terms: IntArray, columns: IntArray) -> FloatArray:
-        """Return the combined contributions, in chunks that keep the inner blocks small."""
-        rows = np.arange(*rows.indices(self.shape[0])) if isinstance(rows, slice) else rows
-        loadings = self._loadings[terms][:, columns]
-        chunks = np.array_split(rows, len(rows) * loadings[0, 0].size // _CHUNK_CELLS + 1)
-        inner = (self._inner.block(chunk, self._terms, self._nodes) for chunk in chunks)
-        return np.concatenate([np.tensordot(each, loadings, ((1, 2), (2, 3))) for each in inner])
+    outer: int
+    inner: int
+    lengths: FloatArray
+    by_outer: FloatArray
+    by_inner: FloatArray
 
 
 class AverageEstimate(ProcessEstimate):
-    """The mean of each endogenous coefficient over the nodes."""
+    """The mean of each endogenous coefficient over all ranks, or over those not ``trimmed``."""
 
-    def __init__(self, process: LinearEstimate) -> None:
+    def __init__(self, process: InstrumentedEstimate, trimmed: bool) -> None:
         super().__init__(process, np.array([np.nan]))
+        nodes = process.quantiles
         self._place = process.design.endogenous
+        self._masses = np.full(len(nodes), 1 / len(nodes))
+        self._ends: dict[int, int] = {}
+        if not trimmed:
+            self._ends = {side: _outermost_identified(process, side) for side in (-1, 1)}
+            used = slice(self._ends[-1], self._ends[1] + 1)
+            self._masses = np.zeros(len(nodes))
+            self._masses[used] = _spline_masses(nodes[used])
         self.terms = process.terms[self._place]
-        self.params = self._coefs[self._place].mean(axis=1, keepdims=True)
+        self.params = self._integrate(self._coefs, self.weights)
 
     def refit(self, weights: FloatArray) -> FloatArray:
-        """Estimate the process again and average it."""
-        return self._refit_process(weights)[self._place].mean(axis=1, keepdims=True)
+        """Estimate the process again and integrate it."""
+        return self._integrate(self._refit_process(weights), weights)
 
     def influence(self, density: Density) -> Influence:
-        """Average the nodes' influences."""
-        terms, nodes = self._coefs.shape
-        picks = np.eye(terms)[self._place, None, :, None]
-        return self._combine(density, picks * np.full(nodes, 1 / nodes))
+        """Combine the nodes' influences, and add that of the rows beyond them."""
+        coefs, shares = self._coefs, self.weights / self.weights.sum()
+        picks = np.eye(len(coefs))[self._place]
+        loadings = picks[:, :, None] * self._masses
+        direct = np.zeros((len(shares), len(picks)))
+        for tail in self._tails(coefs, self.weights):
+            span = (coefs[:, tail.outer] - coefs[:, tail.inner])[self._place]
+            length = shares @ tail.lengths
+            loadings[:, :, tail.outer] += length * picks + np.outer(span, tail.by_outer)
+            loadings[:, :, tail.inner] += np.outer(span, tail.by_inner) - length * picks
+            direct += np.outer(shares * (tail.lengths - length), span)
+        return _WithTails(self._combine(density, loadings[:, None]), direct)
+
+    def inference_facts(self, clusters: Clusters | None) -> Iterator[Fact]:
+        """Add how much of each estimate comes from beyond the outermost nodes."""
+        yield from super().inference_facts(clusters)
+        if self._ends:
+            low, high = self.process.quantiles[[self._ends[-1], self._ends[1]]].tolist()
+            inside = (self._coefs @ self._masses)[self._place]
+            yield Extrapolation(self.terms, self.params[:, 0] - inside, low, high)
+
+    def _integrate(self, coefs: FloatArray, weights: FloatArray) -> FloatArray:
+        total = coefs @ self._masses
+        for tail in self._tails(coefs, weights):
+            span = coefs[:, tail.outer] - coefs[:, tail.inner]
+            total += span * np.average(tail.lengths, weights=weights)
+        return total[self._place, None]
+
+    def _tails(self, coefs: FloatArray, weights: FloatArray) -> list[_Tail]:
+        design, nodes, tails = self.process.design, self.process.quantiles, []
+        shares, regressors = weights / weights.sum(), design.regressors
+        for side, outer in self._ends.items():
+            beyond = nodes if side < 0 else 1 - nodes
+            inner = int(np.abs(beyond - min(_SPAN * beyond[outer], 0.5)).round(12).argmin())
+            excess = side * (design.y - regressors @ coefs[:, outer])
+            scales = side * (regressors @ (coefs[:, outer] - coefs[:, inner]))
+            # Fitted quantiles can cross, and a mass of outcomes leaves no scale at all.
+            least = _LEAST_SCALE * shares @ np.abs(scales)
+            if not least > 1e-12 * np.ptp(design.y):
+                continue
+            floored = np.maximum(scales, least)
+            lengths = np.maximum(excess, 0) / floored
+            by_inner = side * (shares * lengths / floored * (scales > least)) @ regressors
+            # Rows on the fit count as half beyond it, whichever way they were rounded.
+            outside = np.clip(0.5 + excess / (1e-6 * least), 0, 1)
+            by_outer = -side * (shares * outside / floored) @ regressors - by_inner
+            tails.append(_Tail(outer, inner, lengths, by_outer, by_inner))
+        return tails
+
+
+class _WithTails(Influence):
+    def __init__(self, inner: Influence, direct: FloatArray) -> None:
+        self._inner, self._direct = inner, direct
+        self.shape, self.notes = inner.shape, inner.notes
+
+    def block(self, rows: Rows, terms: IntArray, columns: IntArray) -> FloatArray:
+        return self._inner.block(rows, terms, columns) + self._direct[rows][:, terms, None]
+
+
+def _outermost_identified(process: InstrumentedEstimate, side: int) -> int:
+    """Walk outwards while the instruments still move the treatment among the rows beyond a node.
+
+    Where selection leaves a tail with one treatment only, its effects are little but noise.
+    """
+    design, stage = process.design, process.first_stage
+    beyond = process.quantiles if side < 0 else 1 - process.quantiles
+    outwards = np.argsort(-beyond)
+    outwards = outwards[beyond[outwards] <= max(_WIDEST_TAIL, beyond.min())]
+    variation = stage.variation
+    products = design.weights[:, None] * variation * (variation + design.endog - stage.fitted)
+    reached = int(outwards[0])
+    for node in outwards[1:]:
+        parts = products[side * process.moments[node].residuals(process.params[:, node]) > 0]
+        if not process.converged[node] or len(parts) < 2:
+            break
+        if (parts.sum(axis=0) ** 2 < _STRONG_F * len(parts) * parts.var(axis=0)).any():
+            break
+        reached = int(node)
+    return reached
+
+
+def _spline_masses(nodes: FloatArray) -> FloatArray:
+    """Return each node's weight in the integral of a spline that is flat beyond the outermost."""
+    from scipy.interpolate import CubicSpline
+
+    scores = ndtri(nodes)
+    edges = np.linspace(scores[0], scores[-1], _QUADRATURE_STEPS + 1)
+    basis = CubicSpline(scores, np.eye(len(nodes)))((edges[:-1] + edges[1:]) / 2)
+    masses = np.diff(ndtr(edges)) @ basis
+    masses[0] += nodes[0]
+    masses[-1] += 1 - nodes[-1]
+    return masses

@@ -11,7 +11,9 @@ from qtreg._options import list_quantiles
 from qtreg._typing import FloatArray
 from qtreg.design.design import Design
 from qtreg.errors import ConvergenceWarning, Note, UnavailableError
+from qtreg.inference.clusters import Clusters
 from qtreg.inference.density import Density
+from qtreg.inference.diagnostics.facts import Fact
 from qtreg.inference.estimate import Estimate
 from qtreg.inference.moments import MomentInfluence, QuantileMoments
 from qtreg.models.ivqr.first_stage import FirstStage
@@ -19,6 +21,7 @@ from qtreg.models.ivqr.joint_root import find_joint_root
 from qtreg.models.ivqr.problem import Found, InverseProblem, Trial
 from qtreg.models.ivqr.root import find_root
 from qtreg.models.linear import LinearEstimate
+from qtreg.models.linear_facts import CurvatureCheck, instrument_arms
 from qtreg.models.quantreg import QuantRegEstimate
 
 # A stretch of roots is worth a note once it is this many standard errors wide.
@@ -62,6 +65,34 @@ class InstrumentedEstimate(LinearEstimate):
 
     solved: list[Solved]
     facts: tuple[tuple[str, str], ...] = ()
+    has_robust_set = True
+
+    @cached_property
+    def first_stage(self) -> FirstStage:
+        """The least-squares first stage. Whoever has fitted it already may set it."""
+        return FirstStage(self.design, self.weights)
+
+    @property
+    def variation(self) -> FloatArray:
+        """The fitted endogenous columns, net of the controls."""
+        return self.first_stage.variation
+
+    def identification_facts(self, clusters: Clusters | None) -> Iterator[Fact]:
+        """Yield the instruments' strength, the outcome's limits, and curvature in the controls."""
+        design, stage, weights = self.design, self.first_stage, self.weights
+        yield from stage.strengths(clusters)
+        yield from super().identification_facts(clusters)
+        roles, solved = design.roles, self.converged
+        check = CurvatureCheck(
+            design.controls, roles.controls, stage.fitted, design.endog, weights, weights
+        )
+        fit = self.moments[0], self.params[:, solved], self.quantiles[solved]
+        yield from check.facts(roles.endogenous, *fit, clusters)
+
+    def sizes(self, clusters: Clusters | None, quantiles: FloatArray) -> Iterator[Fact]:
+        """Add the rows on either side of the instruments."""
+        yield from super().sizes(clusters, quantiles)
+        yield from instrument_arms(self.design, self.variation, clusters, quantiles)
 
     def exogenous(self) -> Estimate:
         """Return the ordinary quantile regression."""

@@ -1,5 +1,6 @@
 """The least-squares first stage: fitted treatments, and how strong the instruments are."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,9 @@ from scipy.special import chdtrc
 from qtreg._options import list_names
 from qtreg._typing import FloatArray
 from qtreg.design.design import Design
-from qtreg.errors import IdentificationError, Note, WeakInstrumentWarning
+from qtreg.errors import IdentificationError
 from qtreg.inference.clusters import Clusters, score_covariance
+from qtreg.inference.diagnostics.facts import FirstStageF
 from qtreg.inference.restrictions import wald_statistic
 from qtreg.solvers.orthonormal import (
     combine_columns,
@@ -19,7 +21,6 @@ from qtreg.solvers.orthonormal import (
 )
 from qtreg.solvers.side_by_side import side_by_side
 
-WEAK_F, _MODEST_F = 10.0, 30.0
 _NO_FIT = 1e-14
 
 
@@ -31,6 +32,9 @@ class FirstStage:
     fitted : ndarray
         The fitted endogenous columns, which serve as instruments.
     """
+
+    # Draws fit a first stage of their own.
+    stays_local = True
 
     def __init__(self, design: Design, weights: FloatArray) -> None:
         self._names, self._weights = design.roles.endogenous, weights
@@ -74,25 +78,15 @@ class FirstStage:
             name: list(column) for name, column in zip(names, zip(*rows, strict=True), strict=True)
         }
 
-    def notes(self, table: dict[str, list[Any]]) -> list[Note]:
-        """Warn of each term whose instruments are weak."""
-        kind = "F" if len(self._names) == 1 else "conditional F"
-        notes = []
-        for name, value in zip(self._names, table["conditional_f"], strict=True):
-            if not value >= WEAK_F:
-                text = (
-                    f"The instruments are weak for {name!r}: the first-stage {kind} is "
-                    f"{value:.2f}, below {WEAK_F:g}. Estimates and standard errors are unreliable; "
-                    "conf_set() stays valid."
-                )
-                notes.append(Note(text, WeakInstrumentWarning))
-            elif value < _MODEST_F:
-                text = (
-                    f"The first-stage {kind} for {name!r} is only {value:.1f}, and each quantile "
-                    "draws on part of the rows. Check conf_set() before relying on the intervals."
-                )
-                notes.append(Note(text))
-        return notes
+    def strengths(self, clusters: Clusters | None) -> list[FirstStageF]:
+        """Return each term's F statistic, given the other endogenous terms."""
+        pairs = zip(self._names, self.table(clusters)["conditional_f"], strict=True)
+        return [FirstStageF(name, value, len(self._names) > 1) for name, value in pairs]
+
+    @cached_property
+    def variation(self) -> FloatArray:
+        """The fitted endogenous columns less their regression on the controls."""
+        return self._excluded.T @ self._loadings
 
     def _wald(self, combination: FloatArray, clusters: Clusters | None) -> tuple[float, float]:
         """Test that the instruments do not move a combination of the endogenous columns."""

@@ -1,6 +1,8 @@
 """The IVQR model."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -8,16 +10,18 @@ import numpy as np
 
 from qtreg._options import check_quantiles, strict_keywords
 from qtreg._typing import FloatArray
-from qtreg.errors import Note, OptionError
-from qtreg.inference.covariance import Covariance
+from qtreg.design.design import Design
+from qtreg.errors import OptionError
+from qtreg.inference.clusters import Clusters
+from qtreg.inference.estimate import Estimate
 from qtreg.models.base import Model
-from qtreg.models.ivqr.average import AverageEstimate, choose_nodes
-from qtreg.models.ivqr.estimate import InstrumentedEstimate
-from qtreg.models.ivqr.first_stage import FirstStage
+from qtreg.models.ivqr.average import AverageEstimate, with_tail_nodes
 from qtreg.models.ivqr.options import Options
+from qtreg.models.ivqr.process import choose_nodes
 from qtreg.models.ivqr.results import IVQRResults
 from qtreg.models.ivqr.smooth import SmoothedEstimate
 from qtreg.models.ivqr.unconditional import UnconditionalEstimate
+from qtreg.models.placebo import DesignRefitter
 from qtreg.results.base import Results
 
 
@@ -98,13 +102,15 @@ class IVQR(Model):
         terms = self._design.endog.shape[1]
         options = Options.check(terms, method, instruments, grid, bandwidth, gel_type)
         model, covariance = self._prepare(cov_type, cov_kwds)
-        estimate, table, weak = model._estimate(quantiles, options, covariance)
-        extras: dict[str, Any] = {"first_stage": table}
+        estimate = options.estimate(model._design, quantiles)
+        extras: dict[str, Any] = {"first_stage": estimate.first_stage.table(covariance.clusters)}
         if isinstance(estimate, SmoothedEstimate):
             extras["bandwidths"] = estimate.bandwidths.tolist()
         facts = [*options.describe(), *estimate.facts]
+        # A grid around the user's own effect need not hold zero.
+        refitter = model._refitter(replace(options, grid=None), quantiles)
         return model._report(
-            IVQRResults, estimate, covariance, scalar, facts=facts, notes=weak, extras=extras
+            IVQRResults, estimate, covariance, scalar, facts=facts, extras=extras, refitter=refitter
         )
 
     @strict_keywords
@@ -125,7 +131,8 @@ class IVQR(Model):
         Parameters
         ----------
         points : int, optional
-            The number of quantiles in the midpoint rule; by default 10 to 100, by sample size.
+            The number of evenly spaced quantiles; by default 10 to 100, by sample size. A heavy
+            tail gets further ones.
         trim : float
             Leave out this share of ranks in each tail, where instruments are often weak.
         cov_type, cov_kwds, method, instruments
@@ -141,11 +148,12 @@ class IVQR(Model):
         options = Options.check(0, method, instruments)
         model, covariance = self._prepare(cov_type, cov_kwds)
         nodes = choose_nodes(model._design, points, float(trim))
-        process, _, weak = model._estimate(nodes, options, covariance)
+        nodes = nodes if trim else with_tail_nodes(model._design, nodes)
+        average = partial(AverageEstimate, trimmed=bool(trim))
+        estimate = average(options.estimate(model._design, nodes))
         facts = [("Estimand", "average effect"), *options.describe(), _describe_nodes(nodes)]
-        return model._report(
-            Results, AverageEstimate(process), covariance, True, facts=facts, notes=weak
-        )
+        refitter = model._refitter(options, nodes).then(average)
+        return model._report(Results, estimate, covariance, True, facts=facts, refitter=refitter)
 
     @strict_keywords
     def unconditional(
@@ -185,23 +193,19 @@ class IVQR(Model):
         model, covariance = self._prepare(cov_type, cov_kwds)
         name, arms, change = model._arms(treatment, values)
         nodes = choose_nodes(model._design, points)
-        process, _, weak = model._estimate(nodes, options, covariance)
-        estimate = UnconditionalEstimate(process, quantiles, arms, name)
+        contrast = partial(UnconditionalEstimate, quantiles=quantiles, arms=arms, name=name)
+        estimate = contrast(options.estimate(model._design, nodes))
         facts = [
             ("Estimand", "unconditional effect"),
             change,
             *options.describe(),
             _describe_nodes(nodes),
         ]
-        return model._report(Results, estimate, covariance, scalar, facts=facts, notes=weak)
+        refitter = model._refitter(options, nodes).then(contrast)
+        return model._report(Results, estimate, covariance, scalar, facts=facts, refitter=refitter)
 
-    def _estimate(
-        self, quantiles: FloatArray, options: Options, covariance: Covariance
-    ) -> tuple[InstrumentedEstimate, dict[str, list[Any]], list[Note]]:
-        """Return the estimate, the first stage's table, and warnings of weak instruments."""
-        stage = FirstStage(self._design, self._design.weights)
-        table = stage.table(covariance.clusters)
-        return options.estimate(self._design, quantiles, stage.fitted), table, stage.notes(table)
+    def _refitter(self, options: Options, quantiles: FloatArray) -> DesignRefitter:
+        return DesignRefitter(self._design, partial(_estimate, options, quantiles))
 
     def _arms(
         self, treatment: str | None, values: Sequence[Any] | None
@@ -221,6 +225,12 @@ class IVQR(Model):
         if np.array_equal(*arms):
             raise OptionError("The two values give the same regressors. Choose values that differ.")
         return treatment or design.roles.endogenous[0], arms, ("Change", f"{before} to {after}")
+
+
+def _estimate(
+    options: Options, quantiles: FloatArray, design: Design, clusters: Clusters | None
+) -> Estimate:
+    return options.estimate(design, quantiles)
 
 
 def _describe_nodes(nodes: FloatArray) -> tuple[str, str]:

@@ -10,6 +10,7 @@ from qtreg.errors import Note, OptionError
 from qtreg.inference.density import check_bandwidths
 from qtreg.models.ivqr.efficient import EfficientEstimate
 from qtreg.models.ivqr.estimate import InstrumentedEstimate, ProjectedEstimate
+from qtreg.models.ivqr.first_stage import FirstStage
 from qtreg.models.ivqr.gel import GEL_TYPES, GelEstimate
 from qtreg.models.ivqr.grid import GridEstimate, check_grid
 from qtreg.models.ivqr.overidentified import AllInstrumentsEstimate
@@ -69,10 +70,16 @@ class Options:
             )
         ]
 
-    def estimate(
+    def estimate(self, design: Design, quantiles: FloatArray) -> InstrumentedEstimate:
+        """Fit the first stage, and then the coefficients."""
+        stage = FirstStage(design, design.weights)
+        estimate = self._solve(design, quantiles, stage.fitted)
+        estimate.first_stage = stage
+        return estimate
+
+    def _solve(
         self, design: Design, quantiles: FloatArray, fitted: FloatArray
     ) -> InstrumentedEstimate:
-        """Estimate, given the first stage's fitted treatments."""
         surplus = design.instruments.shape[1] > fitted.shape[1]
         use_all = self.instruments == "all" and surplus
         if self.grid is not None:

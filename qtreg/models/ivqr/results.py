@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from qtreg.errors import UnavailableError, announce
 from qtreg.inference.coefficient_test import CoefficientTest
 from qtreg.inference.density import bandwidth_at
 from qtreg.models.ivqr import plots
+from qtreg.models.ivqr.estimate import InstrumentedEstimate
 from qtreg.models.ivqr.first_stage import FirstStage, two_stage_least_squares
 from qtreg.models.ivqr.overidentified import overid_test
 from qtreg.models.ivqr.problem import InverseProblem
@@ -76,6 +77,7 @@ class IVQRResults(LinearResults):
                 answers.append(objective.confidence_set(alpha))
             else:
                 answers.append(ConfidenceRegion(objective, alpha))
+        announce(self._record.warnings_for_a_set())
         return self._answers(answers, "conf_set")
 
     def overid_test(self) -> Any:
@@ -143,18 +145,11 @@ class IVQRResults(LinearResults):
         -------
         IVQRResults
         """
-        record, design = super().get_robustcov_results(cov_type, **kwds)._record, self._design("")
-        stage = FirstStage(design, design.weights)
-        table = stage.table(record.need_data("Another covariance").covariance.clusters)
-        old, weak = record.description.notes, stage.notes(table)
-        announce(note for note in weak if note not in old)
-        outdated = stage.notes(record.extras["first_stage"])
-        notes = (*(note for note in old if note not in outdated), *weak)
-        about, extras = (
-            replace(record.description, notes=notes),
-            {**record.extras, "first_stage": table},
-        )
-        record = replace(record, description=about, extras=extras)
+        record = super().get_robustcov_results(cov_type, **kwds)._record
+        live = record.need_data("Another covariance")
+        stage = cast(InstrumentedEstimate, live.estimate).first_stage
+        table = stage.table(live.covariance.clusters)
+        record = replace(record, extras={**record.extras, "first_stage": table})
         return type(self)(record, int(self._columns[0]) if self._scalar else None)
 
     def _answers(self, answers: list[Any], name: str) -> Any:

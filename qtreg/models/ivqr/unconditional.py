@@ -13,7 +13,7 @@ from qtreg.errors import OptionError
 from qtreg.inference.density import Density
 from qtreg.inference.estimate import Estimate
 from qtreg.inference.influence import Influence, Rows
-from qtreg.models.ivqr.average import ProcessEstimate
+from qtreg.models.ivqr.process import ProcessEstimate
 from qtreg.models.linear import LinearEstimate
 from qtreg.solvers.jit import compiled
 

@@ -3,8 +3,8 @@
 import numpy as np
 
 from qtreg._typing import FloatArray
+from qtreg.smoothers.first_step import FirstStep
 from qtreg.smoothers.local_regression import LocalRegression
-from qtreg.smoothers.propensity import FirstStep
 
 _BLOCK_CELLS = 2**18
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from qtreg._typing import FloatArray
 from qtreg.models.late.bias import convexity_weights
-from qtreg.smoothers.propensity import FirstStep
+from qtreg.smoothers.first_step import FirstStep
 
 METHODS = ("ipw", "imputation", "doubly_robust")
 _ALL = slice(None)

@@ -1,18 +1,25 @@
 """The ratio of the instrument's two effects, as an estimate for the shared inference."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from qtreg._typing import FloatArray
-from qtreg.errors import IdentificationError, InferenceWarning, Note
+from qtreg.inference.clusters import Clusters, score_covariance
 from qtreg.inference.density import Density
+from qtreg.inference.diagnostics.facts import ComplierShare, Fact
+from qtreg.inference.diagnostics.measures import dominant_row
 from qtreg.inference.estimate import Estimate
 from qtreg.inference.influence import Influence, StoredInfluence
-from qtreg.models.binary import Shares
+from qtreg.models.binary import Shares, check_compliers
+from qtreg.models.compliers.score_facts import (
+    inverse_weights,
+    regression_facts,
+    score_arms,
+    score_facts,
+)
 from qtreg.models.late.contrast import Contrast, Recipe
-from qtreg.smoothers.propensity import FirstStep
-
-_FEW_ROWS = 10
-_DOMINANT_SHARE = 0.3
+from qtreg.smoothers.first_step import FirstStep
 
 
 class MeanEstimate(Estimate):
@@ -40,6 +47,8 @@ class LATEEstimate(MeanEstimate):
         Whether the treatment is its own instrument.
     """
 
+    has_robust_set = True
+
     def __init__(
         self, name: str, y: FloatArray, d: FloatArray, step: FirstStep, recipe: Recipe
     ) -> None:
@@ -50,11 +59,7 @@ class LATEEstimate(MeanEstimate):
         self._targets = np.array([y - y.mean() if shifts else y, d]).T
         contrast = Contrast(step, self._targets, recipe)
         (outcome, share), scores = self._effects(contrast), contrast.influence()
-        if not abs(share) > 1e-9:
-            raise IdentificationError(
-                f"There are no compliers: the instrument {step.name!r} leaves the share with "
-                f"{name!r} unchanged. Use an instrument that moves the treatment."
-            )
+        check_compliers(step.name, name, share)
         off, on = (0.0, 1.0) if self.exogenous_treatment else contrast.means[:, 1]
         self.shares = Shares(float(share), max(float(off), 0.0), max(1 - float(on), 0.0))
         self.share_scores = scores[:, 1] * (not self.exogenous_treatment)
@@ -71,27 +76,22 @@ class LATEEstimate(MeanEstimate):
         outcome, share = self.effects(weights)
         return np.array([[outcome / share if abs(share) > 1e-9 else np.nan]])
 
-    def cautions(self) -> list[Note]:
-        """Warn of weighting by a classifier, an arm with few rows, and one dominant row."""
+    def identification_facts(self, clusters: Clusters | None) -> Iterator[Fact]:
+        """Yield the facts of the propensity score, and the share of compliers."""
+        yield from score_facts(self.step, clusters)
+        error = float(np.sqrt(score_covariance(self.share_scores[:, None], clusters)[0, 0]))
+        yield ComplierShare(self.step.name, self.terms[0], self.shares.compliers, error)
+        if self.recipe.method == "imputation":
+            net = self._targets @ np.array([1, -self.params[0, 0]])
+            yield from regression_facts(self.step, net, self.terms[0], clusters)
+
+    def inference_facts(self, clusters: Clusters | None) -> Iterator[Fact]:
+        """Yield doubts about weighting, the rows in each arm, and the most influential row."""
         step = self.step
-        notes = step.weighting_cautions() if self.recipe.method == "ipw" else []
-        on = int(np.count_nonzero(step.weights * step.z))
-        if (fewest := min(on, int(np.count_nonzero(step.weights)) - on)) < _FEW_ROWS:
-            text = (
-                f"Only {fewest} of the rows used have {step.name!r} "
-                f"{'on' if fewest == on else 'off'}, too few for standard errors to be reliable."
-            )
-            notes.append(Note(text, InferenceWarning))
-        squares = self.scores[:, 0] ** 2
-        if fewest >= 5 * _FEW_ROWS and squares.max() > _DOMINANT_SHARE * squares.sum():
-            text = (
-                f"One row, whose propensity score is {step.p[squares.argmax()]:.3g}, makes "
-                f"{squares.max() / squares.sum():.0%} of the variance, so the estimate and its "
-                "standard error are fragile. Check the outcome for outliers, and try trim or a "
-                "flexible propensity such as 'series'."
-            )
-            notes.append(Note(text, InferenceWarning))
-        return notes
+        if self.recipe.method == "ipw":
+            yield from step.weighting_notes()
+        yield score_arms(step, clusters, None)
+        yield dominant_row(self.scores[:, 0], inverse_weights(step), step.z == 1)
 
     def _effects(self, contrast: Contrast) -> FloatArray:
         # All comply with their own instrument, even where weights do not sum to one.

@@ -1,16 +1,16 @@
 """The model of mean effects for compliers."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, replace
+from dataclasses import asdict
+from functools import partial
 from typing import Any
 
-import numpy as np
-
 from qtreg._options import strict_keywords
+from qtreg.design.design import Design
 from qtreg.errors import OptionError
-from qtreg.inference.clusters import score_covariance
+from qtreg.inference.clusters import Clusters
 from qtreg.inference.covariance import Covariance, check_keys
-from qtreg.models.binary import BinaryModel, check_compliers
+from qtreg.models.binary import BinaryModel, align_propensity, make_refitter
 from qtreg.models.compliers.diagnostics import complier_tables
 from qtreg.models.late.estimate import LATEEstimate
 from qtreg.models.late.options import Plan, make_plan
@@ -66,7 +66,7 @@ class LATE(BinaryModel):
         *,
         estimand: str = "late",
         method: str = "ipw",
-        propensity: Any = "logit",
+        propensity: Any = "auto",
         normalize: bool = True,
         trim: Any = None,
         bias_correction: bool | None = None,
@@ -84,10 +84,11 @@ class LATE(BinaryModel):
             Inverse propensity weighting, regression within each instrument value, or both.
             ``"auto"`` picks one of the first two, and needs plug-in bandwidths.
         propensity : str, float, array_like, smoother or classifier
-            The model of P(instrument on | controls): ``"logit"``, ``"probit"``, ``"linear"``,
-            ``"constant"``, ``"cells"``, ``"series"``, ``"local_linear"``, ``"local_logit"``, known
-            values, an object from ``qtreg.smoothers``, or a scikit-learn classifier. Regressions
-            are linear with the first four and known values, and otherwise as flexible as it is.
+            The model of P(instrument on | controls): ``"auto"`` is the logit, unless the data
+            reject it. Or ``"logit"``, ``"probit"``, ``"balancing"``, ``"linear"``, ``"constant"``,
+            ``"cells"``, ``"series"``, ``"local_linear"``, ``"local_logit"``, known values, an
+            object from ``qtreg.smoothers``, or a scikit-learn classifier. Regressions of the
+            outcome are as flexible as this model.
         normalize : bool
             Scale the weights to sum to one at each instrument value. False is the paper's form,
             which changes when a constant is added to the outcome.
@@ -110,15 +111,12 @@ class LATE(BinaryModel):
         LATEResults
         """
         model, covariance = self._prepare_binary(instrument_values, cov_type, cov_kwds)
+        propensity = align_propensity(model._design, propensity)
         options = estimand, method, propensity, normalize, trim, bias_correction
-        plan = make_plan(model._design, *options)
-        design, recipe = plan.design, plan.recipe
-        name, d = design.roles.endogenous[0], design.endog[:, 0]
-        estimate = LATEEstimate(name, design.y, d, plan.step, recipe)
-        variance = score_covariance(estimate.share_scores[:, None], covariance.clusters)
-        weak = check_compliers(design, estimate.shares.compliers, float(np.sqrt(variance[0, 0])))
-        cure = " conf_set() stays valid."
-        notes = [*plan.notes, *(replace(note, text=note.text + cure) for note in weak)]
+        plan = make_plan(model._design, covariance.clusters, *options)
+        design, recipe, estimate = plan.design, plan.recipe, plan.estimate()
+        estimator = partial(_estimate, options)
+        refitter = make_refitter(model._design, estimator, plan.step, covariance.clusters)
 
         model = self._from_design(design)
         short, title = _ESTIMANDS[estimate.exogenous_treatment, recipe.treated]
@@ -134,7 +132,14 @@ class LATE(BinaryModel):
             "bandwidths": plan.bandwidths and asdict(plan.bandwidths),
         }
         return model._report(
-            LATEResults, estimate, covariance, True, facts=facts, notes=notes, extras=extras
+            LATEResults,
+            estimate,
+            covariance,
+            True,
+            facts=facts,
+            notes=plan.notes,
+            extras=extras,
+            refitter=refitter,
         )
 
     def _bind_covariance(self, cov_type: Any, cov_kwds: Any) -> Covariance:
@@ -144,3 +149,7 @@ class LATE(BinaryModel):
                 "density. To smooth the first step, pass propensity=LocalPolynomial(...)."
             )
         return super()._bind_covariance(cov_type, cov_kwds)
+
+
+def _estimate(options: tuple[Any, ...], design: Design, clusters: Clusters | None) -> LATEEstimate:
+    return make_plan(design, clusters, *options).estimate()

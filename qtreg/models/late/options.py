@@ -8,13 +8,14 @@ import numpy as np
 from qtreg._options import check_choice, check_flag
 from qtreg.design.design import Design
 from qtreg.errors import Note, OptionError
+from qtreg.inference.clusters import Clusters
 from qtreg.models.binary import fit_first_step
 from qtreg.models.late.bandwidths import PlugInBandwidths, plug_in
 from qtreg.models.late.contrast import METHODS, Recipe
-from qtreg.models.late.estimate import suited_to_outcome
+from qtreg.models.late.estimate import LATEEstimate, suited_to_outcome
+from qtreg.smoothers.first_step import FirstStep
 from qtreg.smoothers.local import LocalLogit, LocalPolynomial, LocalSmoother, describe_smoothing
 from qtreg.smoothers.local_regression import LocalRegression
-from qtreg.smoothers.propensity import FirstStep
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,9 +29,16 @@ class Plan:
     notes: list[Note]
     bandwidths: PlugInBandwidths | None = None
 
+    def estimate(self) -> LATEEstimate:
+        """Carry the plan out."""
+        design = self.design
+        name, d = design.roles.endogenous[0], design.endog[:, 0]
+        return LATEEstimate(name, design.y, d, self.step, self.recipe)
+
 
 def make_plan(
     design: Design,
+    clusters: Clusters | None,
     estimand: Any,
     method: Any,
     propensity: Any,
@@ -61,9 +69,9 @@ def make_plan(
             "method='auto' compares two estimators at their plug-in bandwidths. "
             "Pass propensity=LocalPolynomial(bandwidth='plugin'), from qtreg.smoothers."
         )
-    design, step = fit_first_step(design, propensity, trim, on_only=recipe.treated)
+    design, step = fit_first_step(design, propensity, trim, clusters, on_only=recipe.treated)
     step = suited_to_outcome(step, design.y, design.endog[:, 0], recipe)
-    notes = step.notes
+    notes: list[Note] = []
     for arm, model in enumerate(step.regressions[: 1 if recipe.treated else 2]):
         if isinstance(model, LocalRegression) and method != "ipw":
             notes += describe_smoothing(
@@ -92,14 +100,14 @@ def _plug_in_plan(design: Design, smoother: LocalPolynomial, recipe: Recipe, tri
     if (rule.preferred if recipe.method == "auto" else recipe.method) == "ipw":
         recipe = replace(recipe, method="ipw")
         tuned = replace(smoother, bandwidth=rule.ipw, leave_one_out=True)
-        design, step = fit_first_step(design, tuned, trim)
+        design, step = fit_first_step(design, tuned, trim, None)
     else:
         recipe = Recipe("imputation", treated=False, normalize=True)
         # Here the score only checks overlap, for which the regressions' bandwidth is too narrow.
-        design, step = fit_first_step(design, LocalLogit(kernel=smoother.kernel), trim)
+        design, step = fit_first_step(design, LocalLogit(kernel=smoother.kernel), trim, None)
         model = replace(model, bandwidths=rule.imputation / model.variables.scales)
         step.regressions = (model, model)
-    return Plan(design, step, recipe, smoother, [Note(text), *step.notes], rule)
+    return Plan(design, step, recipe, smoother, [Note(text)], rule)
 
 
 def _as_smoother(propensity: Any) -> Any:

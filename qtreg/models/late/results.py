@@ -11,6 +11,7 @@ from qtreg.design.design import Design
 from qtreg.errors import UnavailableError, announce
 from qtreg.inference.confidence_set import ConfidenceSet
 from qtreg.inference.outcomes import normal_critical_value
+from qtreg.models.binary import align_propensity
 from qtreg.models.compliers.results import ComplierResults
 from qtreg.models.late.bandwidths import PlugInBandwidths
 from qtreg.models.late.controls import read_controls
@@ -19,7 +20,8 @@ from qtreg.models.late.options import Plan, uses_plug_in
 from qtreg.models.late.robust_set import ReducedForm, accepted_effects
 from qtreg.models.late.subgroups import subgroup_table
 from qtreg.models.late.unconfounded import Assignment, Tester, UnconfoundednessTest
-from qtreg.smoothers.propensity import FirstStep, is_known, read_known
+from qtreg.smoothers.first_step import FirstStep
+from qtreg.smoothers.propensity import for_the_treatment
 
 
 class LATEResults(ComplierResults):
@@ -64,8 +66,8 @@ class LATEResults(ComplierResults):
         """
         critical, live = normal_critical_value(alpha), self._record.need_data("conf_set")
         assert isinstance(live.estimate, LATEEstimate)
-        uncertainty, notes = live.covariance.infer(ReducedForm(live.estimate))
-        announce(note for note in notes if note not in self._record.cov_notes)
+        uncertainty, notes = live.covariance.uncertainty(ReducedForm(live.estimate))
+        announce(dict.fromkeys([*self._record.warnings_for_a_set(), *notes]))
         covariance = uncertainty.covariance(np.arange(2), np.arange(1))
         estimate, share = float(self._params[0, 0]), live.estimate.shares.compliers
         intervals = accepted_effects(estimate, share, covariance, critical)
@@ -89,8 +91,8 @@ class LATEResults(ComplierResults):
         drop_violations : bool
             Leave out rows that are treated with the instrument off, which are otherwise an error.
         propensity : optional
-            The model of P(treated | controls). By default that of the fit, or a logit where the
-            instrument's score was known or constant.
+            The model of P(treated | controls). By default that of the fit, or ``"auto"`` where
+            the instrument's score was known, constant or a logit.
 
         Returns
         -------
@@ -147,10 +149,9 @@ class LATEResults(ComplierResults):
         elif uses_plug_in(own):
             own = replace(own, bandwidth="cv")
         if propensity is None:
-            # A randomised instrument has a constant score, but take-up does not.
-            propensity = "logit" if is_known(own) or own == "constant" else own
-        elif is_known(propensity):
-            propensity = read_known(propensity, design.nobs, design.column)
+            propensity = for_the_treatment(own)
+        else:
+            propensity = align_propensity(design, propensity)
         names = design.roles.controls
         return Tester(
             design.y,

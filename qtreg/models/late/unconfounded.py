@@ -1,5 +1,6 @@
 """The test of unconfoundedness: the instrument's effect on the treated against the ATT."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -18,14 +19,15 @@ from qtreg.errors import (
 )
 from qtreg.inference.clusters import Clusters
 from qtreg.inference.covariance import Covariance
+from qtreg.inference.diagnostics.facts import Fact
 from qtreg.inference.outcomes import HypothesisTest, two_sided_pvalues
-from qtreg.models.binary import weak_instrument_notes
 from qtreg.models.late.contrast import Recipe
 from qtreg.models.late.estimate import LATEEstimate, MeanEstimate, suited_to_outcome
 from qtreg.results.summary import format_numbers
+from qtreg.smoothers.first_step import FirstStep
 from qtreg.smoothers.local import LocalSmoother
 from qtreg.smoothers.overlap import Trim
-from qtreg.smoothers.propensity import FirstStep, fit_propensity
+from qtreg.smoothers.propensity import fit_propensity
 
 _FEW_VIOLATIONS = 0.05
 
@@ -84,7 +86,14 @@ class Assignment(NamedTuple):
     names: list[str]
     propensity: Any
 
-    def first_step(self, rows: BoolArray, weights: FloatArray, trim: Any) -> FirstStep:
+    def first_step(
+        self,
+        rows: BoolArray,
+        y: FloatArray,
+        weights: FloatArray,
+        trim: Any,
+        clusters: Clusters | None,
+    ) -> FirstStep:
         """Fit the score on some rows, without the controls that are redundant there."""
         controls = np.column_stack([np.ones(len(weights)), self.controls[rows]])
         redundant = dependent_columns(controls, controls.T @ controls)
@@ -105,6 +114,8 @@ class Assignment(NamedTuple):
             trim=trim,
             name=self.name,
             names=names,
+            outcome=y,
+            groups=clusters.codes if clusters else None,
             on_only=True,
         )
 
@@ -121,8 +132,16 @@ class _Comparison(MeanEstimate):
         first, second = (estimate.refit(weights) for estimate in self._pair)
         return np.vstack([first, second, first - second])
 
-    def cautions(self) -> list[Note]:
-        return list(dict.fromkeys(self._pair[0].cautions() + self._pair[1].cautions()))
+    def identification_facts(self, clusters: Clusters | None) -> Iterator[Fact]:
+        for estimate in self._pair:
+            for fact in estimate.identification_facts(clusters):
+                if isinstance(fact, Note):
+                    fact = replace(fact, text=f"For {estimate.step.name!r}: {fact.text}")
+                yield fact
+
+    def inference_facts(self, clusters: Clusters | None) -> Iterator[Fact]:
+        for estimate in self._pair:
+            yield from estimate.inference_facts(clusters)
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,11 +182,17 @@ class Tester:
         y, d = self.y[rows], self.treatment.values[rows]
         self._check_degenerate(y, d, self.instrument.values[rows])
         weights = self.weights[rows] / self.weights[rows].mean()
-        steps = [v.first_step(rows, weights, self.trim) for v in (self.instrument, self.treatment)]
-        notes = notes + [
-            replace(n, text=f"For {s.name!r}: {n.text}") for s in steps for n in s.notes
+        request, notes = _restricted(self.covariance, rows), list(notes)
+        steps = [
+            variable.first_step(rows, y, weights, self.trim, request.clusters)
+            for variable in (self.instrument, self.treatment)
         ]
         if (steps[0].keep != steps[1].keep).any():
+            for step in steps:
+                notes += [
+                    replace(note, text=f"For {step.name!r}: {note.text}")
+                    for note in step.trimming_notes
+                ]
             # The two estimates must describe the same people.
             common = weights * (steps[0].keep & steps[1].keep)
             steps = [step.with_trim(Trim(0.0, 1.0, True)).refit(common) for step in steps]
@@ -176,11 +201,8 @@ class Tester:
             LATEEstimate(self.treatment.name, y, d, suited, self.recipe)
             for suited in (suited_to_outcome(step, y, d, self.recipe) for step in steps)
         )
-        error = float(np.linalg.norm(latt.share_scores))
-        names = self.instrument.name, self.treatment.name
-        notes += weak_instrument_notes(*names, latt.shares.compliers, error)
         comparison = _Comparison(latt, att)
-        uncertainty, doubts = _restricted(self.covariance, rows).infer(comparison)
+        uncertainty, doubts = request.infer(comparison)
         covariance = uncertainty.covariance(np.arange(3), np.arange(1))
         notes += doubts
         return self._conclude(comparison.params[:, 0], covariance, len(y), notes), notes

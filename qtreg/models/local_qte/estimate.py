@@ -1,22 +1,27 @@
 """From signed masses on the rows to two distributions, their quantiles and their influence."""
 
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
 
 from qtreg._typing import FloatArray, IntArray
-from qtreg.errors import IdentificationError, Note
-from qtreg.inference.cautions import quantile_cautions
+from qtreg._weighted import weighted_quantiles
+from qtreg.errors import IdentificationError
+from qtreg.inference.clusters import Clusters
 from qtreg.inference.density import Density
+from qtreg.inference.diagnostics.facts import DominantRow, Fact, Masses
+from qtreg.inference.diagnostics.measures import LEAST_HEAP, dominant_row, heap_share
 from qtreg.inference.influence import Influence, Rows
 from qtreg.models.compliers.influence import PreparedInfluence
 from qtreg.models.compliers.sample import Sample
+from qtreg.models.compliers.score_facts import inverse_weights, regression_facts
 from qtreg.models.local_qte.gradients import gradient
 from qtreg.models.local_qte.regression import DoublyRobust, PropensityMatching, Regression
 from qtreg.models.local_qte.sparsity import sparsities
 from qtreg.models.local_qte.weighting import Method, ProjectedWeighting, Weighting
 from qtreg.models.potential.estimate import Arms, PotentialEstimate
-from qtreg.models.potential.functionals import Functional
+from qtreg.models.potential.functionals import MOMENTS, Functional
 from qtreg.smoothers.base import RowFunction, row_blocks
 
 METHODS: dict[str, type[Method]] = {
@@ -59,21 +64,29 @@ class LocalEstimate(PotentialEstimate):
 
     def influence(self, density: Density) -> Influence:
         """Return the influence of the quantile effects."""
-        return _LocalInfluence(self, self._fitted_quantiles, density, terms=1)
+        return _LocalInfluence(self, self.fitted_quantiles, density, terms=1)
 
     def functional_influence(self, functional: Functional, density: Density) -> Influence:
         """Return the influence of a named functional, by the delta method."""
         return _LocalInfluence(self, functional, density, terms=3)
 
-    def cautions(self) -> list[Note]:
-        """Warn of masses, discreteness and thin tails."""
-        return self.functional_cautions(self._fitted_quantiles)
+    def identification_facts(self, clusters: Clusters | None) -> Iterator[Fact]:
+        """Yield the facts of the first steps."""
+        sample = self.sample
+        yield from sample.identification_facts(clusters)
+        if self.method.regression_only:
+            tamed = sample.y.clip(*weighted_quantiles(sample.y, self.weights, (0.01, 0.99)))
+            yield from regression_facts(sample.first, tamed, self.terms[0], clusters)
 
-    def functional_cautions(self, functional: Functional) -> list[Note]:
-        """Warn of the first steps, and of the quantiles on which a functional rests."""
-        if (q := functional.quantiles) is None:
-            return self.method.cautions()
-        return [*self.method.cautions(), *self._arm_cautions(0, q), *self._arm_cautions(1, q)]
+    def functional_facts(self, functional: Functional, clusters: Clusters | None) -> Iterator[Fact]:
+        """Yield the rows behind a functional, and the masses at the quantiles on which it rests."""
+        quantiles = functional.quantiles
+        yield from self.method.notes()
+        yield from self.sample.arms(clusters, quantiles)
+        if quantiles is not None:
+            yield from (self._masses(arm, quantiles) for arm in (0, 1))
+        elif functional.rule in MOMENTS:
+            yield self._dominant_row()
 
     def exogenous(self) -> "LocalEstimate":
         """Return the estimate of Firpo (2007), by the same method."""
@@ -85,28 +98,32 @@ class LocalEstimate(PotentialEstimate):
         size = round(masses.sum() ** 2 / (masses @ masses))
         return sparsities(self.distributions[arm], self.supports[arm], size, density, q)
 
-    @property
-    def _fitted_quantiles(self) -> Functional:
-        return Functional("quantile", "Quantile", "q", self.quantiles)
-
-    def _arm_cautions(self, arm: int, q: FloatArray) -> list[Note]:
-        """Judge one arm as a sample of as many rows as it has compliers."""
+    def _masses(self, arm: int, quantiles: FloatArray) -> Masses:
+        """Measure one arm's ties, as in a sample of as many rows as it has compliers."""
         sample, rows, places = self.sample, self._arms[arm], self._places[arm]
         assigned = sample.first.p[rows] if arm else 1 - sample.first.p[rows]
-        masses = self.method.masses[rows]
+        masses, counts = self.method.masses[rows], np.bincount(places)
         share = np.clip(masses @ assigned / sample.design.weights[rows].sum(), 0, 1)
         size = max(1, round(share * len(rows)))
-        thinned = np.sort(sample.y[rows])[np.linspace(0, len(rows) - 1, size).astype(int)]
-        at = np.searchsorted(self.supports[arm], self.distributions[arm].quantile(q))
-        heaps = np.bincount(places, masses)[at] / self.totals[arm] * size
-        ties = np.minimum(np.bincount(places)[at], heaps).astype(int).tolist()
-        who = ("untreated ", "treated ")[arm] + (
-            "rows" if sample.everyone_complies else "compliers"
-        )
-        return [
-            Note(f"Among {who}, {note.text[0].lower()}{note.text[1:]}", note.category)
-            for note in quantile_cautions(thinned, sample.design.outcome, q, ties, 1)
-        ]
+        support, distribution = self.supports[arm], self.distributions[arm]
+        shares = np.bincount(places, masses) / self.totals[arm]
+        at = np.searchsorted(support, distribution.quantile(quantiles))
+        on_fit = np.minimum(counts[at], shares[at] * size)
+        nearby = np.zeros(len(quantiles))
+        if (tied := counts >= LEAST_HEAP).any():
+            ends = distribution.cdf(support[tied])
+            nearby = np.array([heap_share(ends - shares[tied], ends, size, q) for q in quantiles])
+        who = ("untreated ", "treated ")[arm]
+        who += "rows" if sample.everyone_complies else "compliers"
+        outcome = sample.design.outcome
+        return Masses(outcome, size, len(support), quantiles, on_fit, nearby, who=who)
+
+    def _dominant_row(self) -> DominantRow:
+        """Find the row that adds most to the variance of the mean effect."""
+        influence = _LocalInfluence(self, Functional("mean", "Mean"), Density(), terms=1)
+        first, only = self.sample.first, np.arange(1)
+        contributions = influence.block(slice(None), only, only).ravel()
+        return dominant_row(contributions, inverse_weights(first), first.z == 1)
 
     def _cumulate(self, method: Method) -> Arms:
         untreated, treated = (

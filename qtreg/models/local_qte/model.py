@@ -1,10 +1,14 @@
 """The model and its results."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 from qtreg._options import check_choice, check_quantiles, strict_keywords
-from qtreg.models.binary import BinaryModel
+from qtreg._typing import FloatArray
+from qtreg.design.design import Design
+from qtreg.inference.clusters import Clusters
+from qtreg.models.binary import BinaryModel, align_propensity, make_refitter
 from qtreg.models.compliers.diagnostics import complier_tables
 from qtreg.models.compliers.results import ComplierResults
 from qtreg.models.compliers.sample import Sample
@@ -57,7 +61,7 @@ class LocalQTE(BinaryModel):
         q: Any = 0.5,
         *,
         method: str = "weighting",
-        propensity: Any = "logit",
+        propensity: Any = "auto",
         trim: Any = None,
         instrument_values: Any = None,
         cov_type: str = "robust",
@@ -74,10 +78,11 @@ class LocalQTE(BinaryModel):
             of the treatment and the outcome on the controls, or on the propensity score; or the
             logits on the controls with their residuals weighted.
         propensity : str, float, array_like, smoother or classifier
-            The model of P(instrument on | controls): ``"logit"``, ``"probit"``, ``"linear"``,
-            ``"constant"``, ``"cells"``, ``"series"``, ``"local_linear"``, ``"local_logit"``, known
-            values, an object from ``qtreg.smoothers``, or a scikit-learn classifier.
-            ``"regression"`` uses it only to trim and for diagnostics.
+            The model of P(instrument on | controls): ``"auto"`` is the logit, unless the data
+            reject it. Or ``"logit"``, ``"probit"``, ``"balancing"``, ``"linear"``, ``"constant"``,
+            ``"cells"``, ``"series"``, ``"local_linear"``, ``"local_logit"``, known values, an
+            object from ``qtreg.smoothers``, or a scikit-learn classifier. The logits of the
+            treatment and the outcome are as flexible as this model.
         trim : float or (float, float), optional
             Keep the rows with a score in ``[trim, 1 - trim]``, or between the two bounds. By
             default 0.001, with a warning if that drops any.
@@ -97,9 +102,12 @@ class LocalQTE(BinaryModel):
         quantiles, scalar = check_quantiles(q)
         check_choice("method", method, METHODS)
         model, covariance = self._prepare_binary(instrument_values, cov_type, cov_kwds)
-        sample = Sample(model._design, propensity, trim)
-        notes = sample.notes(covariance.clusters)
-        estimate = LocalEstimate(sample, METHODS[method], quantiles)
+        design, clusters = model._design, covariance.clusters
+        estimator = partial(
+            _estimate, quantiles, method, align_propensity(design, propensity), trim
+        )
+        estimate = estimator(design, clusters)
+        sample = estimate.sample
         fitted = self if sample.design is self._design else self._from_design(sample.design)
         return fitted._report(
             LocalQTEResults,
@@ -107,6 +115,18 @@ class LocalQTE(BinaryModel):
             covariance,
             scalar,
             facts=[("Method", method), *sample.facts()],
-            notes=notes,
+            notes=sample.notes,
             extras={**estimate.tables(), **complier_tables(sample.design, sample.first)},
+            refitter=make_refitter(design, estimator, sample.first, clusters),
         )
+
+
+def _estimate(
+    quantiles: FloatArray,
+    method: str,
+    propensity: Any,
+    trim: Any,
+    design: Design,
+    clusters: Clusters | None,
+) -> LocalEstimate:
+    return LocalEstimate(Sample(design, propensity, trim, clusters), METHODS[method], quantiles)

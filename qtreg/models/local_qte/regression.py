@@ -4,26 +4,32 @@ import numpy as np
 from scipy.special import logit
 
 from qtreg._typing import FloatArray
+from qtreg._weighted import weighted_quantiles
 from qtreg.errors import InferenceWarning, Note
 from qtreg.inference.influence import Rows
 from qtreg.models.local_qte.outcome_model import OutcomeModel
 from qtreg.models.local_qte.weighting import Method
 from qtreg.smoothers.base import RowFunction
-from qtreg.smoothers.projection import with_constant
-from qtreg.smoothers.propensity import FirstStep
+from qtreg.smoothers.first_step import FirstStep
+from qtreg.smoothers.projection import Cells, basis_with_constant, with_constant
+from qtreg.smoothers.splines import fit_linear, fit_logit, grow_splines
 from qtreg.solvers.orthonormal import Orthonormal
 
 _ROWS_PER_REGRESSOR = 10
+_MOST_CELLS = 100
+_CELL_ROWS = 20
 
 
 class Regression(Method):
     """Theorem 1, with logits on the controls."""
 
     _models: tuple[OutcomeModel, ...] = ()
+    _width: int
+    regression_only = True
 
-    def cautions(self) -> list[Note]:
+    def notes(self) -> list[Note]:
         """Warn if a cell that holds the compliers has too few rows for its logits."""
-        sample, width = self.sample, self.sample.design.controls.shape[1]
+        sample, width = self.sample, self._width
         counts = [np.sum(sample.first.keep & (sample.d == v) & (sample.z == v)) for v in (0, 1)]
         if min(counts) >= _ROWS_PER_REGRESSOR * width:
             return []
@@ -57,7 +63,25 @@ class Regression(Method):
     def _fit_models(self, first: FirstStep) -> tuple[OutcomeModel, ...]:
         if self._models:
             return tuple(model.refit(first.weights) for model in self._models)
-        return self._new_models(with_constant(self.sample.design.controls), first.weights)
+        regressors = self._regressors()
+        self._width = regressors.shape[1]
+        return self._new_models(regressors, first.weights)
+
+    def _regressors(self) -> FloatArray:
+        """Return the columns of the logits, as flexible as the propensity score's."""
+        sample, score = self.sample, self.sample.first.score
+        controls, weights = sample.design.controls, sample.design.weights
+        if score.kind != "flexible":
+            return with_constant(controls)
+        cells = score.regression
+        if isinstance(cells, Cells) and cells.count <= min(_MOST_CELLS, len(weights) / _CELL_ROWS):
+            return np.eye(cells.count)[cells.codes]
+        # A series would cost each logit too many columns. Only terms that predict the instrument
+        # or the outcome can bias the estimate by their absence.
+        tamed = sample.y.clip(*weighted_quantiles(sample.y, weights, (0.001, 0.999)))
+        of_instrument = grow_splines(controls, sample.z, weights, fit_logit).basis
+        of_outcome = grow_splines(controls, tamed, weights, fit_linear).basis
+        return basis_with_constant(np.hstack([of_instrument, of_outcome]))
 
     def _new_models(self, x: FloatArray, weights: FloatArray) -> tuple[OutcomeModel, ...]:
         x = np.ascontiguousarray(Orthonormal(x, self.sample.design.weights).columns.T)
@@ -89,6 +113,8 @@ class Regression(Method):
 class DoublyRobust(Regression):
     """The regressions, plus their residuals weighted by W."""
 
+    regression_only = False
+
     def _fit(self, first: FirstStep) -> None:
         super()._fit(first)
         self._weighted = first.weights * self.sample.signed_weights(first.p)
@@ -108,9 +134,11 @@ class DoublyRobust(Regression):
 class PropensityMatching(Regression):
     """Lemma 2, with logits on a natural cubic spline in the log odds of the propensity score."""
 
-    def cautions(self) -> list[Note]:
+    regression_only = False
+
+    def notes(self) -> list[Note]:
         """Return doubts about the propensity score."""
-        return self.sample.first.weighting_cautions()
+        return self.sample.first.weighting_notes()
 
     def _fit_models(self, first: FirstStep) -> tuple[OutcomeModel, ...]:
         return self._new_models(_spline(first.p, self.sample.first.weights), first.weights)

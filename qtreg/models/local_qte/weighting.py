@@ -12,7 +12,7 @@ from qtreg.inference.influence import Rows
 from qtreg.models.compliers.ranks import rank_hats
 from qtreg.models.compliers.sample import Sample
 from qtreg.smoothers.base import RowFunction, row_blocks
-from qtreg.smoothers.propensity import FirstStep
+from qtreg.smoothers.first_step import FirstStep
 
 
 class Method(ABC):
@@ -23,9 +23,12 @@ class Method(ABC):
     masses
         One for each row, sampling weights included. In each arm they add up to an estimate of the
         number of compliers.
+    regression_only
+        Whether the estimate rests on a model of the outcome given the controls alone.
     """
 
     masses: FloatArray
+    regression_only = False
 
     def __init__(self, sample: Sample) -> None:
         self.sample = sample
@@ -37,9 +40,9 @@ class Method(ABC):
         other._fit(self.sample.first.refit(weights))
         return other
 
-    def cautions(self) -> list[Note]:
+    def notes(self) -> list[Note]:
         """Return doubts about the first steps on which this method rests."""
-        return self.sample.first.weighting_cautions()
+        return self.sample.first.weighting_notes()
 
     @abstractmethod
     def linearise(self, scores: RowFunction) -> RowFunction:

@@ -6,7 +6,7 @@ import numpy as np
 
 from qtreg._typing import BoolArray, FloatArray
 from qtreg.design.design import Design
-from qtreg.inference.cautions import DISCRETE_VALUES
+from qtreg.inference.diagnostics.judge import DISCRETE_VALUES
 from qtreg.models.misclassified.rates import RatesRegion, lattice
 from qtreg.models.misclassified.statistic import EffectTest
 

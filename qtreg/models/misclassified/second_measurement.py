@@ -19,7 +19,7 @@ from qtreg.design.design import Design
 from qtreg.errors import DataError, DataWarning, IdentificationWarning, Note
 from qtreg.inference.clusters import Clusters, score_covariance
 from qtreg.inference.confidence_set import Interval
-from qtreg.models.binary import WEAK_F
+from qtreg.inference.diagnostics.judge import WEAK_F
 from qtreg.models.misclassified.rates import Rates, RatesRegion
 
 _TRIAL_RATES = 2001

@@ -1,6 +1,6 @@
 """Unconditional and conditional quantile effects, as the shared inference takes them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 
@@ -8,16 +8,17 @@ from qtreg._options import list_quantiles
 from qtreg._typing import FloatArray
 from qtreg.errors import InferenceWarning, Note
 from qtreg.inference.bootstrap import Resampling
-from qtreg.inference.cautions import quantile_cautions
+from qtreg.inference.clusters import Clusters
+from qtreg.inference.diagnostics.facts import Fact, Masses, Tails
+from qtreg.inference.diagnostics.measures import LEAST_HEAP
 from qtreg.inference.estimate import Estimate
+from qtreg.models.plugin.choice import CheckedFit
 from qtreg.models.plugin.fits import Fit, Fits
 from qtreg.models.plugin.support import gaps_holding
 from qtreg.models.potential.estimate import Arms, Pair, PotentialEstimate
-from qtreg.models.potential.functionals import Functional
-from qtreg.models.potential.tails import thin_arm_cautions
+from qtreg.models.potential.functionals import MOMENTS, Functional
 
 _COARSE_GAP = 0.15
-_MOMENTS = ("mean", "gini", "lorenz")
 # The outer gaps between thresholds hold this share of the variance only if a tail is heavy.
 _HEAVY_TAILS = 1 / 3
 
@@ -27,12 +28,13 @@ class PlugInEstimate(PotentialEstimate):
 
     def __init__(
         self,
-        fits: Fits,
+        checked: CheckedFit,
         names: tuple[str, str],
         quantiles: FloatArray,
         x: FloatArray | None = None,
     ) -> None:
-        self.fits, self.names, self._x = fits, names, x
+        fits = checked.fits
+        self.checked, self.fits, self.names, self._x = checked, fits, names, x
         points = fits.supports[0].points, fits.supports[1].points
         weights, cumulative = fits.specification.weights, self._spread(fits.point)
         super().__init__(names[1], quantiles, weights, points, cumulative, interpolated=True)
@@ -48,24 +50,28 @@ class PlugInEstimate(PotentialEstimate):
         """Read the distributions from the bootstrap fits, which conditional effects share."""
         return self.fits.draws_of(lambda fit: read(self.pair(self._spread(fit))), shape, resampling)
 
-    def cautions(self) -> list[Note]:
-        """Warn of a discrete outcome, of mass points and of thin tails."""
-        return self._cautions_at(self.quantiles)
+    def identification_facts(self, clusters: Clusters | None) -> Iterator[Fact]:
+        """Yield the checks of the fit, and of the chosen controls."""
+        yield from self.checked.facts(clusters)
+        if self._x is not None:
+            yield from self.checked.assumptions.at(self._x[None], ["these controls"])
 
-    def functional_cautions(self, functional: Functional) -> list[Note]:
-        """Warn of the quantiles on which a functional rests; note if a moment rests on the grid."""
+    def functional_facts(self, functional: Functional, clusters: Clusters | None) -> Iterator[Fact]:
+        """Yield the facts of the quantiles on which a functional rests, or those of a moment."""
         if (q := functional.quantiles) is None:
-            return _heavy_tails(self.fits) if functional.rule in _MOMENTS else []
-        cdfs = self._at_thresholds(self.fits.point)[:, None]
-        return [*_coarse_grid(self.fits, cdfs, q), *self._cautions_at(q)]
+            yield from self.checked.assumptions.arms(clusters, None)
+            # Matching ranks needs a continuous outcome, whatever is then read from them.
+            yield _masses(self.checked, np.zeros(0), np.zeros(0))
+            yield from _heavy_tails(self.fits) if functional.rule in MOMENTS else ()
+            return
+        if q is not self.quantiles:
+            yield from _coarse_grid(self.fits, self._at_thresholds(self.fits.point)[:, None], q)
+        fitted = np.array([each.quantile(q) for each in self.distributions])
+        yield from _quantile_facts(self.checked, q, fitted[:, None], clusters)
 
     def exogenous(self) -> "PlugInEstimate":
         """Return the estimate with the treatment as its own instrument."""
-        return PlugInEstimate(_exogenous(self.fits), self.names, self.quantiles, self._x)
-
-    def _cautions_at(self, q: FloatArray) -> list[Note]:
-        fitted = np.array([each.quantile(q) for each in self.distributions])
-        return _cautions(self.fits, self.names[0], q, fitted[:, None])
+        return PlugInEstimate(self.checked.exogenous(), self.names, self.quantiles, self._x)
 
     def _at_thresholds(self, fit: Fit) -> FloatArray:
         return fit.marginal if self._x is None else fit.conditional(self._x[None])[:, 0]
@@ -81,13 +87,14 @@ class ConditionalEstimate(Estimate):
 
     def __init__(
         self,
-        fits: Fits,
+        checked: CheckedFit,
         names: tuple[str, str],
         quantiles: FloatArray,
         x: FloatArray,
         terms: Sequence[str],
     ) -> None:
-        self.fits, self.names, self.x = fits, names, x
+        fits = checked.fits
+        self.checked, self.fits, self.names, self.x = checked, fits, names, x
         self.terms, self.quantiles = tuple(terms), quantiles
         self.weights, self.params = fits.specification.weights, self._effects(fits.point)
         self.converged = np.ones(len(quantiles), dtype=bool)
@@ -101,16 +108,20 @@ class ConditionalEstimate(Estimate):
         """Read the effects from the bootstrap fits."""
         return self.fits.draws_of(self._effects, self.params.shape, resampling)
 
-    def cautions(self) -> list[Note]:
-        """Warn of a discrete outcome, of mass points and of thin tails."""
-        return _cautions(
-            self.fits, self.names[0], self.quantiles, self.arm_quantiles(self.fits.point)
-        )
+    def identification_facts(self, clusters: Clusters | None) -> Iterator[Fact]:
+        """Yield the checks of the fit, and of the chosen controls."""
+        yield from self.checked.facts(clusters)
+        yield from self.checked.assumptions.at(self.x, list(self.terms))
+
+    def inference_facts(self, clusters: Clusters | None) -> Iterable[Fact]:
+        """Return the masses of the outcome, and the rows behind each quantile."""
+        fitted = self.arm_quantiles(self.fits.point)
+        return _quantile_facts(self.checked, self.quantiles, fitted, clusters)
 
     def exogenous(self) -> "ConditionalEstimate":
         """Return the estimate with the treatment as its own instrument."""
-        fits = _exogenous(self.fits)
-        return ConditionalEstimate(fits, self.names, self.quantiles, self.x, self.terms)
+        checked = self.checked.exogenous()
+        return ConditionalEstimate(checked, self.names, self.quantiles, self.x, self.terms)
 
     def arm_quantiles(self, fit: Fit) -> FloatArray:
         """Return the potential quantiles, as arms by rows by quantiles."""
@@ -122,21 +133,24 @@ class ConditionalEstimate(Estimate):
         return treated - untreated
 
 
-def _exogenous(fits: Fits) -> Fits:
-    return Fits(fits.specification, fits.specification.treated)
-
-
-def _cautions(fits: Fits, outcome: str, quantiles: FloatArray, fitted: FloatArray) -> list[Note]:
+def _quantile_facts(
+    checked: CheckedFit, quantiles: FloatArray, fitted: FloatArray, clusters: Clusters | None
+) -> Iterator[Fact]:
     """Count the outcomes on the ``fitted`` quantiles, which are arms by rows by quantiles."""
-    y, treated = fits.specification.y, fits.specification.treated
-    ties = np.zeros(len(quantiles), dtype=int)
+    y, treated = checked.specification.y, checked.specification.treated
+    ties = np.zeros(len(quantiles))
     for arm, values in enumerate(fitted):
         ordered = np.sort(y[treated == arm])
         counts = np.searchsorted(ordered, values, side="right") - np.searchsorted(ordered, values)
         ties += counts.max(axis=0)
-    arms = [fits.specification.weights[treated == arm] for arm in (0, 1)]
-    notes = quantile_cautions(y, outcome, quantiles, ties.tolist(), 2)
-    return [*notes, *thin_arm_cautions(arms, quantiles, "rows")]
+    yield _masses(checked, quantiles, ties)
+    yield Tails(len(y), 2, quantiles)
+    yield from checked.assumptions.arms(clusters, quantiles)
+
+
+def _masses(checked: CheckedFit, quantiles: FloatArray, ties: FloatArray) -> Masses:
+    y, nearby = checked.specification.y, np.zeros(len(quantiles))
+    return Masses(checked.design.outcome, len(y), len(np.unique(y)), quantiles, ties, nearby, 2)
 
 
 def _heavy_tails(fits: Fits) -> list[Note]:
@@ -147,8 +161,9 @@ def _heavy_tails(fits: Fits) -> list[Note]:
         fits.specification.thresholds,
     )
     squares = weights * (y - np.average(y, weights=weights)) ** 2
-    outer = squares[(y <= cuts[0]) | (y > cuts[max(len(cuts) - 2, 0)])].sum()
-    if outer <= _HEAVY_TAILS * squares.sum():
+    in_outer_gaps = ((y <= cuts[0]) & (y > y.min())) | (y > cuts[max(len(cuts) - 2, 0)])
+    outer = squares[in_outer_gaps].sum()
+    if in_outer_gaps.sum() < LEAST_HEAP or outer <= _HEAVY_TAILS * squares.sum():
         return []
     text = (
         f"{outer / squares.sum():.0%} of the outcome's variance lies in the grid's first and last "

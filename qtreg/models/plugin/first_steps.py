@@ -3,13 +3,14 @@
 import copy
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 
-from qtreg._typing import BoolArray, FloatArray
+from qtreg._typing import BoolArray, FloatArray, IntArray
 from qtreg.errors import IdentificationError
-from qtreg.models.plugin.closed_form import Observables
+from qtreg.models.plugin.closed_form import Observables, potential_cdfs
 from qtreg.smoothers.distribution import ConditionalDistribution, DistributionRegression
 from qtreg.smoothers.distribution_qr import QuantileDistribution
 
@@ -17,6 +18,7 @@ CELLS = ((0, 0), (0, 1), (1, 0), (1, 1))
 
 _BLOCK_CELLS = 2**14
 _LEAST_LEVELS = 100
+_LEAST_CHANCE = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +32,11 @@ class Specification:
     thresholds: FloatArray
     link: str
     distribution: str
+
+    @cached_property
+    def gaps(self) -> IntArray:
+        """The first threshold at or above each row's outcome."""
+        return np.searchsorted(self.thresholds, self.y)
 
     def fit_cell(self, rows: BoolArray, y: FloatArray | None = None) -> ConditionalDistribution:
         """Fit the distribution of the outcome, or of another one, among some rows."""
@@ -77,6 +84,10 @@ class FirstSteps:
             cells = [[self.cell(d, z).cdf(x[rows]) for z in (0, 1)] for d in (0, 1)]
             yield rows, Observables(take_up[:, rows].copy(), cells)
 
+    def potential(self, x: FloatArray) -> Iterator[tuple[slice, list[FloatArray]]]:
+        """Yield both potential distributions at the rows of ``x``, block by block."""
+        return ((rows, potential_cdfs(seen)) for rows, seen in self.observables(x))
+
     def refit(self, weights: FloatArray) -> Self:
         """Return the first steps under other weights."""
         held = weights > 0
@@ -100,3 +111,20 @@ class FirstSteps:
         other = copy.copy(self)
         other._fits = fits
         return other
+
+
+def inverse_chances(chance: FloatArray, on: BoolArray) -> FloatArray:
+    """Return one over the probability of each row's own value of the instrument, within bounds."""
+    return 1 / np.maximum(np.where(on, chance, 1 - chance), _LEAST_CHANCE)
+
+
+def own_ranks(cdfs: FloatArray, rows: IntArray, gaps: IntArray) -> FloatArray:
+    """Return some rows' distribution functions at the thresholds around their own outcomes."""
+    return np.column_stack([np.where(gaps > 0, cdfs[rows, gaps - 1], 0.0), cdfs[rows, gaps]])
+
+
+def share_below(ranks: FloatArray, levels: FloatArray) -> FloatArray:
+    """Return the part of each row's range of ranks that lies below each level."""
+    low, high = ranks[:, :1], ranks[:, 1:]
+    shares = (levels - low) / np.maximum(high - low, 1e-12)
+    return np.clip(shares, 0, 1, out=shares)

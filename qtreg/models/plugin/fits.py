@@ -1,17 +1,20 @@
 """One fit of the closed form, and its bootstrap draws, from which every estimate is read."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from qtreg._typing import BoolArray, FloatArray, IntArray
+from qtreg._typing import FloatArray, IntArray
 from qtreg.inference.bootstrap import Resampling
 from qtreg.models.plugin.closed_form import Observables, potential_cdfs
-from qtreg.models.plugin.first_steps import FirstSteps, Specification
+from qtreg.models.plugin.first_steps import FirstSteps, own_ranks
+from qtreg.models.plugin.pooled import PooledSteps
 from qtreg.models.plugin.support import Support
 from qtreg.models.potential.draws import SharedDraws
 
+Steps = FirstSteps | PooledSteps
+Blocks = Iterator[tuple[slice, list[FloatArray]]]
 Watcher = Callable[[FloatArray, FloatArray, Observables], None]
 
 
@@ -26,38 +29,48 @@ class Fit(NamedTuple):
         For each arm, how its mass is spread between the thresholds.
     """
 
-    steps: FirstSteps
+    steps: Steps
     marginal: FloatArray
     positions: list[FloatArray]
 
     def conditional(self, x: FloatArray) -> FloatArray:
         """Return the conditional distribution functions, as arms by rows by thresholds."""
-        blocks = [potential_cdfs(seen) for _, seen in self.steps.observables(x)]
-        return np.concatenate(blocks, axis=1)
+        return np.concatenate([cdfs for _, cdfs in self.steps.potential(x)], axis=1)
 
 
 class Fits:
     """The point fit, and refits under other weights.
 
-    ``watch(x, weights, observables)`` is shown each block of rows of the point fit.
+    ``watch(x, weights, observables)`` is shown each block of rows of the paper's first steps.
+
+    Attributes
+    ----------
+    ranks
+        The least and the greatest rank that each row's outcome can have in its potential
+        distribution, as rows by those two.
     """
 
-    def __init__(
-        self, specification: Specification, on: BoolArray, watch: Watcher | None = None
-    ) -> None:
-        self.specification, weights = specification, specification.weights
+    def __init__(self, steps: Steps, watch: Watcher | None = None) -> None:
+        self.specification = specification = steps.specification
+        weights = specification.weights
         self.supports = [
             Support(specification.y, weights, specification.treated == d, specification.thresholds)
             for d in (0, 1)
         ]
         self._profiles, self._profile_of = _distinct_rows(specification.x)
-        self.point = self._complete(FirstSteps(specification, on), weights, watch)
+        self.ranks = np.empty((len(weights), 2))
+        masses = self._masses(weights)
+        blocks = self._ranking(_watched(steps, self._profiles, masses, watch))
+        self.point = self._average(steps, blocks, masses, weights)
         self._ends = np.cumsum([len(part) for part in _parts(self.point)])
         self._shared = SharedDraws(weights, int(self._ends[-1]))
 
     def refit(self, weights: FloatArray) -> Fit:
         """Redo every step under other weights."""
-        return self._complete(self.point.steps.refit(weights), weights)
+        steps, x, masses = self.point.steps.refit(weights), self._profiles, self._masses(weights)
+        if not masses.all():
+            x, masses = x[masses > 0], masses[masses > 0]
+        return self._average(steps, steps.potential(x), masses, weights)
 
     def draws_of(
         self, read: Callable[[Fit], FloatArray], shape: tuple[int, ...], resampling: Resampling
@@ -73,21 +86,40 @@ class Fits:
     def _state(self, weights: FloatArray) -> FloatArray:
         return np.concatenate(_parts(self.refit(weights)))
 
-    def _complete(
-        self, steps: FirstSteps, weights: FloatArray, watch: Watcher | None = None
+    def _masses(self, weights: FloatArray) -> FloatArray:
+        return np.bincount(self._profile_of, weights) / weights.sum()
+
+    def _average(
+        self, steps: Steps, blocks: Blocks, masses: FloatArray, weights: FloatArray
     ) -> Fit:
         """Average the conditional distributions over the controls."""
-        x, masses = self._profiles, np.bincount(self._profile_of, weights) / weights.sum()
-        if not masses.all():
-            x, masses = x[masses > 0], masses[masses > 0]
         marginal = np.zeros((2, len(self.specification.thresholds)))
-        for rows, seen in steps.observables(x):
-            for total, cdfs in zip(marginal, potential_cdfs(seen), strict=True):
+        for rows, pair in blocks:
+            for total, cdfs in zip(marginal, pair, strict=True):
                 total += masses[rows] @ cdfs
-            if watch is not None:
-                watch(x[rows], masses[rows], seen)
         marginal = np.maximum.accumulate(marginal / marginal[:, -1:], axis=1)
         return Fit(steps, marginal, [support.positions(weights) for support in self.supports])
+
+    def _ranking(self, blocks: Blocks) -> Blocks:
+        """Pass the blocks on, and fill in the ranks of the rows that have their controls."""
+        specification, order = self.specification, np.argsort(self._profile_of, kind="stable")
+        profiles = self._profile_of[order]
+        for block, pair in blocks:
+            rows = order[slice(*np.searchsorted(profiles, [block.start, block.stop]))]
+            for arm, cdfs in enumerate(pair):
+                own = rows[specification.treated[rows] == arm]
+                places = self._profile_of[own] - block.start
+                self.ranks[own] = own_ranks(cdfs, places, specification.gaps[own])
+            yield block, pair
+
+
+def _watched(steps: Steps, x: FloatArray, masses: FloatArray, watch: Watcher | None) -> Blocks:
+    if watch is None or not isinstance(steps, FirstSteps):
+        yield from steps.potential(x)
+        return
+    for rows, seen in steps.observables(x):
+        watch(x[rows], masses[rows], seen)
+        yield rows, potential_cdfs(seen)
 
 
 def _parts(fit: Fit) -> list[FloatArray]:

@@ -1,20 +1,24 @@
 """Checks of assumption 2 in Wüthrich (2019): overlap, a first stage, and full rank."""
 
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from qtreg._options import count_of, list_names
-from qtreg._typing import BoolArray, FloatArray
+from qtreg._typing import FloatArray
 from qtreg.design.design import Design
 from qtreg.errors import IdentificationWarning, Note
 from qtreg.inference.clusters import Clusters, score_covariance
+from qtreg.inference.diagnostics.facts import Arms, ComplierShare, Fact
+from qtreg.inference.diagnostics.judge import is_weak
+from qtreg.inference.diagnostics.measures import binary_labels, measure_arms
 from qtreg.models.binary import check_compliers
 from qtreg.models.plugin.closed_form import Observables
-from qtreg.models.plugin.first_steps import CELLS, FirstSteps, Specification
-from qtreg.models.plugin.fits import Fits
-from qtreg.models.plugin.splits import Split, is_binary
+from qtreg.models.plugin.first_steps import CELLS, FirstSteps, inverse_chances
+from qtreg.smoothers.splines import spline_logit
 
 _NO_OVERLAP, _NO_COMPLIERS = 0.005, 0.01
 _MANY_ROWS = 0.05
@@ -22,75 +26,144 @@ _ROWS_PER_COLUMN = 5
 _KNOTS = 20
 # A fall must be large beside the compliers, and beyond what the search over many ranges finds.
 _LARGE_FALL, _SIGNIFICANT = 0.1, 4.0
+# A complier distribution this far outside [0, 1] counts as improper.
+_STRAY = 0.05
 
 
-class Findings(NamedTuple):
-    """The instrument's average effect on take-up, the table of the rank check, and notes."""
-
-    first_stage: float
-    rank_check: dict[str, list[Any]]
-    notes: list[Note]
-
-
-class _Checks:
+class Assumptions:
     """Gathers what the checks need while the point fit passes over the rows.
 
     Full rank means that both complier distributions increase. At a single row of controls they
     are too noisy to judge, so they are averaged: over all rows, and over those above and below the
     mean of each control.
+
+    Attributes
+    ----------
+    score
+        The instrument's propensity score.
+    contrast
+        The sampling weights times (Z - p) / (p (1 - p)), over their total.
+    share
+        The instrument's average effect on take-up.
+    improper_share
+        The share of rows whose own complier distributions stray well outside [0, 1].
     """
 
-    def __init__(self, specification: Specification, on: BoolArray, names: list[str]) -> None:
-        self._specification, self._on = specification, on
-        x, weights = specification.x, specification.weights
+    def __init__(self, design: Design, cells: FirstSteps) -> None:
+        self._design, self._cells = design, cells
+        self._specification = specification = cells.specification
+        x, weights, on = specification.x, specification.weights, cells.on
+        self._weights = weights / weights.sum()
+        self.score = spline_logit(x, on.astype(float), weights)
+        self.contrast = self._weights * inverse_chances(self.score.fitted, on) * (2 * on - 1)
+
+        take_up = cells.take_up(x)
+        self._moved = take_up[1] - take_up[0]
+        self.share = round(float(self._weights @ self._moved), 7)
+        self._names = design.instrument_names[0], design.roles.endogenous[0]
+        check_compliers(*self._names, self.share)
+        residuals = specification.treated - np.where(on, take_up[1], take_up[0])
+        self._share_scores = self._weights * (self._moved - self.share) + self.contrast * residuals
+
         self._varying = np.flatnonzero(np.ptp(x, axis=0) > 0)
-        self._means = (weights @ x / weights.sum())[self._varying]
+        self._means = (self._weights @ x)[self._varying]
         self._labels = ["all rows"] + [
-            f"rows with {names[column]!r} {side} its mean"
+            f"rows with {design.roles.controls[column]!r} {side} its mean"
             for side in ("above", "at most")
             for column in self._varying
         ]
         last = len(specification.thresholds) - 1
-        self._knots = np.unique(np.linspace(0, last, _KNOTS + 1)[1:].round().astype(int))
+        cumulated = np.cumsum(np.bincount(specification.gaps, self._weights))
+        inner = np.searchsorted(cumulated, np.arange(1, _KNOTS) / _KNOTS - 1e-10)
+        self._knots = np.union1d(inner, last)
         # By arm, then the instrument's value that favours the arm or not, stratum and knot.
         self._masses = np.zeros((2, 2, len(self._labels), len(self._knots)))
+        self.improper_share = 0.0
 
     def watch(self, x: FloatArray, weights: FloatArray, seen: Observables) -> None:
         """Add a block of rows to the averages."""
         strata = self._strata(x) * weights
         raised = (seen.take_up[1] >= seen.take_up[0])[:, None]
+        compliers = np.abs(seen.take_up[1] - seen.take_up[0])[:, None]
+        improper = np.zeros(len(x), dtype=bool)
         for arm, cells in enumerate(seen.cells):
             shares = seen.shares(arm)
             off, on = (cells[z][:, self._knots] * shares[z, :, None] for z in (0, 1))
-            self._masses[arm, 0] += strata @ np.where(raised == arm, on, off)
-            self._masses[arm, 1] += strata @ np.where(raised == arm, off, on)
+            own, other = np.where(raised == arm, on, off), np.where(raised == arm, off, on)
+            self._masses[arm, 0] += strata @ own
+            self._masses[arm, 1] += strata @ other
+            from_middle = np.abs(own - other - compliers / 2)
+            improper |= (from_middle > (0.5 + _STRAY) * compliers + 1e-6).any(axis=1)
+        self.improper_share += float(weights @ improper)
 
-    def report(self, design: Design, steps: FirstSteps, clusters: Clusters | None) -> Findings:
-        """Judge the averages, once every row has been seen."""
-        x, treated, on = self._specification.x, self._specification.treated, self._on
-        chance, take_up = _assignment(steps, x), steps.take_up(x)
-        weights, moved = design.weights / design.weights.sum(), take_up[1] - take_up[0]
-        inverse = 1 / np.clip(np.where(on, chance, 1 - chance), 2 * _NO_OVERLAP, None)
-        contrast = np.where(on, inverse, -inverse)
-        share = round(float(weights @ moved), 7)
-        scores = weights * (moved - share + contrast * (treated - np.where(on, *take_up[::-1])))
-        notes = check_compliers(design, share, _std_error(scores, clusters))
-        if not notes and (stuck := weights @ (np.sign(share) * moved < _NO_COMPLIERS)) > _MANY_ROWS:
+    def strength(self, clusters: Clusters | None) -> float:
+        """Return the first stage's F statistic."""
+        return (self.share / max(_std_error(self._share_scores, clusters), 1e-12)) ** 2
+
+    def is_weak(self, clusters: Clusters | None) -> bool:
+        """Whether the instrument is weak, which explains any other sign of trouble."""
+        return is_weak(self._complier_share(clusters))
+
+    def facts(self, clusters: Clusters | None, pooled: bool) -> Iterator[Fact]:
+        """Yield the findings, once every row has been watched."""
+        yield self._complier_share(clusters)
+        if not self.is_weak(clusters):
+            yield from self._stuck_notes(self._common_moves if pooled else self._moved)
+        if self.share < 0:
+            yield Note("The instrument lowers take-up, so its two values swap roles.")
+        yield from _overlap_notes(self.score.fitted, self._weights)
+        if not pooled:
+            yield from _cell_notes(self._design, self._cells)
+        for arm, fall in enumerate(self._falls(clusters)):
+            if fall["violated"]:
+                yield _rank_note(self._design, arm, fall)
+
+    def arms(self, clusters: Clusters | None, quantiles: FloatArray | None) -> Iterator[Arms]:
+        """Yield the rows by treatment and by instrument, and the compliers by treatment."""
+        treated = self._specification.treated
+        labels = "untreated rows", "treated rows"
+        yield measure_arms(labels, treated, self._weights, clusters, quantiles)
+        labels = binary_labels(self._names[0])
+        yield measure_arms(labels, self._cells.on, np.abs(self.contrast), clusters, quantiles)
+        if quantiles is not None:
+            signed = self.contrast * (2 * treated - 1) * np.sign(self.share)
+            labels = "untreated compliers", "treated compliers"
+            yield measure_arms(labels, treated, signed, None, quantiles)
+
+    def at(self, x: FloatArray, terms: list[str]) -> tuple[Note, ...]:
+        """Warn of chosen controls at which the data say little about the effect."""
+        return _extrapolation_notes(self._cells, x, terms)
+
+    def rank_check(self, clusters: Clusters | None) -> dict[str, list[Any]]:
+        """Return the worst fall of each complier distribution, as columns by arm."""
+        falls = self._falls(clusters)
+        return {key: [fall[key] for fall in falls] for key in falls[0]}
+
+    def _complier_share(self, clusters: Clusters | None) -> ComplierShare:
+        return ComplierShare(*self._names, self.share, _std_error(self._share_scores, clusters))
+
+    @cached_property
+    def _common_moves(self) -> FloatArray:
+        """The instrument's effects on take-up under common slopes, which have less noise."""
+        specification, size = self._specification, len(self._weights)
+        both = replace(specification, x=np.column_stack([specification.x, self._cells.on]))
+        fit = both.fit_chance(specification.treated, None)
+        off, on = (fit.cdf(np.column_stack([specification.x, np.full(size, z)])) for z in (0, 1))
+        return (on - off)[:, 0]
+
+    def _stuck_notes(self, moved: FloatArray) -> Iterator[Note]:
+        if (stuck := self._weights @ (np.sign(self.share) * moved < _NO_COMPLIERS)) > _MANY_ROWS:
             text = (
                 f"For {stuck:.0%} of rows the instrument barely moves the treatment, or moves it "
                 "the other way. Where it does not move it, effects are not identified; leave "
-                "those rows out, or use fewer controls."
+                "those rows out, or use LocalQTE, which concerns the compliers alone."
             )
-            notes.append(Note(text, IdentificationWarning))
-        if share < 0:
-            notes.append(Note("The instrument lowers take-up, so its two values swap roles."))
-        notes += _overlap_notes(chance, weights) + _cell_notes(design, steps)
-        signed = weights * contrast * np.where(moved >= 0, 1, -1)
-        noise = self._noise(weights * inverse)
-        falls = [self._worst_fall(arm, noise, signed, clusters) for arm in (0, 1)]
-        notes += [_rank_note(design, arm, x) for arm, x in enumerate(falls) if x["violated"]]
-        table = {key: [fall[key] for fall in falls] for key in falls[0]}
-        return Findings(abs(share), table, notes)
+            yield Note(text, IdentificationWarning)
+
+    def _falls(self, clusters: Clusters | None) -> list[dict[str, Any]]:
+        signed = self.contrast * np.where(self._moved >= 0, 1, -1)
+        noise = self._noise(np.abs(self.contrast))
+        return [self._worst_fall(arm, noise, signed, clusters) for arm in (0, 1)]
 
     def _strata(self, x: FloatArray) -> FloatArray:
         above = (x[:, self._varying] > self._means).T
@@ -141,19 +214,7 @@ class _Checks:
         }
 
 
-def fit_checked(
-    design: Design, specification: Specification, split: Split, clusters: Clusters | None
-) -> tuple[Fits, Findings]:
-    """Fit the closed form with one binary instrument, and check that it identifies the effects."""
-    if not is_binary(design):
-        design = replace(design, instrument_names=(split.rule,))
-    checks = _Checks(specification, split.on, design.roles.controls)
-    fits = Fits(specification, split.on, checks.watch)
-    return fits, checks.report(design, fits.point.steps, clusters)
-
-
-def extrapolation_notes(steps: FirstSteps, x: FloatArray, terms: list[str]) -> tuple[Note, ...]:
-    """Warn of chosen controls at which the data say little about the effect."""
+def _extrapolation_notes(steps: FirstSteps, x: FloatArray, terms: list[str]) -> tuple[Note, ...]:
     fitted, chance = steps.specification.x, _assignment(steps, x)
     slack = 1e-9 * np.abs(fitted).max(axis=0)
     outside = (x < fitted.min(axis=0) - slack) | (x > fitted.max(axis=0) + slack)
@@ -215,6 +276,6 @@ def _rank_note(design: Design, arm: int, fall: dict[str, Any]) -> Note:
         f"{('untreated', 'treated')[arm]} distribution falls by {fall['fall']:.0%} of their mass "
         f"for {design.outcome!r} from {fall['lower']:.4g} to {fall['upper']:.4g} "
         f"({fall['statistic']:.1f} standard errors). It should increase. The instrument may be "
-        "invalid or the controls too rigid; see rank_check and specification_test()."
+        "invalid or the controls too rigid; if the latter, add splines or products of them."
     )
     return Note(text, IdentificationWarning)

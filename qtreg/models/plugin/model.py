@@ -2,21 +2,25 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from qtreg._options import check_choice, check_quantiles, strict_keywords
+from qtreg._typing import FloatArray
 from qtreg.design.design import Design
 from qtreg.errors import Note, OptionError
+from qtreg.inference.clusters import Clusters
 from qtreg.inference.covariance import KEYS
 from qtreg.models.base import Model
 from qtreg.models.binary import check_binary
+from qtreg.models.placebo import DesignRefitter
+from qtreg.models.plugin.choice import METHODS, CheckedFit
 from qtreg.models.plugin.estimate import PlugInEstimate
-from qtreg.models.plugin.first_steps import CELLS, FirstSteps, Specification
-from qtreg.models.plugin.identification import fit_checked
+from qtreg.models.plugin.first_steps import CELLS, Specification
 from qtreg.models.plugin.results import PlugInIVQRResults
-from qtreg.models.plugin.splits import is_binary, read_split
+from qtreg.models.plugin.splits import binary_design, is_binary, read_split
 from qtreg.smoothers.distribution import LINKS, choose_thresholds
 from qtreg.solvers.orthonormal import least_squares
 
@@ -64,6 +68,7 @@ class PlugInIVQR(Model):
         *,
         cov_type: str = "bootstrap",
         cov_kwds: Mapping[str, Any] | None = None,
+        method: str = "auto",
         link: str = "logit",
         distribution: str = "dr",
         grid: Any = 100,
@@ -79,12 +84,17 @@ class PlugInIVQR(Model):
             There is no analytic covariance.
         cov_kwds : dict, optional
             ``reps``, ``scheme``, ``size``, ``groups``, ``seed``, ``n_jobs`` and ``progress``.
+        method : {"auto", "rowwise", "pooled"}
+            ``"rowwise"`` is the paper's closed form at each row of controls. ``"pooled"`` applies
+            it once, to ranks within the treatment arms, and is far less biased when compliers are
+            few. ``"auto"`` takes the first unless the data show it to fail.
         link : {"logit", "probit", "linear"}
             The link of the take-up rates and of distribution regression.
         distribution : {"dr", "qr"}
             Fit each cell by distribution regression, or by inverting quantile regressions.
         grid : int or list of float
-            The thresholds: so many evenly spaced quantiles of the outcome, or these outcomes.
+            The thresholds: so many evenly spaced quantiles of the outcome and a few more in each
+            tail, or these outcomes.
         split : "median", float or callable
             How an instrument with more than two values, or several, is made binary. ``"median"``
             halves the rows by the instrument, or by the first-stage index of several. A number
@@ -96,6 +106,7 @@ class PlugInIVQR(Model):
         PlugInIVQRResults
         """
         quantiles, scalar = check_quantiles(q)
+        check_choice("method", method, METHODS)
         check_choice("link", link, LINKS)
         check_choice("distribution", distribution, ("dr", "qr"))
         if check_choice("cov_type", cov_type, KEYS) not in ("bootstrap", "none"):
@@ -109,16 +120,20 @@ class PlugInIVQR(Model):
         halves = read_split(design, specification.x, split)
         if not is_binary(design):
             notes.append(Note(f"The instrument is made binary: on where {halves.rule}."))
-        fits, found = fit_checked(design, specification, halves, covariance.clusters)
-        estimate = PlugInEstimate(fits, (design.outcome, design.roles.endogenous[0]), quantiles)
+        binary = binary_design(design, halves)
+        estimator = partial(_estimate, specification, method, quantiles)
+        estimate = estimator(binary, covariance.clusters)
+        checked = estimate.checked
+        rank_check = checked.assumptions.rank_check(covariance.clusters)
         return model._report(
             PlugInIVQRResults,
             estimate,
             covariance,
             scalar,
-            facts=_facts(fits.point.steps, found.first_stage),
-            notes=notes + found.notes,
-            extras={**estimate.tables(), "rank_check": found.rank_check},
+            facts=_facts(checked),
+            notes=notes + checked.notes,
+            extras={**estimate.tables(), "rank_check": rank_check},
+            refitter=DesignRefitter(binary, estimator),
         )
 
     def _adopt(self, design: Design) -> None:
@@ -126,6 +141,18 @@ class PlugInIVQR(Model):
         names = design.instrument_names
         checked = check_binary(replace(design, instrument_names=names[:1]), "PlugInIVQR")
         self._design = replace(checked, instrument_names=names)
+
+
+def _estimate(
+    specification: Specification,
+    method: str,
+    quantiles: FloatArray,
+    design: Design,
+    clusters: Clusters | None,
+) -> PlugInEstimate:
+    specification = replace(specification, treated=design.endog[:, 0] == 1)
+    checked = CheckedFit(design, specification, method, clusters)
+    return PlugInEstimate(checked, (design.outcome, design.roles.endogenous[0]), quantiles)
 
 
 def _specify(
@@ -136,17 +163,20 @@ def _specify(
         if x.shape[1]:
             notes.append(Note("The first steps need a constant, so one is added to the controls."))
         x = np.column_stack([x, ones])
-    thresholds, treated = choose_thresholds(design.y, weights, grid), design.endog[:, 0] == 1
+    thresholds = choose_thresholds(design.y, weights, grid, tails=True)
+    treated = design.endog[:, 0] == 1
     return Specification(design.y, treated, x, weights, thresholds, link, distribution), notes
 
 
-def _facts(steps: FirstSteps, share: float) -> list[tuple[str, str]]:
-    specification, filled = steps.specification, sum(steps.rows(*cell).any() for cell in CELLS)
+def _facts(checked: CheckedFit) -> list[tuple[str, str]]:
+    specification = checked.specification
+    filled = sum(checked.cells.rows(*cell).any() for cell in CELLS)
     method = "Distribution" if specification.distribution == "dr" else "Quantile"
     return [
+        ("Method", "pooled" if checked.is_pooled else "rowwise"),
         ("First steps", f"{method} regression"),
         ("Link", specification.link),
         ("Thresholds", f"{len(specification.thresholds):,}"),
         ("Non-compliance", {3: "one-sided", 4: "two-sided"}.get(int(filled), "none")),
-        ("First stage", f"{share:.1%}"),
+        ("First stage", f"{abs(checked.assumptions.share):.1%}"),
     ]

@@ -1,6 +1,7 @@
 """Results of the plug-in estimator."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
@@ -12,9 +13,8 @@ from qtreg.errors import DataError, InferenceWarning, Note, UnavailableError, an
 from qtreg.inference import process
 from qtreg.inference.outcomes import HypothesisTest
 from qtreg.inference.parallel import check_workers
-from qtreg.inference.uncertainty import Bootstrapped
+from qtreg.inference.uncertainty import Bootstrapped, PointOnly
 from qtreg.models.plugin.estimate import ConditionalEstimate, PlugInEstimate
-from qtreg.models.plugin.identification import extrapolation_notes, fit_checked
 from qtreg.models.plugin.rothe_wied import specification_table
 from qtreg.models.plugin.splits import read_splits
 from qtreg.models.potential.estimate import ARMS
@@ -41,11 +41,10 @@ class PlugInConditionalResults(Results):
         source = cast(ConditionalEstimate, self._record.need_data("One row's results").estimate)
         known = row is None or str(row) in source.terms
         place = self._place(row if known else _term(source.names[1], row))
-        estimate = PlugInEstimate(source.fits, source.names, source.quantiles, source.x[place])
         title = f"Plug-in IVQR: quantile effects of {source.terms[place]}"
-        record = replace(
-            self._record.derive(estimate, title, self._scalar), extras=estimate.tables()
-        )
+        record = self._record.derive(partial(_at_row, place=place), title, self._scalar)
+        estimate = cast(PlugInEstimate, record.need_data(title).estimate)
+        record = replace(record, extras=estimate.tables())
         return PotentialResults(record, int(self._columns[0]) if self._scalar else None)
 
 
@@ -76,12 +75,11 @@ class PlugInIVQRResults(PotentialResults):
         PlugInConditionalResults
             With a term for each row, named as in ``"d at 0"`` after the treatment and its label.
         """
-        source = self._source("conditional")
+        self._source("conditional")
         x, terms = self._controls(data)
-        estimate = ConditionalEstimate(source.fits, source.names, source.quantiles, x, terms)
-        estimate.notes += extrapolation_notes(source.fits.point.steps, x, terms)
         title = "Plug-in IVQR: conditional quantile effects"
-        record = self._record.derive(estimate, title, self._record.scalar)
+        build = partial(_conditional, x=x, terms=terms)
+        record = self._record.derive(build, title, self._record.scalar)
         return PlugInConditionalResults(record, int(self._columns[0]) if self._scalar else None)
 
     @strict_keywords
@@ -114,10 +112,11 @@ class PlugInIVQRResults(PotentialResults):
             raise UnavailableError("overid_test needs draws. Fit with cov_type='bootstrap'.")
         where, sides = None if data is None else self._controls(data), []
         for split in pair:
-            fits, found = fit_checked(design, specification, split, live.covariance.clusters)
-            announce(replace(x, text=f"With {split.rule}: {x.text}") for x in found.notes)
-            given = fits, source.names, self._quantiles
+            given = source.checked.with_split(split), source.names, self._quantiles
             side = PlugInEstimate(*given) if where is None else ConditionalEstimate(*given, *where)
+            for note in live.covariance.diagnose(side, PointOnly(side.params.shape)):
+                if note not in self._record.cov_notes:
+                    announce([replace(note, text=f"With {split.rule}: {note.text}")])
             sides.append((side.params.ravel(), side.draws(resampling).reshape(resampling.reps, -1)))
         gap, draws = sides[0][0] - sides[1][0], sides[0][1] - sides[1][1]
         drawn = Bootstrapped(resampling.shrinkage * (draws - gap)[:, None], resampling.clusters)
@@ -155,7 +154,7 @@ class PlugInIVQRResults(PotentialResults):
         """
         reps, seed = check_integer("reps", reps, 2), check_integer("seed", seed, 0)
         check_workers(n_jobs, progress)
-        steps = self._source("specification_test").fits.point.steps
+        steps = self._source("specification_test").checked.cells
         if self._record.need_data("specification_test").covariance.clusters:
             text = (
                 "specification_test takes rows as independent; with clusters it rejects too often."
@@ -182,6 +181,14 @@ class PlugInIVQRResults(PotentialResults):
         if len(set(terms)) < len(terms):
             terms = [_term(source.terms[0], place) for place in range(len(x))]
         return np.column_stack([x, constant]), terms
+
+
+def _conditional(source: PlugInEstimate, x: FloatArray, terms: list[str]) -> ConditionalEstimate:
+    return ConditionalEstimate(source.checked, source.names, source.quantiles, x, terms)
+
+
+def _at_row(source: ConditionalEstimate, place: int) -> PlugInEstimate:
+    return PlugInEstimate(source.checked, source.names, source.quantiles, source.x[place])
 
 
 def _term(treatment: str, label: Any) -> str:

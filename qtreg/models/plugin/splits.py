@@ -1,5 +1,6 @@
 """Making instruments binary (Wüthrich 2019, appendix B)."""
 
+from dataclasses import replace
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -24,6 +25,12 @@ def is_binary(design: Design) -> bool:
     """Whether there is one instrument, and it has two values."""
     z = design.instruments
     return z.shape[1] == 1 and bool(((z == z.min()) | (z == z.max())).all())
+
+
+def binary_design(design: Design, split: Split) -> Design:
+    """Return the design with the split as its one instrument, coded 0 and 1."""
+    names = design.instrument_names if is_binary(design) else (split.rule,)
+    return replace(design, instruments=split.on[:, None].astype(float), instrument_names=names)
 
 
 def read_split(design: Design, x: FloatArray, split: Any) -> Split:

@@ -1,7 +1,7 @@
 """Estimates built on two distribution functions, which share one set of bootstrap draws."""
 
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,9 @@ import numpy as np
 from qtreg._typing import FloatArray
 from qtreg.errors import DataError, Note, UnavailableError
 from qtreg.inference.bootstrap import Resampling
+from qtreg.inference.clusters import Clusters
 from qtreg.inference.density import Density
+from qtreg.inference.diagnostics.facts import Fact
 from qtreg.inference.estimate import Estimate
 from qtreg.inference.influence import Influence
 from qtreg.models.potential.distribution import Distribution
@@ -62,9 +64,18 @@ class PotentialEstimate(Estimate):
             "This estimate has no analytic covariance. Use cov_type='bootstrap'."
         )
 
-    def functional_cautions(self, functional: Functional) -> list[Note]:
-        """Return reasons to doubt the standard errors of a functional."""
-        return []
+    def inference_facts(self, clusters: Clusters | None) -> Iterable[Fact]:
+        """Return the facts that bear on the errors of the fitted quantiles."""
+        return self.functional_facts(self.fitted_quantiles, clusters)
+
+    @abstractmethod
+    def functional_facts(self, functional: Functional, clusters: Clusters | None) -> Iterable[Fact]:
+        """Return the facts that bear on the standard errors of a functional."""
+
+    @property
+    def fitted_quantiles(self) -> Functional:
+        """The functional that this estimate itself reports."""
+        return Functional("quantile", "Quantile", "q", self.quantiles)
 
     def exogenous(self) -> "PotentialEstimate":
         """Return the two distributions as they would be if the treatment were exogenous."""
@@ -151,9 +162,13 @@ class FunctionalEstimate(Estimate):
             )
         return self._source.functional_influence(self._functional, density)
 
-    def cautions(self) -> list[Note]:
-        """Return the source's doubts about this functional."""
-        return self._source.functional_cautions(self._functional)
+    def identification_facts(self, clusters: Clusters | None) -> Iterable[Fact]:
+        """Return those of the two distributions."""
+        return self._source.identification_facts(clusters)
+
+    def inference_facts(self, clusters: Clusters | None) -> Iterable[Fact]:
+        """Return the source's facts about this functional."""
+        return self._source.functional_facts(self._functional, clusters)
 
     def exogenous(self) -> "FunctionalEstimate":
         """Return the same functional with the treatment taken as exogenous."""

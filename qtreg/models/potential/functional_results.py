@@ -60,6 +60,10 @@ class FunctionalResults(Results):
         return ax
 
     @property
+    def _effects(self) -> list[str]:
+        return [self._record.terms[0]]
+
+    @property
     def _axis(self) -> str:
         return self._record.extras["axis"] or "q"
 

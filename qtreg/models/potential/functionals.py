@@ -22,6 +22,8 @@ NAMED = {
     "quantile": ("Quantile", "q"),
     "cdf": ("Distribution function", "y"),
 }
+# These rest on the whole distribution, its far tails included.
+MOMENTS = ("mean", "gini", "lorenz")
 _TWENTIETHS = np.arange(1, 20) / 20
 _DECILE_PAIR = np.array([0.1, 0.9])
 

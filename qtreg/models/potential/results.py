@@ -1,6 +1,7 @@
 """Results of an estimator that recovers both potential-outcome distributions."""
 
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
@@ -104,15 +105,16 @@ class PotentialResults(Results):
         """
         source, record = self._potential("functional"), self._record
         functional = read_functional(f, at, self._quantiles, source.distributions)
-        estimate, live = FunctionalEstimate(source, functional), record.need_data("functional")
+        live = record.need_data("functional")
         if callable(f) and live.covariance.kind not in ("bootstrap", "none"):
             drawn = Covariance.from_options("bootstrap", {}, self.nobs, live.covariance.clusters)
-            record = replace(record, live=replace(live, covariance=drawn))
-            text = "A callable functional has no analytic covariance, so it is bootstrapped."
-            estimate.notes += (Note(text),)
+            note = Note("A callable functional has no analytic covariance, so it is bootstrapped.")
+            about = replace(record.description, notes=(*record.description.notes, note))
+            record = replace(record, description=about, live=replace(live, covariance=drawn))
         single = self._scalar and f == "quantile" if at is None else np.ndim(at) == 0
         title = f"{functional.label} of the potential outcomes"
-        derived = record.derive(estimate, title, functional.at is None or single)
+        build = partial(FunctionalEstimate, functional=functional)
+        derived = record.derive(build, title, functional.at is None or single)
         extras = {"label": functional.label, "axis": functional.axis}
         return FunctionalResults(replace(derived, extras=extras))
 

@@ -1,0 +1,314 @@
+"""The one place that decides which facts deserve a warning, and what the user should do.
+
+Every cure named here changes the estimate or its error, and is one that the results have.
+"""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from qtreg._options import list_quantiles
+from qtreg._typing import BoolArray, FloatArray
+from qtreg.errors import IdentificationWarning, InferenceWarning, Note, WeakInstrumentWarning
+from qtreg.inference.clusters import Clusters
+from qtreg.inference.diagnostics import facts
+from qtreg.inference.diagnostics.measures import LEAST_HEAP, cdf_noise, effective_count
+
+WEAK_F = 10.0
+_MODEST_F = 30.0
+DISCRETE_VALUES = 20
+_TAIL_ROWS = 10
+_FEW_CLUSTERS = 30
+_FEW_EFFECTIVE_CLUSTERS = 15
+_FEW_CLUSTERS_IN_AN_ARM = 12
+# A bias of this many standard errors takes a 95% interval's coverage below 90%.
+_HARMFUL_SHIFT = 0.7
+_SIGNIFICANT = 3.0
+# Censoring flattens the fit, so fewer rows reach the limit than should, and the shift understates.
+_HARMFUL_CENSORING = 0.4
+_MUCH_CENSORING = 0.2
+# Heaps that hold this share of the kernel shrink a standard error by as much.
+_HARMFUL_HEAPS = 0.15
+# In standard errors.
+_MUCH_EXTRAPOLATED = 2.0
+_DOMINANT_SHARE = 0.3
+_OVERWHELMING_SHARE = 0.85
+_HEAVY_WEIGHT = 5.0
+_ROWS_FOR_DOMINANCE = 50
+
+
+class Judge:
+    """Turns the facts of one estimate into notes, naming each kind of fault once a quantile.
+
+    Parameters
+    ----------
+    bootstrapped
+        Whether the standard errors come from draws, and so need no density.
+    has_robust_set
+        Whether the results have ``conf_set``.
+    std_errors
+        Terms by quantiles.
+    """
+
+    def __init__(self, bootstrapped: bool, has_robust_set: bool, std_errors: FloatArray) -> None:
+        self._std_errors = std_errors
+        self._bootstrapped = bootstrapped
+        self._has_robust_set = has_robust_set
+        self._named: dict[str, set[float]] = {}
+
+    def notes(self, offered: Iterable[facts.Fact]) -> list[Note]:
+        """Return the notes that the facts call for."""
+        return list(dict.fromkeys(note for fact in offered for note in self._judge(fact)))
+
+    def cluster_notes(self, clusters: Clusters, weights: FloatArray) -> list[Note]:
+        """Warn when the clusters are few, or so unequal in weight that they count as few."""
+        effective = effective_count(clusters.sums(weights))
+        if clusters.count < _FEW_CLUSTERS:
+            fault = f"There are only {clusters.count} clusters"
+        elif effective < _FEW_EFFECTIVE_CLUSTERS:
+            fault = f"The {clusters.count:,} clusters are so unequal that they count as"
+            fault += f" {effective:.0f}"
+        else:
+            return []
+        self._is_first("clusters")
+        text = (
+            f"{fault} in {clusters.name!r}. With so few, standard errors tend to be too small; "
+            "treat borderline results as inconclusive."
+        )
+        return [Note(text, InferenceWarning)]
+
+    def _judge(self, fact: facts.Fact) -> Iterable[Note]:
+        match fact:
+            case facts.FirstStageF():
+                return self._first_stage(fact)
+            case facts.ComplierShare():
+                return self._complier_share(fact)
+            case facts.RejectedScore():
+                return [_rejected_score(fact)]
+            case facts.SharedCurvature():
+                return self._curvature(fact)
+            case facts.Limit():
+                return self._limit(fact)
+            case facts.Masses():
+                return self._masses(fact)
+            case facts.Tails():
+                return self._tails(fact)
+            case facts.Arms():
+                return [*self._arm_rows(fact), *self._arm_clusters(fact)]
+            case facts.DominantRow():
+                return _dominant_row(fact)
+            case facts.Extrapolation():
+                return self._extrapolation(fact)
+        return [fact]
+
+    def _first_stage(self, fact: facts.FirstStageF) -> Iterator[Note]:
+        kind = "conditional F" if fact.conditional else "F"
+        if not fact.statistic >= WEAK_F:
+            text = (
+                f"The instruments are weak for {fact.treatment!r}: the first-stage {kind} is "
+                f"{fact.statistic:.2f}, below {WEAK_F:g}. Estimates and standard errors are "
+                f"unreliable; {self._weak_cure}"
+            )
+            yield Note(text, WeakInstrumentWarning)
+        elif fact.statistic < _MODEST_F:
+            cure = " Check conf_set() before relying on the intervals." * self._has_robust_set
+            yield Note(
+                f"The first-stage {kind} for {fact.treatment!r} is only {fact.statistic:.1f}, and "
+                f"each quantile draws on part of the rows.{cure}"
+            )
+
+    def _complier_share(self, fact: facts.ComplierShare) -> Iterator[Note]:
+        if is_weak(fact):
+            text = (
+                f"Compliers are few: the instrument {fact.instrument!r} moves {fact.treatment!r} "
+                f"for {fact.share:.1%} of rows, with a standard error of {fact.error:.1%} "
+                f"(F = {(fact.share / fact.error) ** 2:.1f}, below {WEAK_F:g}). Estimates and "
+                f"standard errors are unreliable; {self._weak_cure}"
+            )
+            yield Note(text, WeakInstrumentWarning)
+
+    @property
+    def _weak_cure(self) -> str:
+        if self._has_robust_set:
+            return "conf_set() stays valid."
+        return "IVQR.fit and LATE.fit give results with confidence sets that stay valid."
+
+    def _curvature(self, fact: facts.SharedCurvature) -> Iterator[Note]:
+        biased = (fact.shifts > _HARMFUL_SHIFT) & (fact.statistics > _SIGNIFICANT)
+        if biased.any() and self._is_first("curvature"):
+            text = (
+                f"The controls miss {fact.label}, which predicts both the instrument and the "
+                f"outcome. That biases the estimate for {fact.term!r}"
+                f"{_at(fact.quantiles[biased])}, by up to {fact.shifts[biased].max():.1f} standard "
+                "errors. Add products of the controls, or splines such as bs(x, df=5)."
+            )
+            yield Note(text, IdentificationWarning)
+
+    def _limit(self, fact: facts.Limit) -> Iterator[Note]:
+        biased = (fact.shifts > _HARMFUL_CENSORING) | (fact.reached > _MUCH_CENSORING)
+        if biased.any():
+            self._not_yet_named("mass", fact.quantiles, biased)
+            side, direction = ("ceiling", "lower") if fact.upper else ("floor", "higher")
+            text = (
+                f"A mass of {fact.outcome!r} ({fact.share:.1%} of rows) lies at its "
+                f"{side}, {fact.value:.6g}, which the fitted quantile reaches for up to "
+                f"{fact.reached[biased].max():.0%} of rows{_at(fact.quantiles[biased])}. The model "
+                "takes such censored outcomes at face value, so estimates there are biased and "
+                f"intervals miss. Use {direction} quantiles, leave out the values of the controls "
+                "that reach the limit, or use LocalQTE, whose quantiles inside it are unaffected."
+            )
+            yield Note(text, InferenceWarning)
+
+    def _masses(self, fact: facts.Masses) -> Iterator[Note]:
+        among = "" if fact.who is None else f"Among {fact.who}, "
+        least = np.maximum(cdf_noise(fact.size, fact.quantiles), max(fact.width, LEAST_HEAP))
+        on_fit = fact.on_fit - fact.width > least
+        if fact.values <= DISCRETE_VALUES and fact.size > 3 * fact.values:
+            text = (
+                f"{among}the outcome {fact.outcome!r} is discrete, with {fact.values} distinct "
+                "values. Standard errors assume a continuous outcome and are unreliable; LATE "
+                "estimates a mean effect on any outcome."
+            )
+            yield Note(_capitalised(text), InferenceWarning)
+            return
+        # Each arm has masses of its own, but a limit has been named for all rows.
+        fresh = on_fit if fact.who else self._not_yet_named("mass", fact.quantiles, on_fit)
+        if fresh.any():
+            text = (
+                f"{among}a mass of {fact.outcome!r} lies exactly at the fitted quantile,"
+                f"{_at(fact.quantiles[fresh])} (up to {fact.on_fit[fresh].max() / fact.size:.1%} "
+                "of rows). Standard errors there are unreliable; prefer quantiles away from the "
+                "mass."
+            )
+            yield Note(_capitalised(text), InferenceWarning)
+        near = (fact.nearby > _HARMFUL_HEAPS) & ~on_fit
+        if near.any() and not self._bootstrapped:
+            text = (
+                f"{among}a heap of {fact.outcome!r} lies near the fitted quantile,"
+                f"{_at(fact.quantiles[near])}. It inflates the estimated density, so standard "
+                "errors there are too small. Use cov_type='bootstrap', which needs no density."
+            )
+            yield Note(_capitalised(text), InferenceWarning)
+
+    def _tails(self, fact: facts.Tails) -> Iterator[Note]:
+        beyond = fact.size * np.minimum(fact.quantiles, 1 - fact.quantiles)
+        thin = beyond + 1e-9 < max(_TAIL_ROWS, fact.width)
+        if (thin := self._not_yet_named("tail", fact.quantiles, thin)).any():
+            text = (
+                f"Few rows (about {beyond.min():.0f}) lie beyond the extreme quantile,"
+                f"{_at(fact.quantiles[thin])}. Standard errors there are unreliable; use a less "
+                "extreme quantile or more data."
+            )
+            yield Note(text, InferenceWarning)
+
+    def _arm_rows(self, fact: facts.Arms) -> Iterator[Note]:
+        arm, worth = _thinner(fact.rows)
+        label, rows = fact.labels[arm], fact.rows[arm]
+        if fact.quantiles is None:
+            if worth < _TAIL_ROWS and self._is_first("rows"):
+                text = (
+                    f"Only {rows:.0f} of the rows count, once weighted, among the {label}. That is "
+                    "too few for a reliable standard error; more such rows are needed."
+                )
+                yield Note(text, InferenceWarning)
+            return
+        thin = worth * np.minimum(fact.quantiles, 1 - fact.quantiles) + 1e-9 < _TAIL_ROWS
+        if (thin := self._not_yet_named("tail", fact.quantiles, thin)).any():
+            text = (
+                f"The {label} are worth about {rows:,.0f} equally weighted rows, of which under "
+                f"{_TAIL_ROWS} lie beyond the quantile{_at(fact.quantiles[thin])}. Intervals there "
+                "can be too narrow; use a less extreme quantile or more data."
+            )
+            yield Note(text, InferenceWarning)
+
+    def _arm_clusters(self, fact: facts.Arms) -> Iterator[Note]:
+        if fact.clusters is None:
+            return
+        arm, worth = _thinner(fact.clusters)
+        if worth < _FEW_CLUSTERS_IN_AN_ARM and self._is_first("clusters"):
+            text = (
+                f"The {fact.labels[arm]} lie in about {fact.clusters[arm]:.0f} clusters, counted "
+                "by weight. With so few, standard errors tend to be too small however many "
+                "clusters there are in all; treat borderline results as inconclusive."
+            )
+            yield Note(text, InferenceWarning)
+
+    def _extrapolation(self, fact: facts.Extrapolation) -> Iterator[Note]:
+        for term, amount, error in zip(fact.terms, fact.amounts, self._std_errors, strict=True):
+            if abs(amount) > _MUCH_EXTRAPOLATED * error[0]:
+                text = (
+                    f"Of the average effect of {term!r}, {amount:.4g} comes from the tails beyond "
+                    f"ranks {fact.low:.3g} and {fact.high:.6g}, where the instruments say little. "
+                    "That part assumes that a tail has one shape under every treatment. trim=0.05 "
+                    "gives the average over the middle ranks, which does not."
+                )
+                yield Note(text, InferenceWarning)
+
+    def _not_yet_named(self, fault: str, quantiles: FloatArray, flags: BoolArray) -> BoolArray:
+        """Keep the flags of quantiles at which no note has named this fault, and record them."""
+        named = self._named.setdefault(fault, set())
+        if flags.any():
+            flags = flags & ~np.isin(quantiles, list(named))
+            named.update(quantiles[flags].tolist())
+        return flags
+
+    def _is_first(self, fault: str) -> bool:
+        return bool(self._not_yet_named(fault, np.zeros(1), np.array([True]))[0])
+
+
+def is_weak(fact: facts.ComplierShare) -> bool:
+    """Whether a share of compliers is small beside its standard error."""
+    return fact.share**2 < WEAK_F * fact.error**2
+
+
+def _thinner(counts: FloatArray) -> tuple[int, float]:
+    """Return the smaller arm, and its count over its share of the contrast's variance.
+
+    Two equal arms pool their evidence, while a lone thin one must stand by itself.
+    """
+    arm = int(counts.argmin())
+    return arm, float(counts[arm] * (1 + counts[arm] / (counts.max() or 1.0)))
+
+
+def _rejected_score(fact: facts.RejectedScore) -> Note:
+    if fact.known:
+        cure = (
+            "A known score is the chance of the instrument being on among the rows used, which "
+            "leaving out other arms or rows changes. Correct it, or use propensity='auto'."
+        )
+    elif fact.automatic:
+        cure = (
+            "No automatic fit passes. Write the missing terms among the controls, or pass a "
+            "classifier as propensity."
+        )
+    else:
+        cure = "Use propensity='auto', or write the missing terms among the controls."
+    text = (
+        f"The data reject the propensity score of {fact.variable!r} ({fact.label}): it misses "
+        f"{fact.misses} (p = {fact.pvalue:.1g}). Estimates that rest on it can be far off. {cure}"
+    )
+    return Note(text, IdentificationWarning)
+
+
+def _dominant_row(fact: facts.DominantRow) -> Iterator[Note]:
+    if fact.size < _ROWS_FOR_DOMINANCE or fact.share <= _DOMINANT_SHARE:
+        return
+    fault = f"makes {fact.share:.0%} of the variance, so the estimate and its error are fragile"
+    if fact.relative_weight > _HEAVY_WEIGHT:
+        text = (
+            f"One row, with {fact.relative_weight:.0f} times the usual weight, {fault}. Check that "
+            "row and the propensity score; a flexible one, such as 'series', may mend it."
+        )
+        yield Note(text, InferenceWarning)
+    else:
+        # A heavy tail widens the interval as it should, so it is only worth a warning at its worst.
+        text = f"One row {fault}. Check the outcome for errors, or estimate quantile effects."
+        yield Note(text, InferenceWarning if fact.share > _OVERWHELMING_SHARE else None)
+
+
+def _at(quantiles: FloatArray) -> str:
+    return "" if np.isnan(quantiles).any() else f" at {list_quantiles(quantiles)}"
+
+
+def _capitalised(text: str) -> str:
+    return text[0].upper() + text[1:]

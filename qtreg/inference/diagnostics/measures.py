@@ -1,0 +1,74 @@
+"""Measurements that several estimators offer as facts."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.special import ndtri
+
+from qtreg._typing import BoolArray, FloatArray
+from qtreg.inference.clusters import Clusters
+from qtreg.inference.density import Density
+from qtreg.inference.diagnostics.facts import Arms, DominantRow
+
+# Fewer tied rows than this are neither a heap nor a limit.
+LEAST_HEAP = 10
+
+
+def effective_count(weights: FloatArray) -> float:
+    """Return Kish's (sum w)^2 / sum w^2. Negative weights count against it."""
+    return max(float(weights.sum()), 0.0) ** 2 / (float(weights @ weights) or 1.0)
+
+
+def measure_arms(
+    labels: tuple[str, str],
+    second: BoolArray,
+    weights: FloatArray,
+    clusters: Clusters | None,
+    quantiles: FloatArray | None,
+) -> Arms:
+    """Count by weight the rows and clusters outside and inside the group ``second``."""
+    sides = [weights * ~second, weights * second]
+    rows = np.array([effective_count(side) for side in sides])
+    if clusters is None:
+        return Arms(labels, rows, None, quantiles)
+    counts = [effective_count(clusters.sums(side)) for side in sides]
+    return Arms(labels, rows, np.array(counts), quantiles)
+
+
+def binary_labels(name: str) -> tuple[str, str]:
+    """Name the rows at the two values of a binary variable."""
+    return f"rows with {name!r} off", f"rows with {name!r} on"
+
+
+def dominant_row(contributions: FloatArray, weights: FloatArray, on: BoolArray) -> DominantRow:
+    """Find the row that adds most to the variance of a contrast between ``on`` and the rest."""
+    squares = contributions**2
+    row = int(squares.argmax())
+    arms = [weights[(on == value) & (weights > 0)] for value in (on[row], ~on[row])]
+    share = float(squares[row] / (squares.sum() or 1.0))
+    return DominantRow(share, float(weights[row] / arms[0].mean()), min(map(len, arms)))
+
+
+def piled_limits(y: FloatArray) -> Iterator[tuple[bool, float, int]]:
+    """Yield each end of the outcome at which rows pile up: if it is the upper, its value, count."""
+    for upper, value in ((False, y.min()), (True, y.max())):
+        if (count := int(np.count_nonzero(y == value))) >= LEAST_HEAP:
+            yield upper, float(value), count
+
+
+def cdf_noise(size: int, quantiles: FloatArray) -> FloatArray:
+    """Return the standard deviation of the number of rows below each quantile."""
+    return np.sqrt(size * quantiles * (1 - quantiles))
+
+
+def heap_share(starts: FloatArray, ends: FloatArray, size: int, q: float) -> float:
+    """Return the default kernel's weight at ``q`` on heaps that span these ranks, from 0 to 1.
+
+    A heap counts once it is as large as the sampling error of the distribution function.
+    """
+    large = (ends - starts) * size > max(float(cdf_noise(size, np.array(q))), LEAST_HEAP)
+    reach = np.sqrt(5) * Density().per_unit_scale(size, q)
+    ranks = np.clip([starts[large], ends[large]], 0, 1)
+    u = np.clip((ndtri(ranks) - ndtri(q)) / reach, -1, 1)
+    integral = (3 * u - u**3) / 4
+    return float((integral[1] - integral[0]).sum())

@@ -1,0 +1,87 @@
+"""Refits on data with no effect, and how often they find one."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any, Protocol, Self
+
+import numpy as np
+
+from qtreg._typing import FloatArray, IntArray
+from qtreg.errors import QtregError
+from qtreg.inference.clusters import Clusters
+from qtreg.inference.covariance import Covariance
+from qtreg.inference.estimate import Estimate
+from qtreg.inference.parallel import parallel_map
+from qtreg.inference.uncertainty import draw_scale
+
+NullFit = Callable[[np.random.Generator], Estimate]
+# A full bootstrap in every refit would take hours, so the refits pool at least this many draws.
+_POOLED_DRAWS = 400
+
+
+class Refitter(Protocol):
+    """An estimator with its options, which can be run again on other treatments."""
+
+    def under_no_effect(self, clusters: Clusters | None) -> NullFit:
+        """Return a function that draws a treatment with no effect, and estimates that effect."""
+
+    def then(self, derive: Callable[[Any], Estimate]) -> Self:
+        """Return the refitter of an estimate that is derived from this one's."""
+
+
+@dataclass(frozen=True, eq=False)
+class _Replication:
+    """Returns the estimates, and under them their standard errors or some bootstrap errors."""
+
+    fit: NullFit
+    covariance: Covariance
+    places: IntArray
+    columns: IntArray
+    draws: int
+    seed: int
+
+    def __call__(self, number: int) -> FloatArray:
+        rng = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(number,)))
+        answer = np.full((1 + self.draws, len(self.places), len(self.columns)), np.nan)
+        wanted = np.ix_(self.places, self.columns)
+        # A refit that fails stays NaN, and is counted by whoever reads it.
+        with suppress(QtregError, np.linalg.LinAlgError):
+            estimate = self.fit(rng)
+            answer[0] = np.where(estimate.converged, estimate.params, np.nan)[wanted]
+            if (plan := self.covariance.resampling) is None:
+                answer[1] = self.covariance.uncertainty(estimate)[0].std_errors[wanted]
+                return answer
+            plan = replace(plan, seed=int(rng.integers(2**31)))
+            for draw in range(self.draws):
+                drawn = estimate.refit(estimate.weights * plan.multipliers(draw))
+                answer[1 + draw] = plan.shrinkage * (drawn - estimate.params)[wanted]
+        return answer
+
+
+def replicate(
+    refitter: Refitter,
+    covariance: Covariance,
+    places: IntArray,
+    columns: IntArray,
+    reps: int,
+    seed: int,
+    n_jobs: int | None,
+    progress: bool | None,
+) -> tuple[FloatArray, FloatArray]:
+    """Return placebo estimates and their standard errors, each as refits by terms by quantiles.
+
+    A bootstrapped error is common to all refits, each of which adds a few draws to it: the
+    warp-speed method of Giacomini, Politis and White (2013).
+    """
+    draws = 1 if covariance.resampling is None else min(-(-_POOLED_DRAWS // reps), 10)
+    fit = refitter.under_no_effect(covariance.clusters)
+    replication = _Replication(fit, covariance, places, columns, draws, seed)
+    found = np.array(
+        parallel_map(replication, range(reps), n_jobs=n_jobs, progress=progress, label="Placebo")
+    )
+    estimates = found[:, 0]
+    if covariance.resampling is None:
+        return estimates, found[:, 1]
+    pooled = draw_scale(found[:, 1:].reshape(-1, *estimates.shape[1:]))
+    return estimates, np.broadcast_to(pooled, estimates.shape)

@@ -1,0 +1,106 @@
+"""Estimates that are functions of the coefficients at all quantiles."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from qtreg._options import check_integer, list_quantiles
+from qtreg._typing import BoolArray, FloatArray, IntArray
+from qtreg.design.design import Design
+from qtreg.errors import ConvergenceWarning, IdentificationError, Note
+from qtreg.inference.clusters import Clusters
+from qtreg.inference.density import Density
+from qtreg.inference.diagnostics.facts import Fact
+from qtreg.inference.estimate import Estimate
+from qtreg.inference.influence import Influence, Rows
+from qtreg.models.linear import LinearEstimate
+
+_MANY_GAPS = 0.1
+_QUARTILES = np.array([0.25, 0.75])
+_CHUNK_CELLS = 2**20
+
+
+def rows_beyond_a_node(design: Design) -> float:
+    """Return the fewest rows that should lie beyond a quantile that is chosen by default."""
+    return 2.5 * max(10, len(design.terms))
+
+
+def choose_nodes(design: Design, points: Any, trim: float = 0.0) -> FloatArray:
+    """Return the midpoints of equal steps; by default as many as leave rows in each tail."""
+    if points is None:
+        points = int(np.clip(design.nobs // (2 * rows_beyond_a_node(design)), 10, 100))
+    return trim + (1 - 2 * trim) * (np.arange(check_integer("points", points, 3)) + 0.5) / points
+
+
+class ProcessEstimate(Estimate):
+    """A function of the coefficients at all quantiles, which are estimated at some nodes.
+
+    Nodes without a root borrow their neighbours' coefficients.
+    """
+
+    def __init__(self, process: LinearEstimate, quantiles: FloatArray) -> None:
+        self.process, self.quantiles, self.weights = process, quantiles, process.weights
+        self._filling = self._fill_gaps(process.converged)
+        self._coefs = process.params @ self._filling
+        gaps = process.quantiles[~process.converged]
+        many = len(gaps) > _MANY_GAPS * len(process.quantiles)
+        self.converged = np.full(len(quantiles), not many)
+        if len(gaps):
+            text = (
+                f"The fit did not converge at {len(gaps)} of {len(process.quantiles)} quantiles "
+                f"({list_quantiles(gaps)}), where neighbouring estimates stand in."
+            )
+            self.notes = (Note(text, ConvergenceWarning if many else None),)
+
+    def identification_facts(self, clusters: Clusters | None) -> Iterator[Fact]:
+        """Yield those of the underlying fit, with its own warnings but for those of gaps."""
+        yield from self.process.identification_facts(clusters)
+        notes = self.process.notes
+        yield from (note for note in notes if note.category not in (None, ConvergenceWarning))
+
+    def inference_facts(self, clusters: Clusters | None) -> Iterator[Fact]:
+        """Yield the masses at every node, and the rows behind the quantiles that matter most."""
+        yield self.process.masses()
+        is_mean = np.isnan(self.quantiles).any()
+        yield from self.process.sizes(clusters, _QUARTILES if is_mean else self.quantiles)
+
+    def _refit_process(self, weights: FloatArray) -> FloatArray:
+        coefs = self.process.refit(weights)
+        solved = ~np.isnan(coefs[0])
+        return coefs[:, solved] @ self._fill_gaps(solved)[solved]
+
+    def _combine(self, density: Density, loadings: FloatArray) -> "CombinedInfluence":
+        """Return the influence of sums over terms and nodes, given loadings in those last axes."""
+        return CombinedInfluence(self.process.influence(density), loadings @ self._filling.T)
+
+    def _fill_gaps(self, solved: BoolArray) -> FloatArray:
+        """Return the matrix that interpolates all nodes from the solved ones."""
+        if solved.mean() < 0.5:
+            raise IdentificationError(
+                "The fit converges at fewer than half of the quantiles, so the whole distribution "
+                "is not identified. Use stronger instruments, or fit single quantiles."
+            )
+        nodes = self.process.quantiles
+        return np.array(
+            [np.interp(nodes, nodes[solved], row[solved]) for row in np.eye(len(nodes))]
+        )
+
+
+class CombinedInfluence(Influence):
+    """Linear combinations of another influence, with loadings of shape (terms, q, *inner shape)."""
+
+    def __init__(self, inner: Influence, loadings: FloatArray) -> None:
+        self._inner, self.notes = inner, inner.notes
+        self.shape = (inner.shape[0], loadings.shape[0], loadings.shape[1])
+        self._terms = np.flatnonzero(loadings.any(axis=(0, 1, 3)))
+        self._nodes = np.flatnonzero(loadings.any(axis=(0, 1, 2)))
+        self._loadings = loadings[:, :, self._terms][..., self._nodes]
+
+    def block(self, rows: Rows, terms: IntArray, columns: IntArray) -> FloatArray:
+        """Return the combined contributions, in chunks that keep the inner blocks small."""
+        rows = np.arange(*rows.indices(self.shape[0])) if isinstance(rows, slice) else rows
+        loadings = self._loadings[terms][:, columns]
+        chunks = np.array_split(rows, len(rows) * loadings[0, 0].size // _CHUNK_CELLS + 1)
+        inner = (self._inner.block(chunk, self._terms, self._nodes) for chunk in chunks)
+        return np.concatenate([np.tensordot(each, loadings, ((1, 2), (2, 3))) for each in inner])

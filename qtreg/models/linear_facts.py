@@ -1,0 +1,217 @@
+"""The facts that a linear quantile fit offers about its outcome, its arms and its controls."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from qtreg._typing import FloatArray
+from qtreg.design.design import Design
+from qtreg.inference.clusters import Clusters
+from qtreg.inference.diagnostics import facts
+from qtreg.inference.diagnostics.measures import (
+    LEAST_HEAP,
+    binary_labels,
+    cdf_noise,
+    heap_share,
+    measure_arms,
+    piled_limits,
+)
+from qtreg.inference.moments import QuantileMoments
+from qtreg.smoothers.base import row_blocks
+from qtreg.smoothers.curvature import (
+    AddedTerms,
+    CurvatureTerms,
+    design_effect,
+    generalised_inverse,
+    tested_rows,
+)
+
+
+def limits(
+    design: Design, params: FloatArray, quantiles: FloatArray, variation: FloatArray | None
+) -> Iterator[facts.Limit]:
+    """Yield each limit of the outcome, with the bias from the fitted quantiles that reach it.
+
+    Beyond a limit, a row's score is q - 1 or q for certain, where its mean should be zero. The sum
+    of those scores times ``variation``, the instruments given the controls, biases the effects.
+    Without instruments every coefficient matters, and the plain sum stands for them.
+    """
+    for upper, value, count in piled_limits(design.y):
+        loads = np.ones((design.nobs, 1))
+        loads = loads if variation is None else np.hstack([loads, variation])
+        loads *= design.weights[:, None]
+        side, slack = (1 if upper else -1), 1e-9 * np.ptp(design.y)
+        totals = np.zeros((len(quantiles), loads.shape[1]))
+        for rows in row_blocks(design.nobs):
+            beyond = side * (params.T @ design.regressors[rows].T - value) >= -slack
+            totals += beyond @ loads[rows]
+        shifts = np.abs(totals / np.linalg.norm(loads, axis=0))
+        shifts = shifts[:, 0] if variation is None else shifts[:, 1:].max(axis=1)
+        shifts *= np.abs(upper - quantiles) / np.sqrt(quantiles * (1 - quantiles))
+        reached = totals[:, 0] / design.weights.sum()
+        share = count / design.nobs
+        yield facts.Limit(design.outcome, upper, value, share, quantiles, reached, shifts)
+
+
+def masses(
+    design: Design, moments: QuantileMoments, params: FloatArray, quantiles: FloatArray
+) -> facts.Masses:
+    """Count the rows on each fit, and weigh the heaps of residuals beside it."""
+    values, counts = np.unique(design.y, return_counts=True)
+    least = max(float(cdf_noise(design.nobs, quantiles).min()), LEAST_HEAP)
+    nearby = np.zeros(len(quantiles))
+    # Only rows with equal outcomes and equal regressors heap their residuals.
+    if counts.max() > least:
+        heaped = np.isin(design.y, values[counts > least])
+        mixture = design.y[heaped] + design.regressors[heaped] @ params.mean(axis=1)
+        if np.unique(mixture, return_counts=True)[1].max() > least:
+            pairs = zip(params.T, quantiles, strict=True)
+            nearby = np.array([_heaps_near(moments.residuals(coef), q) for coef, q in pairs])
+    on_fit = moments.ties(params).astype(float)
+    width = len(design.terms)
+    return facts.Masses(design.outcome, design.nobs, len(values), quantiles, on_fit, nearby, width)
+
+
+def _heaps_near(residuals: FloatArray, q: float) -> float:
+    scale = np.abs(residuals).mean() or 1.0
+    counts = np.unique((residuals / scale).round(9), return_counts=True)[1]
+    ends = np.cumsum(counts) / len(residuals)
+    return heap_share(ends - counts / len(residuals), ends, len(residuals), q)
+
+
+def dummy_arms(
+    design: Design, clusters: Clusters | None, quantiles: FloatArray
+) -> list[facts.Arms]:
+    """Measure the two groups of each dummy, thinnest first.
+
+    The levels of a factor with several are left out: they are seldom the point, and often small.
+    """
+    factors = Counter(term.partition("[")[0] for term in design.terms)
+    found = []
+    for term, column in zip(design.terms, design.regressors.T, strict=True):
+        if factors[term.partition("[")[0]] == 1 and _has_two_values(column):
+            on = column == column.max()
+            found.append(measure_arms(binary_labels(term), on, design.weights, clusters, quantiles))
+    return sorted(found, key=lambda arms: arms.rows.min())
+
+
+def _has_two_values(column: FloatArray) -> bool:
+    if len(set(column[:32].tolist())) > 2:
+        return False
+    low, high = column.min(), column.max()
+    return bool(low < high and ((column == low) | (column == high)).all())
+
+
+def instrument_arms(
+    design: Design, variation: FloatArray, clusters: Clusters | None, quantiles: FloatArray
+) -> Iterator[facts.Arms]:
+    """Measure the rows on each side of the instruments, weighted as they enter each effect.
+
+    ``variation`` holds the fitted endogenous terms less their regression on the controls.
+    """
+    binary = design.instruments.shape[1] == 1 and _has_two_values(design.instruments[:, 0])
+    for term, column in zip(design.roles.endogenous, variation.T, strict=True):
+        if binary:
+            labels = binary_labels(design.instrument_names[0])
+            on = design.instruments[:, 0] == design.instruments.max()
+        else:
+            lead = "rows in which the instruments"
+            labels, on = (f"{lead} lower {term!r}", f"{lead} raise {term!r}"), column > 0
+        yield measure_arms(labels, on, design.weights * np.abs(column), clusters, quantiles)
+
+
+class CurvatureCheck:
+    """The bias from curvature in the controls that the instrument and the outcome share.
+
+    A linear model identifies an effect from sum w r psi = 0, where r is the instrument less its
+    linear regression on the controls, and psi = q - 1{residual < 0}. That holds if either r or psi
+    has mean zero given the controls. If both depend on a nonlinear term g, the sum of w g psi is
+    what the effect has absorbed.
+
+    Parameters
+    ----------
+    instruments, treatments
+        One column of each for every one of ``terms``.
+    weights, noise
+        The weights of the fit, and those whose squares give a sum's variance.
+    """
+
+    def __init__(
+        self,
+        controls: FloatArray,
+        names: Sequence[str],
+        instruments: FloatArray,
+        treatments: FloatArray,
+        weights: FloatArray,
+        noise: FloatArray,
+    ) -> None:
+        self._size = len(weights)
+        self._rows = rows = tested_rows(len(weights))
+        self._controls, self._names = controls, names
+        self._weights, self._noise = weights[rows], np.abs(noise[rows])
+        self._basis = np.ascontiguousarray(controls[rows].T)
+        if (constant := np.ptp(self._basis, axis=1) == 0).any():
+            # Centring changes no regression, and spares the digits of a column with a huge level.
+            self._basis = self._basis - self._basis.mean(axis=1, keepdims=True) * ~constant[:, None]
+        weighted = self._basis * self._weights
+        slopes = generalised_inverse(weighted @ self._basis.T) @ (weighted @ instruments[rows])
+        variation = instruments[rows].T - slopes.T @ self._basis
+        self._treatments = treatments[rows]
+        # Each of these moves one effect alone.
+        self._duals = np.linalg.pinv((variation * self._weights) @ self._treatments) @ variation
+
+    def facts(
+        self,
+        terms: Sequence[str],
+        moments: QuantileMoments,
+        params: FloatArray,
+        quantiles: FloatArray,
+        clusters: Clusters | None,
+    ) -> Iterator[facts.SharedCurvature]:
+        """Yield the bias of each term's coefficient, at each quantile."""
+        rows, weights = self._rows, self._weights
+        groups = None if clusters is None else clusters.codes[rows]
+        y, regressors = moments.y[rows], np.asfortranarray(moments.regressors[rows])
+        for term, dual in zip(terms, self._duals, strict=True):
+            scores = weights * dual
+            variances = (self._noise * dual) ** 2
+            curvature = CurvatureTerms(self._controls, self._names, scores, variances)
+            if not curvature.candidates:
+                return
+            tests = AddedTerms(self._basis, curvature(rows), scores, variances, weights)
+            weighted = tests.terms * weights
+            inverse = generalised_inverse(weighted @ tests.terms.T)
+            curve = inverse @ tests.totals @ tests.terms
+            # Fitting the effects takes this part out of the sum of w g psi.
+            net = curve - ((weights * curve) @ self._treatments) @ self._duals
+            effect_spread = np.linalg.norm(self._noise * dual)
+            net_spread = np.linalg.norm(self._noise * net)
+            shifts, statistics = np.zeros((2, len(quantiles)))
+            for column, q in enumerate(quantiles):
+                psi = q - (y < regressors @ params[:, column])
+                loadings = inverse @ (weighted @ psi)
+                bias = abs(loadings @ tests.totals)
+                deviation = np.sqrt(q * (1 - q))
+                errors = np.array(
+                    [
+                        deviation * effect_spread,
+                        deviation * net_spread,
+                        np.sqrt(max(loadings @ tests.covariance @ loadings, 0)),
+                    ]
+                )
+                if groups is not None:
+                    shared = loadings @ tests.terms
+                    parts = dual * psi, net * (psi - shared), shared * (dual - curve)
+                    errors *= np.sqrt([design_effect(weights * part, groups) for part in parts])
+                if errors.min() > 0:
+                    shifts[column] = bias / errors[0] * np.sqrt(self._size / len(y))
+                    statistics[column] = bias / errors[1:].max()
+            yield facts.SharedCurvature(
+                term, _plainest_label(curvature, tests), quantiles, shifts, statistics
+            )
+
+
+def _plainest_label(curvature: CurvatureTerms, tests: AddedTerms) -> str:
+    strengths = tests.totals**2 / np.maximum(tests.covariance.diagonal(), 1e-300)
+    return max(curvature.candidates, key=lambda each: strengths[each.columns].max()).label

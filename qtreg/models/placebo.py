@@ -1,0 +1,179 @@
+"""New instruments and treatments for the user's own outcomes and controls.
+
+They are drawn from models of Z given X, and of D given Z and X, with noise that owes nothing to
+the outcome. Their effect is therefore zero, whether or not those models are right.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+from scipy.special import expit, ndtr
+
+from qtreg._typing import FloatArray, IntArray
+from qtreg.design.design import Design
+from qtreg.errors import UnavailableError
+from qtreg.inference.clusters import Clusters
+from qtreg.inference.estimate import Estimate
+from qtreg.inference.placebo import NullFit
+from qtreg.smoothers.curvature import design_effect
+from qtreg.smoothers.projection import basis_with_constant
+from qtreg.smoothers.splines import MeanFit, controls_matter, fit_linear, fit_logit, grow_splines
+from qtreg.solvers.binary import BinaryRegression
+from qtreg.solvers.orthonormal import least_squares
+
+_ROWS_PER_CONTROL = 10
+# Residuals that clusters make this much more variable change sign cluster by cluster.
+_CLUSTERED_RESIDUALS = 1.5
+
+
+@dataclass(frozen=True, eq=False)
+class DesignRefitter:
+    """An estimator with its options, and the design on which it ran.
+
+    Attributes
+    ----------
+    chance
+        P(Z = 1 | X), if the study's design fixed it and the data agree.
+    """
+
+    design: Design
+    estimator: Callable[[Design, Clusters | None], Estimate]
+    chance: FloatArray | None = None
+    derivations: tuple[Callable[[Any], Estimate], ...] = ()
+
+    def then(self, derive: Callable[[Any], Estimate]) -> Self:
+        """Return the refitter of an estimate that is derived from this one's."""
+        return replace(self, derivations=(*self.derivations, derive))
+
+    def under_no_effect(self, clusters: Clusters | None) -> NullFit:
+        """Return a function that draws a treatment with no effect, and estimates that effect."""
+        return partial(self._fit, NullDesign(self.design, clusters, self.chance), clusters)
+
+    def _fit(
+        self, null: "NullDesign", clusters: Clusters | None, rng: np.random.Generator
+    ) -> Estimate:
+        estimate = self.estimator(null.draw(rng), clusters)
+        for derive in self.derivations:
+            estimate = derive(estimate)
+        return estimate
+
+
+class NullDesign:
+    """Draws designs that keep the outcome, the controls and the weights.
+
+    One binary column is drawn afresh from its probabilities. Other columns keep their fitted
+    values, and their residuals change sign at random, all columns of a row together.
+    """
+
+    def __init__(
+        self, design: Design, clusters: Clusters | None, chance: FloatArray | None
+    ) -> None:
+        self._design = design
+        self._groups = None if clusters is None else clusters.codes
+        z, d, weights = design.instruments, design.endog, design.weights
+        fits = [self._model(column, weights) for column in z.T]
+        self._z_fitted = np.column_stack([fit.fitted for fit in fits])
+        if chance is not None:
+            self._z_fitted = chance[:, None]
+        if ((z - self._z_fitted).std(axis=0) < 1e-3 * z.std(axis=0)).any():
+            raise UnavailableError(
+                "The controls determine an instrument, so no other values of it can be drawn. "
+                "The placebo needs instruments that vary given the controls."
+            )
+
+        self._by_arm = None
+        self._basis = basis_with_constant(np.hstack([design.controls, *(f.basis for f in fits)]))
+        regressors = np.hstack([self._basis, z])
+        if _is_binary(z) and _is_binary(d):
+            self._by_arm = [self._model(d[:, 0], weights * (z[:, 0] == v)).fitted for v in (0, 1)]
+        elif _is_binary(d):
+            self._slopes = BinaryRegression(regressors, weights).solve(d[:, 0]).coef[:, None]
+        else:
+            self._slopes = least_squares(regressors, d, weights)
+        self._z_noise = _Noise(z, self._z_fitted, self._groups)
+        self._d_noise = _Noise(d, self._treatment_given(z), self._groups)
+
+    def draw(self, rng: np.random.Generator) -> Design:
+        """Return the design with new instruments and endogenous columns."""
+        design, noises = self._design, (self._z_noise, self._d_noise)
+        by_cluster = any(noise.signs_by_cluster for noise in noises)
+        signs = rng.choice([-1.0, 1.0], design.nobs)
+        if by_cluster and self._groups is not None:
+            signs = signs[self._groups]
+        z = self._z_noise.around(self._z_fitted, signs, rng)
+        regressors = design.regressors.copy(order="F")
+        regressors[:, design.endogenous] = self._d_noise.around(
+            self._treatment_given(z), signs, rng
+        )
+        return replace(design, regressors=regressors, instruments=z)
+
+    def _treatment_given(self, z: FloatArray) -> FloatArray:
+        if self._by_arm is not None:
+            return np.where(z[:, 0] == 1, self._by_arm[1], self._by_arm[0])[:, None]
+        index = np.hstack([self._basis, z]) @ self._slopes
+        return expit(index) if _is_binary(self._design.endog) else index
+
+    def _model(self, response: FloatArray, weights: FloatArray) -> MeanFit:
+        """Fit a column's mean, at the level at which it varies, no more flexibly than it needs."""
+        controls, groups = self._design.controls, self._groups
+        if groups is None or not _is_constant_within(response, groups):
+            return _fit_mean(controls, response, weights)
+        firsts = np.unique(groups, return_index=True)[1]
+        shared = np.array([_is_constant_within(column, groups) for column in controls.T], bool)
+        mean_weights = np.bincount(groups, weights) / np.bincount(groups)
+        fit = _fit_mean(controls[firsts][:, shared], response[firsts], mean_weights)
+        return MeanFit(*(part[groups] for part in fit))
+
+
+class _Noise:
+    """What is random in some columns, and how much of it a cluster's rows share."""
+
+    def __init__(self, values: FloatArray, fitted: FloatArray, groups: IntArray | None) -> None:
+        self._binary, self._residuals, self._groups = _is_binary(values), values - fitted, groups
+        inflation = max(design_effect(column, groups) for column in self._residuals.T)
+        self.signs_by_cluster = not self._binary and inflation > _CLUSTERED_RESIDUALS
+        self._correlation = 0.0
+        if groups is not None and all(_is_constant_within(x, groups) for x in values.T):
+            self._correlation, self.signs_by_cluster = 1.0, not self._binary
+        elif groups is not None:
+            others = max(float(np.bincount(groups)[groups].mean()) - 1, 1e-9)
+            # Normal variables with this correlation give their signs the observed one.
+            self._correlation = float(np.sin(np.pi / 2 * min((inflation - 1) / others, 1)))
+
+    def around(self, fitted: FloatArray, signs: FloatArray, rng: np.random.Generator) -> FloatArray:
+        if not self._binary:
+            return fitted + signs[:, None] * self._residuals
+        own, shared = rng.standard_normal((2, len(fitted)))
+        if self._groups is not None:
+            correlation = self._correlation
+            own = np.sqrt(1 - correlation) * own + np.sqrt(correlation) * shared[self._groups]
+        return (ndtr(own)[:, None] < fitted).astype(float)
+
+
+def _fit_mean(controls: FloatArray, response: FloatArray, weights: FloatArray) -> MeanFit:
+    """Use the controls only on evidence: fitted noise would pass for confounding."""
+    constant, used = np.ones((len(response), 1)), response[weights > 0]
+    if np.ptp(used) == 0:
+        zeros = np.zeros(len(response))
+        return MeanFit(constant, zeros + used[0], zeros, zeros)
+    fitter = fit_logit if _is_binary(response[:, None]) else fit_linear
+    linear_width = basis_with_constant(controls).shape[1]
+    needed = controls_matter(controls, response, weights)
+    if needed or len(used) >= _ROWS_PER_CONTROL * linear_width:
+        fit = grow_splines(controls, response, weights, fitter)
+        if needed or fit.basis.shape[1] > linear_width:
+            return fit
+    return fitter(constant, response, weights)
+
+
+def _is_binary(columns: FloatArray) -> bool:
+    return columns.shape[1] == 1 and bool(((columns == 0) | (columns == 1)).all())
+
+
+def _is_constant_within(values: FloatArray, groups: IntArray) -> bool:
+    one_of_each = np.empty(groups.max() + 1)
+    one_of_each[groups] = values
+    return np.array_equal(one_of_each[groups], values)

@@ -1,0 +1,170 @@
+"""Which form of the estimator the data can bear, and what is still in doubt about it."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import ndtri
+
+from qtreg._typing import BoolArray, FloatArray
+from qtreg._weighted import weighted_quantiles
+from qtreg.design.design import Design
+from qtreg.errors import IdentificationWarning, Note
+from qtreg.inference.clusters import Clusters
+from qtreg.inference.diagnostics.facts import Fact
+from qtreg.models.plugin.first_steps import FirstSteps, Specification, share_below
+from qtreg.models.plugin.fits import Fits
+from qtreg.models.plugin.identification import Assumptions
+from qtreg.models.plugin.pooled import PooledSteps, Strata
+from qtreg.models.plugin.splits import Split, binary_design
+from qtreg.smoothers.base import varying_columns
+from qtreg.smoothers.curvature import bounded, design_effect
+from qtreg.solvers.orthonormal import least_squares
+
+METHODS = ("auto", "rowwise", "pooled")
+
+# Sound fits have improper complier distributions in a few rows in a hundred, biased ones in most.
+_MANY_IMPROPER = 0.15
+_CHECKED_RANKS = np.array([0.2, 0.5, 0.8])
+_MISFIT = 2.5
+_STRATA_LEVEL = 0.01
+_F_IN_A_STRATUM = 50
+_MOST_STRATA = 8
+# The bias from uneven selection is of second order: in standard errors it grows as z^2 / sqrt(F).
+_HARMFUL_UNEVENNESS = 0.5
+
+
+class CheckedFit:
+    """The estimator with one binary instrument, and the checks of it.
+
+    Attributes
+    ----------
+    cells
+        The paper's first steps, which the checks use whichever form is fitted.
+    fits
+        The form that gives the estimates.
+    notes
+        Why that form was chosen.
+    """
+
+    def __init__(
+        self, design: Design, specification: Specification, method: str, clusters: Clusters | None
+    ) -> None:
+        self.design, self.specification = design, specification
+        self._method, self._clusters = method, clusters
+        self.cells = FirstSteps(specification, design.instruments[:, 0] == 1)
+        self.assumptions = Assumptions(design, self.cells)
+        self.fits = Fits(self.cells, self.assumptions.watch)
+        self.notes: list[Note] = []
+        self._varying = varying_columns(specification.x)
+        # Without controls the two forms are the same estimator.
+        fault = self._rowwise_fault(clusters) if self._varying and method == "auto" else None
+        if fault is not None:
+            text = f"The closed form is pooled over the rows, since row by row {fault}."
+            self.notes.append(Note(text))
+        if fault is not None or method == "pooled":
+            self._pool(self.cells.on)
+
+    @property
+    def is_pooled(self) -> bool:
+        """Whether the estimates come from the pooled form."""
+        return isinstance(self.fits.point.steps, PooledSteps)
+
+    def with_split(self, split: Split) -> "CheckedFit":
+        """Return the fit with another binary instrument."""
+        design = replace(binary_design(self.design, split), instrument_names=(split.rule,))
+        return CheckedFit(design, self.specification, self._method, self._clusters)
+
+    def exogenous(self) -> "CheckedFit":
+        """Return the fit with the treatment as its own instrument."""
+        return self.with_split(Split(self.specification.treated, self.design.roles.endogenous[0]))
+
+    def facts(self, clusters: Clusters | None) -> Iterator[Fact]:
+        """Yield the checks of the assumptions, and signs that the chosen form is biased."""
+        yield from self.assumptions.facts(clusters, self.is_pooled)
+        if not self._varying or self.assumptions.is_weak(clusters):
+            return
+        if self.is_pooled:
+            yield from self._uneven_selection(clusters)
+        elif (fault := self._rowwise_fault(clusters)) is not None:
+            text = f"The estimates are probably biased: row by row {fault}. Use method='pooled'."
+            yield Note(text, IdentificationWarning)
+
+    def _rowwise_fault(self, clusters: Clusters | None) -> str | None:
+        if (improper := self.assumptions.improper_share) > _MANY_IMPROPER:
+            return (
+                f"the compliers' distributions are too noisy, and leave [0, 1] for {improper:.0%} "
+                "of rows"
+            )
+        # The model says that ranks are independent of the instrument, given the controls.
+        worst = max(
+            abs(self._statistic(below, clusters))
+            for below in share_below(self.fits.ranks, _CHECKED_RANKS).T
+        )
+        if worst > _MISFIT:
+            return f"the fitted ranks still depend on the instrument (z = {worst:.1f})"
+        return None
+
+    def _pool(self, on: BoolArray) -> None:
+        """Pool all rows, and then in strata if selection differs along some control."""
+        specification, score = self.specification, self.assumptions.score
+        self.fits = Fits(PooledSteps(specification, on, score, None))
+        if not self._varying:
+            return
+        statistic, direction, label = self._most_uneven(self._clusters)
+        count = int(min(self.assumptions.strength(self._clusters) / _F_IN_A_STRATUM, _MOST_STRATA))
+        if count < 2 or statistic < self._critical_value:
+            return
+        index = specification.x @ direction
+        cuts = _cuts_between_values(index, specification.weights, count)
+        strata = Strata(direction, cuts)
+        if np.bincount(2 * strata.of(specification.x) + on, minlength=2 * len(cuts) + 2).all():
+            self.fits = Fits(PooledSteps(specification, on, score, strata))
+            text = f"Selection varies with {label}, so it is pooled in {len(cuts) + 1} strata."
+            self.notes.append(Note(text))
+
+    def _uneven_selection(self, clusters: Clusters | None) -> Iterator[Note]:
+        statistic, _, label = self._most_uneven(clusters)
+        size = statistic**2 / np.sqrt(self.assumptions.strength(clusters))
+        if statistic > self._critical_value and size > _HARMFUL_UNEVENNESS:
+            text = (
+                f"Selection into treatment, or the fit of the outcome, varies with {label} (z = "
+                f"{statistic:.1f}) in a way that the pooled closed form misses. Estimates may be "
+                "biased, most in the tails. Add flexible terms in it, or fit its subgroups apart."
+            )
+            yield Note(text, IdentificationWarning)
+
+    def _most_uneven(self, clusters: Clusters | None) -> tuple[float, FloatArray, str]:
+        """Find the control, or index of take-up, along which the instrument most moves ranks."""
+        x, weights = self.specification.x, self.specification.weights
+        treated = self.specification.treated[:, None].astype(float)
+        take_up = least_squares(np.column_stack([x, self.cells.on]), treated, weights)[:-1, 0]
+        names = self.design.roles.controls
+        directions = [(np.eye(x.shape[1])[j], repr(names[j])) for j in self._varying]
+        ranks = self.fits.ranks.mean(axis=1) - 0.5
+        found = []
+        for direction, label in [*directions, (take_up, "the chance of treatment")]:
+            index = x @ direction
+            index = index - np.average(index, weights=weights)
+            statistic = self._statistic(ranks * bounded(index / (index.std() or 1.0)), clusters)
+            found.append((round(abs(statistic), 6), direction, label))
+        return max(found, key=lambda each: each[0])
+
+    @property
+    def _critical_value(self) -> float:
+        return float(-ndtri(_STRATA_LEVEL / 2 / (len(self._varying) + 1)))
+
+    def _statistic(self, values: FloatArray, clusters: Clusters | None) -> float:
+        """Return the z statistic of the instrument's effect on the mean of some values."""
+        weights = self.specification.weights
+        parts = self.assumptions.contrast * (values - np.average(values, weights=weights))
+        inflation = design_effect(parts - parts.mean(), clusters.codes if clusters else None)
+        return float(parts.sum() / (np.sqrt(inflation * (parts @ parts)) or 1.0))
+
+
+def _cuts_between_values(index: FloatArray, weights: FloatArray, count: int) -> FloatArray:
+    """Cut an index into at most so many equal parts, never at a value that rounding could move."""
+    values = np.unique(index.round(10))
+    wanted = weighted_quantiles(index, weights, np.arange(1, count) / count)
+    above = np.searchsorted(values, wanted.round(10), side="right").clip(1, len(values) - 1)
+    return np.unique((values[above - 1] + values[above]) / 2)

@@ -1,0 +1,108 @@
+"""The closed form applied once, to ranks, instead of at every row of controls.
+
+Wüthrich (2019) divides a difference of fitted distributions by the share of compliers at each x,
+and inverts the result. With few compliers that magnifies every error of the fits, and inverting
+turns the errors into a bias that averaging over the rows does not remove.
+
+Here H_d(y | x) = P(Y <= y | D = d, x) is fitted in each treatment arm, and the potential
+distributions are F_d(y | x) = G_d(H_d(y | x)). The distortions G_0 and G_1 undo selection. They are
+the closed form, without controls, for the ranks H_D(Y | X), in rows weighted by 1 / P(Z | X). They
+are common to all rows of a stratum, which assumes that selection acts alike on the ranks there.
+"""
+
+import copy
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy.special import expit
+
+from qtreg._typing import BoolArray, FloatArray, IntArray
+from qtreg.errors import IdentificationError
+from qtreg.models.plugin.closed_form import Observables, potential_cdfs
+from qtreg.models.plugin.first_steps import Specification, inverse_chances, own_ranks, share_below
+from qtreg.smoothers.base import Score
+
+# Dense near 0 and 1, where means are decided.
+_RANKS = np.append(expit(np.linspace(-9, 9, 121)), 1.0)
+
+
+class Strata(NamedTuple):
+    """Groups of rows, between increasing ``cuts`` of the index ``x @ direction``."""
+
+    direction: FloatArray
+    cuts: FloatArray
+
+    def of(self, x: FloatArray) -> IntArray:
+        """Return each row's stratum."""
+        return np.searchsorted(self.cuts, x @ self.direction)
+
+
+class PooledSteps:
+    """The two observed distributions H_d, and their distortions G_d in each stratum."""
+
+    def __init__(
+        self, specification: Specification, on: BoolArray, score: Score, strata: Strata | None
+    ) -> None:
+        self.specification, self.on, self._score = specification, on, score
+        self.strata = strata or Strata(np.zeros(specification.x.shape[1]), np.zeros(0))
+        weights = specification.weights * inverse_chances(score.fitted, on)
+        weighted = replace(specification, weights=weights)
+        self._observed = [weighted.fit_cell(specification.treated == d) for d in (0, 1)]
+        self._distortions = self._distort(weights)
+
+    def potential(self, x: FloatArray) -> Iterator[tuple[slice, list[FloatArray]]]:
+        """Yield both potential distributions at the rows of ``x``, block by block."""
+        ranks, strata = np.append(0.0, _RANKS), self.strata.of(x)
+        for rows in self.specification.blocks(len(x)):
+            cdfs = [observed.cdf(x[rows]) for observed in self._observed]
+            for stratum in np.unique(strata[rows]):
+                inside = strata[rows] == stratum
+                for cdf, distortions in zip(cdfs, self._distortions, strict=True):
+                    cdf[inside] = np.interp(cdf[inside], ranks, np.append(0, distortions[stratum]))
+            yield rows, cdfs
+
+    def refit(self, weights: FloatArray) -> Self:
+        """Return the steps under other weights, with the same strata."""
+        weights = weights * inverse_chances(self._score.refit(weights).fitted, self.on)
+        other = copy.copy(self)
+        other._observed = [observed.refit(weights) for observed in self._observed]
+        other._distortions = other._distort(weights)
+        return other
+
+    @property
+    def state(self) -> FloatArray:
+        """All that ``potential`` needs, as one vector."""
+        return np.concatenate([*(each.state for each in self._observed), self._distortions.ravel()])
+
+    def restored(self, state: FloatArray) -> Self:
+        """Return the steps of the refit that had this ``state``."""
+        *parts, distortions = np.split(state, np.cumsum([len(x.state) for x in self._observed]))
+        other = copy.copy(self)
+        other._observed = [x.restored(part) for x, part in zip(self._observed, parts, strict=True)]
+        other._distortions = distortions.reshape(self._distortions.shape)
+        return other
+
+    def _distort(self, weights: FloatArray) -> FloatArray:
+        """Return G as arms by strata by ranks."""
+        specification, count = self.specification, len(self.strata.cuts) + 1
+        groups = self.on * count + self.strata.of(specification.x)
+        masses = np.zeros((2, 2 * count, len(_RANKS)))
+        for d, observed in enumerate(self._observed):
+            members = np.flatnonzero(specification.treated == d)
+            for block in specification.blocks(len(members)):
+                rows = members[block]
+                cdfs = observed.cdf(specification.x[rows])
+                ranks = own_ranks(cdfs, np.arange(len(rows)), specification.gaps[rows])
+                below = share_below(ranks, _RANKS)
+                below[:, -1] = 1.0
+                membership = groups[rows] == np.arange(2 * count)[:, None]
+                masses[d] += (membership * weights[rows]) @ below
+        by_cell = masses.reshape(2, 2, count, -1)
+        sizes = by_cell[..., -1]
+        if not (sizes.sum(axis=0).all() and sizes.sum(axis=(1, 2)).all()):
+            raise IdentificationError("The treatment or the instrument has only one value left.")
+        cells = by_cell / np.where(sizes > 0, sizes, 1.0)[..., None]
+        seen = Observables(sizes[1] / sizes.sum(axis=0), [list(arm) for arm in cells])
+        return np.array(potential_cdfs(seen))

@@ -1,0 +1,204 @@
+"""Tests of a propensity score against the data."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtrc, fdtrc, logit
+
+from qtreg._typing import FloatArray, IntArray
+from qtreg.smoothers.base import Score, row_blocks
+from qtreg.smoothers.curvature import (
+    AddedTerms,
+    Candidate,
+    CurvatureTerms,
+    bounded,
+    design_effect,
+    generalised_inverse,
+    tested_rows,
+)
+from qtreg.smoothers.projection import basis_with_constant
+
+# The level of the test against all departures together.
+LEVEL = 0.001
+# The level against the one departure that biases the estimate, if by a standard error or more.
+_HARMFUL_LEVEL = 0.02
+_HARMFUL_SHIFT = 1.0
+_OUTCOME_BINS = 32
+_EDGE = 1e-4
+
+
+class Misfit(NamedTuple):
+    """What a score misses, in words, and the p-value of that."""
+
+    label: str
+    pvalue: float
+
+
+class _Departure(NamedTuple):
+    """A test as if rows were independent, and the rows' parts of its score for the clusters."""
+
+    label: str
+    statistic: float
+    degrees: int
+    rivals: int
+    contributions: FloatArray
+    rows: slice
+
+    def misfit(self, groups: IntArray | None) -> Misfit:
+        codes = None if groups is None else groups[self.rows]
+        inflation = design_effect(self.contributions, codes)
+        pvalue = chdtrc(self.degrees, self.statistic)
+        if codes is not None and inflation > 1:
+            ratio = self.statistic / inflation / self.degrees
+            pvalue = fdtrc(self.degrees, max(np.count_nonzero(np.bincount(codes)) - 1, 1), ratio)
+        return Misfit(self.label, min(float(pvalue) * self.rivals, 1.0))
+
+
+class SpecificationTest:
+    """Score tests that Z - p(X) is unrelated to functions of the controls.
+
+    One test looks everywhere: at the square and cube of the index, at curves in each control and at
+    their products, with Bonferroni's correction. A departure too slight for it can still bias an
+    estimate if the outcome bends in the same way. So a second test looks in that direction alone.
+
+    Parameters
+    ----------
+    outcome
+        Only its ranks are used. Without it there is no second test.
+    on_only
+        Whether the estimand concerns the rows with the instrument on.
+    """
+
+    def __init__(
+        self,
+        score: Score,
+        controls: FloatArray,
+        names: Sequence[str],
+        z: FloatArray,
+        weights: FloatArray,
+        outcome: FloatArray | None = None,
+        on_only: bool = False,
+    ) -> None:
+        self._likeliest = self._harmful = None
+        if (model := score.index_model()) is None:
+            return
+        data = _Rows(score.fitted, *model, controls, names, z, weights)
+        tests = [(each, *data.tests.test(each.columns)) for each in data.candidates]
+        tests = [test for test in tests if test[2] > 0]
+        if not tests:
+            return
+        candidate, statistic, degrees, combination = min(
+            tests, key=lambda test: (chdtrc(test[2], test[1]) * test[0].rivals, -test[1])
+        )
+        term = combination @ data.tests.terms
+        contributions = data.contributions(term, data.rows)
+        rivals = candidate.rivals * data.kinds
+        self._likeliest = _Departure(
+            candidate.label, statistic, degrees, rivals, contributions, data.rows
+        )
+        if outcome is not None and data.uses_controls:
+            self._harmful = data.towards(outcome, on_only)
+
+    def rejection(self, groups: IntArray | None) -> Misfit | None:
+        """Return why the data reject the score, if they do. ``groups`` are codes of clusters."""
+        for departure, level in ((self._likeliest, LEVEL), (self._harmful, _HARMFUL_LEVEL)):
+            if departure is not None and (misfit := departure.misfit(groups)).pvalue < level:
+                return misfit
+        return None
+
+
+class _Rows:
+    """A score's residuals, and the terms against which they are tested."""
+
+    def __init__(
+        self,
+        fitted: FloatArray,
+        basis: FloatArray,
+        slopes: FloatArray,
+        controls: FloatArray,
+        names: Sequence[str],
+        z: FloatArray,
+        weights: FloatArray,
+    ) -> None:
+        self._p = p = fitted.clip(_EDGE, 1 - _EDGE)
+        self._basis, self._z, self._weights = basis, z, weights
+        self._scores = weights * (z - fitted)
+        self._slopes = weights * slopes
+        # Either variance alone gives false alarms where the score is near 0 or 1.
+        self._variances = (self._scores**2 + weights**2 * p * (1 - p)) / 2
+        self.rows = rows = tested_rows(len(z))
+        self.uses_controls = basis.shape[1] > 1
+
+        scores, variances = self._scores[rows], self._variances[rows]
+        self._curvature = CurvatureTerms(controls, names, scores, variances)
+        index = logit(p)
+        spread = index[rows].std()
+        self._index = (index - index[rows].mean()) / (spread if spread > 1e-9 else np.inf)
+        added = self._added(rows)
+        width = len(added)
+        self.candidates = [
+            *self._curvature.candidates,
+            Candidate("a curve in its own index", [width - 2, width - 1]),
+        ]
+        if not self.uses_controls:
+            # A known or constant score must also get the level and the slopes right.
+            linear = basis_with_constant(controls[rows]).T
+            added = np.vstack([added, self._index[rows], linear])
+            self.candidates += [
+                Candidate("the share of rows with the instrument on", [width + 1]),
+                Candidate("a dependence on the controls", [width, *range(width + 2, len(added))]),
+            ]
+        self.kinds = 3 if self.uses_controls else 5
+        self.tests = AddedTerms(basis[rows].T, added, scores, variances, self._slopes[rows])
+
+    def contributions(self, term: FloatArray, rows: slice) -> FloatArray:
+        """Return the rows' parts of a term's score, as they would be were the term in the model."""
+        parts, information = self._scores[rows] * term, self._slopes[rows] * term * term
+        return parts - information * (parts.sum() / (information.sum() or 1.0))
+
+    def towards(self, outcome: FloatArray, on_only: bool) -> _Departure | None:
+        """Test the curvature that the outcome shares, if its imbalance shifts the estimate.
+
+        The error of inverse weighting is sum w (Z - p) m(X) / (p (1 - p)), with m the outcome's
+        regression. The fit balances the part of that ratio which is linear in its own columns.
+        """
+        rows, tests = self.rows, self.tests
+        target = self._weighted_ranks(outcome, on_only)
+        slopes = self._slopes[rows]
+        weighted = tests.terms * slopes
+        combination = generalised_inverse(weighted @ tests.terms.T) @ (weighted @ target)
+        basis = self._basis[rows]
+        unbalanced = target - basis @ (tests.basis_inverse @ ((slopes * target) @ basis))
+        error = np.linalg.norm(self._scores[rows] * unbalanced)
+
+        term = combination @ tests.terms
+        if len(term) < len(outcome):
+            error *= np.sqrt(len(outcome) / len(term))
+            linear = combination @ tests.loadings
+            blocks = row_blocks(len(outcome))
+            term = np.concatenate(
+                [combination @ self._added(block) - self._basis[block] @ linear for block in blocks]
+            )
+        shift = float(self._scores @ term)
+        if not abs(shift) > _HARMFUL_SHIFT * error:
+            return None
+        statistic = shift**2 / float(self._variances @ term**2)
+        label = "a curve in the controls that the outcome shares"
+        everyone = slice(None)
+        return _Departure(label, statistic, 1, 1, self.contributions(term, everyone), everyone)
+
+    def _weighted_ranks(self, outcome: FloatArray, on_only: bool) -> FloatArray:
+        """Return the outcome's rank, centred at each value of Z, times its factor on Z - p."""
+        y, p, z = outcome[self.rows], self._p[self.rows], self._z[self.rows]
+        knots = np.sort(y)[np.arange(1, _OUTCOME_BINS) * len(y) // _OUTCOME_BINS]
+        ranks = (knots.searchsorted(y) + knots.searchsorted(y, side="right")).astype(float)
+        factors = (p if on_only else 1) / (p * (1 - p))
+        inverse = self._weights[self.rows] * np.abs(z - p) * factors
+        arms = z.astype(np.intp)
+        means = np.bincount(arms, inverse * ranks, 2) / np.bincount(arms, inverse, 2).clip(1e-300)
+        return (ranks - means[arms]) * factors
+
+    def _added(self, rows: slice) -> FloatArray:
+        index = bounded(self._index[rows] / 2)
+        return np.vstack([self._curvature(rows), index * index, index * index * index])
