@@ -64,6 +64,11 @@ def count_of(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
+def format_pvalue(pvalue: float) -> str:
+    """Write a p-value for a message, as in ``p = 0.003``."""
+    return f"p = {pvalue:.1g}" if pvalue >= 1e-4 else "p < 0.0001"
+
+
 def strict_keywords(function: Callable[P, T]) -> Callable[P, T]:
     """Turn an unknown keyword into an ``OptionError`` that names the nearest valid one."""
     valid = [name for name in inspect.signature(function).parameters if name not in ("self", "cls")]

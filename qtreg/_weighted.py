@@ -56,6 +56,11 @@ def _from_brackets(
     return np.array(found)
 
 
+def effective_count(weights: FloatArray) -> float:
+    """Return Kish's (sum w)^2 / sum w^2. Negative weights count against it."""
+    return max(float(weights.sum()), 0.0) ** 2 / (float(weights @ weights) or 1.0)
+
+
 def standard_deviation(values: FloatArray, weights: FloatArray) -> float:
     """Return the weighted standard deviation, with n - 1 in the denominator."""
     total = weights.sum()

@@ -48,11 +48,11 @@ class LinearEstimate(Estimate):
 
     def inference_facts(self, clusters: Clusters | None) -> Iterator[Fact]:
         """Yield masses and heaps of the outcome, and the rows behind each quantile."""
-        yield self.masses()
+        yield from self.masses()
         yield from self.sizes(clusters, self.quantiles)
 
-    def masses(self) -> Fact:
-        """Return the masses and heaps of the outcome at the fitted quantiles."""
+    def masses(self) -> Iterator[Fact]:
+        """Return the masses, heaps and gaps of the outcome at the fitted quantiles."""
         return linear_facts.masses(self.design, self.moments[0], self.params, self.quantiles)
 
     def sizes(self, clusters: Clusters | None, quantiles: FloatArray) -> Iterator[Fact]:

@@ -1,7 +1,7 @@
 """The facts that a linear quantile fit offers about its outcome, its arms and its controls."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from qtreg.inference.diagnostics.measures import (
     heap_share,
     measure_arms,
     piled_limits,
+    wide_gap,
 )
 from qtreg.inference.moments import QuantileMoments
 from qtreg.smoothers.base import row_blocks
@@ -56,8 +57,8 @@ def limits(
 
 def masses(
     design: Design, moments: QuantileMoments, params: FloatArray, quantiles: FloatArray
-) -> facts.Masses:
-    """Count the rows on each fit, and weigh the heaps of residuals beside it."""
+) -> Iterator[facts.Masses | facts.Gap]:
+    """Count the rows on each fit, weigh the heaps of residuals beside it, and look for a gap."""
     values, counts = np.unique(design.y, return_counts=True)
     least = max(float(cdf_noise(design.nobs, quantiles).min()), LEAST_HEAP)
     nearby = np.zeros(len(quantiles))
@@ -70,7 +71,12 @@ def masses(
             nearby = np.array([_heaps_near(moments.residuals(coef), q) for coef, q in pairs])
     on_fit = moments.ties(params).astype(float)
     width = len(design.terms)
-    return facts.Masses(design.outcome, design.nobs, len(values), quantiles, on_fit, nearby, width)
+    yield facts.Masses(design.outcome, design.nobs, len(values), quantiles, on_fit, nearby, width)
+
+    def rank(value: float) -> FloatArray:
+        return np.array([np.average(design.y <= value, weights=design.weights)])
+
+    yield from wide_gap(design.outcome, np.repeat(values, counts), rank, quantiles)
 
 
 def _heaps_near(residuals: FloatArray, q: float) -> float:
@@ -80,19 +86,25 @@ def _heaps_near(residuals: FloatArray, q: float) -> float:
     return heap_share(ends - counts / len(residuals), ends, len(residuals), q)
 
 
-def dummy_arms(
-    design: Design, clusters: Clusters | None, quantiles: FloatArray
-) -> list[facts.Arms]:
-    """Measure the two groups of each dummy, thinnest first.
+def lone_dummies(design: Design) -> list[int]:
+    """Return the places of the dummies among the regressors.
 
     The levels of a factor with several are left out: they are seldom the point, and often small.
     """
-    factors = Counter(term.partition("[")[0] for term in design.terms)
+    stems = [term.partition("[")[0] for term in design.terms]
+    counts, columns = Counter(stems), design.regressors.T
+    return [j for j, stem in enumerate(stems) if counts[stem] == 1 and _has_two_values(columns[j])]
+
+
+def dummy_arms(
+    design: Design, places: Iterable[int], clusters: Clusters | None, quantiles: FloatArray
+) -> list[facts.Arms]:
+    """Measure the two groups of each dummy at these places, thinnest first."""
     found = []
-    for term, column in zip(design.terms, design.regressors.T, strict=True):
-        if factors[term.partition("[")[0]] == 1 and _has_two_values(column):
-            on = column == column.max()
-            found.append(measure_arms(binary_labels(term), on, design.weights, clusters, quantiles))
+    for place in places:
+        labels, column = binary_labels(design.terms[place]), design.regressors[:, place]
+        on = column == column.max()
+        found.append(measure_arms(labels, on, design.weights, clusters, quantiles))
     return sorted(found, key=lambda arms: arms.rows.min())
 
 
@@ -133,8 +145,6 @@ class CurvatureCheck:
     ----------
     instruments, treatments
         One column of each for every one of ``terms``.
-    weights, noise
-        The weights of the fit, and those whose squares give a sum's variance.
     """
 
     def __init__(
@@ -144,12 +154,11 @@ class CurvatureCheck:
         instruments: FloatArray,
         treatments: FloatArray,
         weights: FloatArray,
-        noise: FloatArray,
     ) -> None:
         self._size = len(weights)
         self._rows = rows = tested_rows(len(weights))
         self._controls, self._names = controls, names
-        self._weights, self._noise = weights[rows], np.abs(noise[rows])
+        self._weights = weights[rows]
         self._basis = np.ascontiguousarray(controls[rows].T)
         if (constant := np.ptp(self._basis, axis=1) == 0).any():
             # Centring changes no regression, and spares the digits of a column with a huge level.
@@ -175,7 +184,7 @@ class CurvatureCheck:
         y, regressors = moments.y[rows], np.asfortranarray(moments.regressors[rows])
         for term, dual in zip(terms, self._duals, strict=True):
             scores = weights * dual
-            variances = (self._noise * dual) ** 2
+            variances = scores**2
             curvature = CurvatureTerms(self._controls, self._names, scores, variances)
             if not curvature.candidates:
                 return
@@ -185,8 +194,8 @@ class CurvatureCheck:
             curve = inverse @ tests.totals @ tests.terms
             # Fitting the effects takes this part out of the sum of w g psi.
             net = curve - ((weights * curve) @ self._treatments) @ self._duals
-            effect_spread = np.linalg.norm(self._noise * dual)
-            net_spread = np.linalg.norm(self._noise * net)
+            effect_spread = np.linalg.norm(scores)
+            net_spread = np.linalg.norm(weights * net)
             shifts, statistics = np.zeros((2, len(quantiles)))
             for column, q in enumerate(quantiles):
                 psi = q - (y < regressors @ params[:, column])

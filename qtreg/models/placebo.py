@@ -120,12 +120,14 @@ class NullDesign:
         """Fit a column's mean, at the level at which it varies, no more flexibly than it needs."""
         controls, groups = self._design.controls, self._groups
         if groups is None or not _is_constant_within(response, groups):
-            return _fit_mean(controls, response, weights)
+            return _fit_mean(controls, response, weights, groups)
         firsts = np.unique(groups, return_index=True)[1]
         shared = np.array([_is_constant_within(column, groups) for column in controls.T], bool)
         mean_weights = np.bincount(groups, weights) / np.bincount(groups)
-        fit = _fit_mean(controls[firsts][:, shared], response[firsts], mean_weights)
-        return MeanFit(*(part[groups] for part in fit))
+        fit = _fit_mean(controls[firsts][:, shared], response[firsts], mean_weights, None)
+        return MeanFit(
+            fit.basis[groups], fit.fitted[groups], fit.slopes[groups], fit.variances[groups]
+        )
 
 
 class _Noise:
@@ -153,18 +155,19 @@ class _Noise:
         return (ndtr(own)[:, None] < fitted).astype(float)
 
 
-def _fit_mean(controls: FloatArray, response: FloatArray, weights: FloatArray) -> MeanFit:
+def _fit_mean(
+    controls: FloatArray, response: FloatArray, weights: FloatArray, groups: IntArray | None
+) -> MeanFit:
     """Use the controls only on evidence: fitted noise would pass for confounding."""
     constant, used = np.ones((len(response), 1)), response[weights > 0]
     if np.ptp(used) == 0:
         zeros = np.zeros(len(response))
         return MeanFit(constant, zeros + used[0], zeros, zeros)
     fitter = fit_logit if _is_binary(response[:, None]) else fit_linear
-    linear_width = basis_with_constant(controls).shape[1]
     needed = controls_matter(controls, response, weights)
-    if needed or len(used) >= _ROWS_PER_CONTROL * linear_width:
-        fit = grow_splines(controls, response, weights, fitter)
-        if needed or fit.basis.shape[1] > linear_width:
+    if needed or len(used) >= _ROWS_PER_CONTROL * controls.shape[1]:
+        fit = grow_splines(controls, response, weights, fitter, groups)
+        if needed or fit.terms:
             return fit
     return fitter(constant, response, weights)
 

@@ -1,6 +1,7 @@
 """Ordinary quantile regression."""
 
 from collections.abc import Iterator, Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from qtreg.inference.diagnostics.facts import Fact
 from qtreg.inference.moments import QuantileMoments
 from qtreg.models.base import Model
 from qtreg.models.linear import LinearEstimate, LinearResults
-from qtreg.models.linear_facts import dummy_arms
+from qtreg.models.linear_facts import CurvatureCheck, dummy_arms, lone_dummies
 from qtreg.solvers.quantile_lp import QuantileLP
 
 
@@ -34,10 +35,31 @@ class QuantRegEstimate(LinearEstimate):
         lp, pairs = self._lp.reweighted(weights), zip(self.quantiles, self.params.T, strict=True)
         return np.column_stack([lp.solve(self.design.y, q, coef).coef for q, coef in pairs])
 
+    def identification_facts(self, clusters: Clusters | None) -> Iterator[Fact]:
+        """Add curvature in the other regressors, which would pass for a treatment's effect."""
+        yield from super().identification_facts(clusters)
+        if places := self.treatments():
+            design, terms = self.design, [self.terms[place] for place in places]
+            controls = np.delete(design.regressors, places, axis=1)
+            names = [term for term in self.terms if term not in terms]
+            dummies = design.regressors[:, places]
+            check = CurvatureCheck(controls, names, dummies, dummies, self.weights)
+            yield from check.facts(terms, self.moments[0], self.params, self.quantiles, clusters)
+
     def sizes(self, clusters: Clusters | None, quantiles: FloatArray) -> Iterator[Fact]:
         """Add the two groups that each dummy's coefficient compares."""
         yield from super().sizes(clusters, quantiles)
-        yield from dummy_arms(self.design, clusters, quantiles)
+        yield from dummy_arms(self.design, self.dummies, clusters, quantiles)
+
+    @cached_property
+    def dummies(self) -> list[int]:
+        """The places of the dummies whose coefficients may be of interest."""
+        return lone_dummies(self.design)
+
+    def treatments(self) -> list[int]:
+        """Return the place of the first regressor after the constant, if that is a dummy."""
+        first = int(np.ptp(self.design.regressors[:, 0]) == 0)
+        return [first] if first in self.dummies else []
 
 
 class QuantRegResults(LinearResults):

@@ -163,6 +163,15 @@ def generalised_inverse(gram: FloatArray) -> FloatArray:
     return half @ half.T
 
 
+def unexplained_parts(term: FloatArray, scores: FloatArray, slopes: FloatArray) -> FloatArray:
+    """Return the rows' parts of a term's score, as they would be were the term in the model.
+
+    Otherwise a real effect of a term that is constant in clusters would pass for their noise.
+    """
+    parts, information = scores * term, slopes * term * term
+    return parts - information * (parts.sum() / (information.sum() or 1.0))
+
+
 def design_effect(contributions: FloatArray, groups: IntArray | None) -> float:
     """Return the factor, at least one, by which clusters raise the variance of a sum."""
     if groups is None or not contributions.any():

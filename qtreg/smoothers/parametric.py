@@ -5,6 +5,7 @@ import copy
 import numpy as np
 
 from qtreg._typing import FloatArray
+from qtreg._weighted import effective_count
 from qtreg.errors import ConvergenceError
 from qtreg.smoothers.base import Regression, RowFunction, Score
 from qtreg.smoothers.projection import Combination, Projection, Scaled
@@ -42,6 +43,7 @@ class IndexScore(Score):
     def __init__(self, matrix: FloatArray, z: FloatArray, weights: FloatArray, link: str) -> None:
         self._solver, self._z, self.label = BinaryRegression(matrix, weights, link), z, link
         self.regression = self._projection = Projection(self._solver.frame.columns.T)
+        self.width = matrix.shape[1]
         self._solve(weights, None)
 
     def refit(self, weights: FloatArray) -> Score:
@@ -64,10 +66,13 @@ class IndexScore(Score):
             return self._projection.basis, slope(self._index(), "probit")
         return self._projection.basis, self.fitted * (1 - self.fitted)
 
-    def mean_loss(self) -> float:
-        """Return minus the mean log likelihood."""
-        losses = likelihood_terms(self._index(), self._z, self._solver.link)[0]
-        return float(np.average(losses, weights=self._weights))
+    def akaike(self) -> float:
+        """Return half of Akaike's criterion for each row, with rows counted by weight."""
+        losses, weights = (
+            likelihood_terms(self._index(), self._z, self._solver.link)[0],
+            self._weights,
+        )
+        return float(np.average(losses, weights=weights)) + self.width / effective_count(weights)
 
     def _index(self) -> FloatArray:
         return self._projection.basis @ (self._solver.frame.factor @ self._coef)

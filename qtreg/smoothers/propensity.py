@@ -1,13 +1,13 @@
 """From any ``propensity`` option to a fitted first step."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from qtreg._options import check_choice
+from qtreg._options import check_choice, format_pvalue
 from qtreg._typing import FloatArray, IntArray
 from qtreg.errors import ConvergenceError, Note, OptionError, QtregError
 from qtreg.smoothers.base import Score, Smoother
@@ -19,7 +19,7 @@ from qtreg.smoothers.parametric import IndexScore, KnownScore
 from qtreg.smoothers.projection import Cells, ProjectedScore, Projection, with_constant
 from qtreg.smoothers.series import SeriesLogit
 from qtreg.smoothers.specification import SpecificationTest
-from qtreg.smoothers.splines import spline_logit
+from qtreg.smoothers.splines import SplineScore, outlier_hinges
 from qtreg.solvers.binary import LINKS
 from qtreg.solvers.orthonormal import Orthonormal
 
@@ -89,33 +89,43 @@ def fit_propensity(
 
 
 def choose_score(data: ScoreData) -> tuple[Score, SpecificationTest]:
-    """Return the first of the logit, the series logit and splines that the data do not reject."""
-    score: Score = IndexScore(with_constant(data.controls), data.z, data.weights, "logit")
+    """Return the logit, or a flexible score if the data reject that.
+
+    That is the series logit, unless it is rejected too or trims rows, and splines do better.
+    """
+    score = IndexScore(with_constant(data.controls), data.z, data.weights, "logit")
     test = data.test(score)
-    if (misfit := test.rejection(data.groups)) is None:
+    if (misfit := test.rejection(data.groups, eager=True)) is None:
         return score, test
-    for fit in (_series_logit, _spline_logit):
-        # A series can have too many terms, and either fit can fail to converge.
-        with suppress(OptionError, ConvergenceError):
-            score = fit(data)
-            test = data.test(score)
-            text = (
-                f"The data reject a logit for {data.name!r}, which misses {misfit.label} "
-                f"(p = {misfit.pvalue:.1g}). A flexible score takes its place: {score.label}."
-            )
-            score.notes = (Note(text),)
-            score.automatic = True
-            if test.rejection(data.groups) is None:
-                break
+    flexible = []
+    for each in _flexible_scores(data):
+        own_test = data.test(each)
+        # Polynomials swing wildly in the tail of a skewed control, where splines stay straight.
+        trims = not Trim.from_option(None).keeps(each.fitted, data.on_only).all()
+        faults = own_test.rejection(data.groups) is not None, trims
+        flexible.append((faults, each.akaike(), each, own_test))
+        if not any(faults):
+            break
+    if not flexible:
+        return score, test
+    _, _, score, test = min(flexible, key=lambda each: each[:2])
+    text = (
+        f"The data reject a logit for {data.name!r}, which misses {misfit.label} "
+        f"({format_pvalue(misfit.pvalue)}). A flexible score takes its place: {score.label}."
+    )
+    score.notes = (Note(text),)
+    score.automatic = True
     return score, test
 
 
-def _series_logit(data: ScoreData) -> Score:
-    return SeriesLogit()._fit(data.controls, data.z, data.weights, data.names)
-
-
-def _spline_logit(data: ScoreData) -> Score:
-    return spline_logit(data.controls, data.z, data.weights)
+def _flexible_scores(data: ScoreData) -> Iterator[IndexScore]:
+    # A series can have too many terms, and either fit can fail to converge.
+    with suppress(OptionError, ConvergenceError):
+        # A polynomial would spend itself on a few values far out.
+        if not outlier_hinges(data.controls):
+            yield SeriesLogit()._fit(data.controls, data.z, data.weights, data.names)
+    with suppress(ConvergenceError):
+        yield SplineScore(data.controls, data.z, data.weights, data.groups)
 
 
 def _fit_chosen(propensity: Any, data: ScoreData) -> Score:

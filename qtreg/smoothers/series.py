@@ -8,10 +8,10 @@ import numpy as np
 
 from qtreg._options import check_flag, check_integer
 from qtreg._typing import FloatArray
+from qtreg._weighted import effective_count
 from qtreg.errors import OptionError
 from qtreg.smoothers.base import (
     Regression,
-    Score,
     Smoother,
     by_rows,
     strict_options,
@@ -51,11 +51,11 @@ class SeriesLogit(Smoother):
 
     def _fit(
         self, controls: FloatArray, z: FloatArray, weights: FloatArray, names: Sequence[str]
-    ) -> Score:
+    ) -> IndexScore:
         family, best, least = Polynomials(controls, self), None, np.inf
         for degree, basis in family.bases():
             score = IndexScore(basis, z, weights, "logit")
-            criterion = score.mean_loss() + basis.shape[1] / _effective_rows(weights)
+            criterion = score.akaike()
             # Separation lowers the loss without describing the score any better.
             if best is None or (criterion < least and score.separated <= best.separated):
                 best, least = score, criterion
@@ -127,13 +127,9 @@ class SeriesRegression(Projection):
 
         def criterion(basis: FloatArray) -> float:
             fitted = Projection(basis).regress(by_rows(pilot), weights)(slice(None))[:, 0]
-            penalty = np.exp(min(2 * basis.shape[1] / _effective_rows(weights), 50))
+            penalty = np.exp(min(2 * basis.shape[1] / effective_count(weights), 50))
             return float(weights @ (pilot - fitted) ** 2 * penalty)
 
         return SeriesRegression(
             min((b for _, b in self._family.bases()), key=criterion), self._family
         )
-
-
-def _effective_rows(weights: FloatArray) -> float:
-    return float(weights.sum() ** 2 / (weights @ weights))

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc, fdtrc, logit
+from scipy.special import chdtrc, fdtrc, logit, ndtri
 
 from qtreg._typing import FloatArray, IntArray
 from qtreg.smoothers.base import Score, row_blocks
@@ -16,15 +16,17 @@ from qtreg.smoothers.curvature import (
     design_effect,
     generalised_inverse,
     tested_rows,
+    unexplained_parts,
 )
 from qtreg.smoothers.projection import basis_with_constant
 
 # The level of the test against all departures together.
 LEVEL = 0.001
-# The level against the one departure that biases the estimate, if by a standard error or more.
-_HARMFUL_LEVEL = 0.02
-_HARMFUL_SHIFT = 1.0
-_OUTCOME_BINS = 32
+# The level against the one departure that biases the estimate, if by so many standard errors.
+_HARMFUL_LEVEL = 0.01
+_EAGER_LEVEL = 0.05
+_HARMFUL_SHIFT = 0.7
+_OUTCOME_BINS = 64
 _EDGE = 1e-4
 
 
@@ -80,9 +82,12 @@ class SpecificationTest:
         outcome: FloatArray | None = None,
         on_only: bool = False,
     ) -> None:
-        self._likeliest = self._harmful = None
+        self._likeliest = self._harmful = self._impossible = None
         if (model := score.index_model()) is None:
             return
+        # One such row can bend the whole fit, and swamps the variance of every score test.
+        least = float(np.abs(1 - z - score.fitted).min())
+        self._impossible = Misfit("rows that it holds to be all but impossible", least * len(z))
         data = _Rows(score.fitted, *model, controls, names, z, weights)
         tests = [(each, *data.tests.test(each.columns)) for each in data.candidates]
         tests = [test for test in tests if test[2] > 0]
@@ -100,11 +105,18 @@ class SpecificationTest:
         if outcome is not None and data.uses_controls:
             self._harmful = data.towards(outcome, on_only)
 
-    def rejection(self, groups: IntArray | None) -> Misfit | None:
-        """Return why the data reject the score, if they do. ``groups`` are codes of clusters."""
-        for departure, level in ((self._likeliest, LEVEL), (self._harmful, _HARMFUL_LEVEL)):
+    def rejection(self, groups: IntArray | None, eager: bool = False) -> Misfit | None:
+        """Return why the data reject the score, if they do. ``groups`` are codes of clusters.
+
+        With ``eager`` a harmful departure takes less evidence. That suits a choice of model, since
+        a needlessly flexible score costs little where the outcome is curved, but not a warning.
+        """
+        harmful_level = _EAGER_LEVEL if eager else _HARMFUL_LEVEL
+        for departure, level in ((self._likeliest, LEVEL), (self._harmful, harmful_level)):
             if departure is not None and (misfit := departure.misfit(groups)).pvalue < level:
                 return misfit
+        if self._impossible is not None and self._impossible.pvalue < LEVEL:
+            return self._impossible
         return None
 
 
@@ -153,9 +165,8 @@ class _Rows:
         self.tests = AddedTerms(basis[rows].T, added, scores, variances, self._slopes[rows])
 
     def contributions(self, term: FloatArray, rows: slice) -> FloatArray:
-        """Return the rows' parts of a term's score, as they would be were the term in the model."""
-        parts, information = self._scores[rows] * term, self._slopes[rows] * term * term
-        return parts - information * (parts.sum() / (information.sum() or 1.0))
+        """Return some rows' parts of a term's score, from which clusters' sums are taken."""
+        return unexplained_parts(term, self._scores[rows], self._slopes[rows])
 
     def towards(self, outcome: FloatArray, on_only: bool) -> _Departure | None:
         """Test the curvature that the outcome shares, if its imbalance shifts the estimate.
@@ -189,10 +200,10 @@ class _Rows:
         return _Departure(label, statistic, 1, 1, self.contributions(term, everyone), everyone)
 
     def _weighted_ranks(self, outcome: FloatArray, on_only: bool) -> FloatArray:
-        """Return the outcome's rank, centred at each value of Z, times its factor on Z - p."""
+        """Return the outcome's normal score, centred at each Z, times its factor on Z - p."""
         y, p, z = outcome[self.rows], self._p[self.rows], self._z[self.rows]
         knots = np.sort(y)[np.arange(1, _OUTCOME_BINS) * len(y) // _OUTCOME_BINS]
-        ranks = (knots.searchsorted(y) + knots.searchsorted(y, side="right")).astype(float)
+        ranks = ndtri((np.arange(_OUTCOME_BINS) + 0.5) / _OUTCOME_BINS)[knots.searchsorted(y)]
         factors = (p if on_only else 1) / (p * (1 - p))
         inverse = self._weights[self.rows] * np.abs(z - p) * factors
         arms = z.astype(np.intp)

@@ -1,31 +1,76 @@
 """Regressions on linear splines and products of the controls, added while the data ask for them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtrc
 
-from qtreg._typing import FloatArray
+from qtreg._typing import FloatArray, IntArray
 from qtreg._weighted import weighted_quantiles
-from qtreg.smoothers.base import Score
-from qtreg.smoothers.curvature import AddedTerms, CurvatureTerms, bounded, tested_rows
+from qtreg.smoothers.base import by_rows
+from qtreg.smoothers.curvature import (
+    AddedTerms,
+    CurvatureTerms,
+    bounded,
+    design_effect,
+    tested_rows,
+    unexplained_parts,
+)
 from qtreg.smoothers.parametric import IndexScore
 from qtreg.smoothers.projection import Projection, basis_with_constant
 
 _KNOTS = (0.05, 0.2, 0.4, 0.6, 0.8, 0.95)
+# In ranges between the 1st and the 99th percentile.
+_FAR_OUT = 5.0
 _LEVEL = 0.05
+# Using the controls at all takes firmer evidence than adding a term to them.
+_CONTROLS_LEVEL = 0.01
 _MOST_STEPS = 12
 _ROWS_PER_COLUMN = 20
 
 
+class Spline(NamedTuple):
+    """The hinges max(x - knot, 0) of one control."""
+
+    column: int
+    knots: FloatArray
+
+    def __call__(self, controls: FloatArray) -> FloatArray:
+        """Return the terms, as rows by knots."""
+        return np.maximum(controls[:, self.column, None] - self.knots, 0)
+
+
+class Product(NamedTuple):
+    """The product of two standardised controls, bounded far out."""
+
+    columns: list[int]
+    means: FloatArray
+    scales: FloatArray
+
+    def __call__(self, controls: FloatArray) -> FloatArray:
+        """Return the term as one column."""
+        standard = (controls[:, self.columns] - self.means) / self.scales
+        return bounded(standard / 2).prod(axis=1, keepdims=True)
+
+
+Term = Spline | Product
+
+
 class MeanFit(NamedTuple):
-    """A fitted mean on an orthonormal ``basis``, with its slope in the index and the variance."""
+    """A fitted mean on an orthonormal ``basis``, with its slope in the index and the variance.
+
+    Attributes
+    ----------
+    terms
+        What the basis holds beyond the controls.
+    """
 
     basis: FloatArray
     fitted: FloatArray
     slopes: FloatArray
     variances: FloatArray
+    terms: tuple[Term, ...] = ()
 
 
 Fitter = Callable[[FloatArray, FloatArray, FloatArray], MeanFit]
@@ -39,90 +84,123 @@ def fit_logit(basis: FloatArray, response: FloatArray, weights: FloatArray) -> M
 
 def fit_linear(basis: FloatArray, response: FloatArray, weights: FloatArray) -> MeanFit:
     """Fit the mean of any response by least squares."""
-    fitted = Projection(basis).regress(response[:, None].__getitem__, weights)(slice(None))[:, 0]
+    fitted = Projection(basis).regress(by_rows(response), weights)(slice(None))[:, 0]
     variance = np.average((response - fitted) ** 2, weights=weights)
     return MeanFit(basis, fitted, np.ones(len(fitted)), np.full(len(fitted), variance))
 
 
 def grow_splines(
-    controls: FloatArray, response: FloatArray, weights: FloatArray, fitter: Fitter
+    controls: FloatArray,
+    response: FloatArray,
+    weights: FloatArray,
+    fitter: Fitter,
+    groups: IntArray | None = None,
 ) -> MeanFit:
     """Start linear in the controls, and add the spline or product that a score test most wants.
 
     Terms that the data do not ask for stay out, since their noise would pass for structure.
+    ``groups`` are the codes of clusters, which weaken the evidence.
     """
     rows, names = tested_rows(len(response)), [""] * controls.shape[1]
-    fit = fitter(basis_with_constant(controls), response, weights)
-    splines: dict[int, FloatArray] = {}
+    sample = controls[rows]
+    first = outlier_hinges(sample)
+    fit = fitter(basis_with_constant(with_terms(controls, first)), response, weights)
+    fit = fit._replace(terms=first)
+    splines: list[Term] = []
     for _ in range(_MOST_STEPS):
-        scores, variances = _scores(fit, response, weights)
-        curvature = CurvatureTerms(controls, names, scores[rows], variances[rows])
-        for column in set(curvature.many_valued.tolist()) - set(splines):
-            splines[column] = _hinges(controls[:, column], weights)
-        groups = [splines[column] for column in curvature.many_valued.tolist()]
-        groups += [_product(controls[:, j], controls[:, k]) for j, k in curvature.pairs]
-        rivals = [each.rivals for each in curvature.candidates]
-        if (chosen := _most_wanted(fit, groups, rivals, response, weights)) is None:
+        evidence = _Evidence(fit, response, weights, groups)
+        curvature = CurvatureTerms(controls, names, evidence.scores, evidence.variances)
+        splines = splines or [
+            Spline(j, np.unique(weighted_quantiles(controls[:, j], weights, _KNOTS)))
+            for j in curvature.many_valued.tolist()
+        ]
+        pairs = map(list, curvature.pairs)
+        terms = splines + [Product(p, sample[:, p].mean(0), sample[:, p].std(0)) for p in pairs]
+        levels = [_LEVEL / candidate.rivals for candidate in curvature.candidates]
+        if (best := evidence.most_wanted([term(sample) for term in terms], levels)) is None:
             break
-        wider = np.column_stack([fit.basis, chosen.T])
+        wider = np.hstack([fit.basis, terms[best](controls)])
         if wider.shape[1] * _ROWS_PER_COLUMN > len(response):
             break
-        fit = fitter(basis_with_constant(wider), response, weights)
+        chosen = (*fit.terms, terms[best])
+        fit = fitter(basis_with_constant(wider), response, weights)._replace(terms=chosen)
     return fit
+
+
+def outlier_hinges(controls: FloatArray) -> tuple[Term, ...]:
+    """Free the slope beyond a control's bulk if some values lie far out, as codes for missing do.
+
+    Such rows flatten a linear fit, and also swamp the variance of any test of it.
+    """
+    hinges = []
+    for column, values in enumerate(controls.T):
+        low, high = np.quantile(values, (0.01, 0.99))
+        beyond = np.array([low - values.min(), values.max() - high])
+        if high > low and (far := beyond > _FAR_OUT * (high - low)).any():
+            hinges.append(Spline(column, np.array([low, high])[far]))
+    return tuple(hinges)
+
+
+def outcome_terms(
+    controls: FloatArray, y: FloatArray, weights: FloatArray, groups: IntArray | None = None
+) -> tuple[Term, ...]:
+    """Return the splines and products that predict an outcome, apart from its outliers."""
+    tamed = y.clip(*weighted_quantiles(y, weights, (0.001, 0.999)))
+    return grow_splines(controls, tamed, weights, fit_linear, groups).terms
+
+
+def with_terms(controls: FloatArray, terms: Sequence[Term]) -> FloatArray:
+    """Return the controls followed by further terms, which may repeat each other."""
+    return np.hstack([controls, *(term(controls) for term in terms)])
 
 
 def controls_matter(controls: FloatArray, response: FloatArray, weights: FloatArray) -> bool:
     """Whether a linear function of the controls predicts the response, beyond chance."""
     constant = fit_linear(np.ones((len(response), 1)), response, weights)
-    slopes = basis_with_constant(controls)[:, 1:].T
-    return _most_wanted(constant, [slopes], [5], response, weights) is not None
+    slopes = basis_with_constant(controls)[tested_rows(len(response)), 1:]
+    evidence = _Evidence(constant, response, weights, None)
+    return evidence.most_wanted([slopes], [_CONTROLS_LEVEL]) is not None
 
 
-def spline_logit(controls: FloatArray, z: FloatArray, weights: FloatArray) -> Score:
-    """Return a propensity score on the splines and products that the data ask for."""
-    basis = grow_splines(controls, z, weights, fit_logit).basis
-    score = IndexScore(basis, z, weights, "logit")
-    score.kind = "flexible"
-    score.label = f"splines, {basis.shape[1]} columns"
-    return score
+class SplineScore(IndexScore):
+    """A propensity score on the controls, and on the further ``terms`` that the data ask for."""
+
+    kind = "flexible"
+
+    def __init__(
+        self, controls: FloatArray, z: FloatArray, weights: FloatArray, groups: IntArray | None
+    ) -> None:
+        fit = grow_splines(controls, z, weights, fit_logit, groups)
+        super().__init__(fit.basis, z, weights, "logit")
+        self.terms = fit.terms
+        self.label = f"splines, {self.width} columns"
 
 
-def _scores(
-    fit: MeanFit, response: FloatArray, weights: FloatArray
-) -> tuple[FloatArray, FloatArray]:
-    scores = weights * (response - fit.fitted)
-    return scores, (scores**2 + weights**2 * fit.variances) / 2
+class _Evidence:
+    """A fit's residuals in the tested rows, as evidence for further terms."""
 
+    def __init__(
+        self, fit: MeanFit, response: FloatArray, weights: FloatArray, groups: IntArray | None
+    ) -> None:
+        rows = tested_rows(len(response))
+        self._basis, self._slopes = fit.basis[rows], (weights * fit.slopes)[rows]
+        self._groups = None if groups is None else groups[rows]
+        self.scores = (weights * (response - fit.fitted))[rows]
+        self.variances = (self.scores**2 + (weights**2 * fit.variances)[rows]) / 2
 
-def _most_wanted(
-    fit: MeanFit,
-    groups: list[FloatArray],
-    rivals: list[int],
-    response: FloatArray,
-    weights: FloatArray,
-) -> FloatArray | None:
-    """Return the group of columns with the least corrected p-value, if that is small."""
-    if not groups:
-        return None
-    rows = tested_rows(len(response))
-    scores, variances = _scores(fit, response, weights)
-    added = np.vstack([group[:, rows] for group in groups])
-    slopes = (weights * fit.slopes)[rows]
-    tests = AddedTerms(fit.basis[rows].T, added, scores[rows], variances[rows], slopes)
-    best, least, start = None, (_LEVEL, 0.0), 0
-    for group, count in zip(groups, rivals, strict=True):
-        statistic, degrees, _ = tests.test(range(start, start + len(group)))
-        start += len(group)
-        if degrees and (rank := (chdtrc(degrees, statistic) * count, -statistic)) < least:
-            best, least = group, rank
-    return best
-
-
-def _hinges(values: FloatArray, weights: FloatArray) -> FloatArray:
-    knots = np.unique(weighted_quantiles(values, weights, _KNOTS))
-    return np.maximum(values - knots[:, None], 0)
-
-
-def _product(first: FloatArray, second: FloatArray) -> FloatArray:
-    left, right = ((each - each.mean()) / each.std() for each in (first, second))
-    return (bounded(left / 2) * bounded(right / 2))[None]
+    def most_wanted(self, candidates: list[FloatArray], levels: list[float]) -> int | None:
+        """Return the place of the columns whose p-value lies furthest below their level, if any."""
+        if not candidates:
+            return None
+        added = np.hstack(candidates).T
+        tests = AddedTerms(self._basis.T, added, self.scores, self.variances, self._slopes)
+        best, least, start = None, (1.0, 0.0), 0
+        for place, (columns, level) in enumerate(zip(candidates, levels, strict=True)):
+            statistic, degrees, combination = tests.test(range(start, start + columns.shape[1]))
+            start += columns.shape[1]
+            if self._groups is not None:
+                parts = unexplained_parts(combination @ tests.terms, self.scores, self._slopes)
+                statistic /= design_effect(parts, self._groups)
+            if degrees and (rank := (chdtrc(degrees, statistic) / level, -statistic)) < least:
+                best, least = place, rank
+        return best

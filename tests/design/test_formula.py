@@ -6,6 +6,7 @@ from pandas.testing import assert_frame_equal
 from qtreg import IVQR, DataError, DataWarning, FormulaError, IdentificationError, QuantReg
 
 
+@pytest.mark.filterwarnings("ignore:The controls miss")
 @pytest.mark.parametrize(
     ("formula", "explicit"),
     [

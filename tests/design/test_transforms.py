@@ -100,6 +100,7 @@ def test_state_is_learnt_from_the_rows_used(data):
     assert f"'np.sqrt(x - 2)' ({(data.x < 2).sum()})" in results.notes[0]
 
 
+@pytest.mark.filterwarnings("ignore:.*equally weighted rows")
 def test_lags_and_filled_values_see_the_rows_that_are_dropped(data):
     data.loc[10:19, "w"] = data.loc[30:39, "x"] = data.loc[50:69, "g"] = np.nan
     formula = "y ~ y.shift(1) + center(x) + w.fillna(0) + w.isna() + g.fillna('u')"

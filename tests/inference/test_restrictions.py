@@ -7,6 +7,9 @@ from statsmodels.base.model import LikelihoodModelResults
 import qtreg
 from qtreg import IVQR
 
+# The 401(k) models here are linear in income, as in the literature, which earns a warning.
+pytestmark = pytest.mark.filterwarnings("ignore:The controls miss")
+
 JOINT, SINGLE = np.eye(15), np.eye(5)
 
 

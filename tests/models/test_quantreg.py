@@ -10,6 +10,7 @@ from tests.published import JTPA_CONTROLS, JTPA_QUANTILES
 from tests.simulation import replications
 
 
+@pytest.mark.filterwarnings("ignore:A mass of .earnings.*floor")
 def test_jtpa_row_of_angrist_and_pischke(jtpa):
     model = QuantReg.from_formula(f"earnings ~ training + {JTPA_CONTROLS}", jtpa[jtpa.sex == 1])
     effects = model.fit(JTPA_QUANTILES, cov_type="none").params.loc["training"]

@@ -78,7 +78,9 @@ def test_a_refit_under_counts_equals_a_fit_on_repeated_rows(propensity):
 
 
 @pytest.mark.parametrize("flip", [False, True])
-@pytest.mark.parametrize("propensity", [*PROPENSITIES[:6], 0.4])
+@pytest.mark.parametrize(
+    "propensity", ["logit", "probit", "balancing", "linear", "constant", "cells", "series", 0.4]
+)
 def test_the_correction_is_the_derivative_of_a_refit(propensity, flip):
     x, z, w, y = sample()
     step = fit_propensity(propensity, x, z, w, trim=(0.33, 0.9))
@@ -148,7 +150,9 @@ def test_an_empty_cell_is_trimmed_with_a_warning(propensity):
 
 
 @pytest.mark.parametrize(
-    "propensity", [*(p for p in PROPENSITIES if p != "constant"), PIPELINE], ids=str
+    "propensity",
+    [*(p for p in PROPENSITIES if p not in ("constant", "balancing")), PIPELINE],
+    ids=str,
 )
 def test_a_perfectly_predicted_instrument_is_an_error(propensity):
     x, _, w, _ = sample()

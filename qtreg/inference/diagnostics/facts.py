@@ -15,6 +15,14 @@ class FirstStageF:
     conditional: bool
 
 
+@dataclass(frozen=True, eq=False)
+class TailStrength:
+    """By quantile, the instruments' F statistic among the rows in the tail beyond the fit."""
+
+    quantiles: FloatArray
+    statistics: FloatArray
+
+
 @dataclass(frozen=True)
 class ComplierShare:
     """The share of rows that a binary instrument moves, and its standard error."""
@@ -112,6 +120,23 @@ class Masses:
 
 
 @dataclass(frozen=True, eq=False)
+class Gap:
+    """A wide range of the outcome that holds no rows.
+
+    Attributes
+    ----------
+    distances
+        From each quantile to the gap's rank, in standard errors of a distribution function.
+    """
+
+    outcome: str
+    low: float
+    high: float
+    quantiles: FloatArray
+    distances: FloatArray
+
+
+@dataclass(frozen=True, eq=False)
 class Tails:
     """The number of rows from which ``width`` coefficients are fitted at each quantile."""
 
@@ -166,11 +191,13 @@ class Extrapolation:
 # A note stands for a finding that only one estimator can have, and that needs no covariance.
 Fact = (
     FirstStageF
+    | TailStrength
     | ComplierShare
     | RejectedScore
     | SharedCurvature
     | Limit
     | Masses
+    | Gap
     | Tails
     | Arms
     | DominantRow

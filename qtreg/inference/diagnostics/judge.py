@@ -7,15 +7,17 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from qtreg._options import list_quantiles
+from qtreg._options import format_pvalue, list_quantiles
 from qtreg._typing import BoolArray, FloatArray
+from qtreg._weighted import effective_count
 from qtreg.errors import IdentificationWarning, InferenceWarning, Note, WeakInstrumentWarning
 from qtreg.inference.clusters import Clusters
 from qtreg.inference.diagnostics import facts
-from qtreg.inference.diagnostics.measures import LEAST_HEAP, cdf_noise, effective_count
+from qtreg.inference.diagnostics.measures import LEAST_HEAP, cdf_noise
 
 WEAK_F = 10.0
 _MODEST_F = 30.0
+_WEAK_F_IN_A_TAIL = 8.0
 DISCRETE_VALUES = 20
 _TAIL_ROWS = 10
 _FEW_CLUSTERS = 30
@@ -31,8 +33,10 @@ _MUCH_CENSORING = 0.2
 _HARMFUL_HEAPS = 0.15
 # In standard errors.
 _MUCH_EXTRAPOLATED = 2.0
-_DOMINANT_SHARE = 0.3
-_OVERWHELMING_SHARE = 0.85
+# Arms and compliers are fewer than all rows, so their ranks are two or three times as noisy.
+_NEAR_A_GAP = 6.0
+_DOMINANT_SHARE = 0.5
+_OVERWHELMING_SHARE = 0.9
 _HEAVY_WEIGHT = 5.0
 _ROWS_FOR_DOMINANCE = 50
 
@@ -81,6 +85,8 @@ class Judge:
         match fact:
             case facts.FirstStageF():
                 return self._first_stage(fact)
+            case facts.TailStrength():
+                return self._tail_strength(fact)
             case facts.ComplierShare():
                 return self._complier_share(fact)
             case facts.RejectedScore():
@@ -91,6 +97,8 @@ class Judge:
                 return self._limit(fact)
             case facts.Masses():
                 return self._masses(fact)
+            case facts.Gap():
+                return self._gap(fact)
             case facts.Tails():
                 return self._tails(fact)
             case facts.Arms():
@@ -104,6 +112,7 @@ class Judge:
     def _first_stage(self, fact: facts.FirstStageF) -> Iterator[Note]:
         kind = "conditional F" if fact.conditional else "F"
         if not fact.statistic >= WEAK_F:
+            self._is_first("weak")
             text = (
                 f"The instruments are weak for {fact.treatment!r}: the first-stage {kind} is "
                 f"{fact.statistic:.2f}, below {WEAK_F:g}. Estimates and standard errors are "
@@ -117,8 +126,21 @@ class Judge:
                 f"each quantile draws on part of the rows.{cure}"
             )
 
+    def _tail_strength(self, fact: facts.TailStrength) -> Iterator[Note]:
+        # A tail that is thin, or that lies in a mass, has been named for that already.
+        named = [*self._named.get("tail", ()), *self._named.get("mass", ())]
+        weak = (fact.statistics < _WEAK_F_IN_A_TAIL) & ~np.isin(fact.quantiles, named)
+        if weak.any() and self._is_first("weak"):
+            text = (
+                f"The instruments are weak{_at(fact.quantiles[weak])}: they barely move the "
+                f"treatment of the rows beyond the fit (F = {fact.statistics[weak].min():.1f}). "
+                f"Estimates and standard errors there are unreliable; {self._weak_cure}"
+            )
+            yield Note(text, WeakInstrumentWarning)
+
     def _complier_share(self, fact: facts.ComplierShare) -> Iterator[Note]:
         if is_weak(fact):
+            self._is_first("weak")
             text = (
                 f"Compliers are few: the instrument {fact.instrument!r} moves {fact.treatment!r} "
                 f"for {fact.share:.1%} of rows, with a standard error of {fact.error:.1%} "
@@ -169,10 +191,12 @@ class Judge:
                 "values. Standard errors assume a continuous outcome and are unreliable; LATE "
                 "estimates a mean effect on any outcome."
             )
+            self._not_yet_named("mass", fact.quantiles, np.ones(len(fact.quantiles), dtype=bool))
             yield Note(_capitalised(text), InferenceWarning)
             return
         # Each arm has masses of its own, but a limit has been named for all rows.
-        fresh = on_fit if fact.who else self._not_yet_named("mass", fact.quantiles, on_fit)
+        fresh = self._not_yet_named("mass", fact.quantiles, on_fit)
+        fresh = on_fit if fact.who else fresh
         if fresh.any():
             text = (
                 f"{among}a mass of {fact.outcome!r} lies exactly at the fitted quantile,"
@@ -189,6 +213,17 @@ class Judge:
                 "errors there are too small. Use cov_type='bootstrap', which needs no density."
             )
             yield Note(_capitalised(text), InferenceWarning)
+
+    def _gap(self, fact: facts.Gap) -> Iterator[Note]:
+        if (
+            near := self._not_yet_named("mass", fact.quantiles, fact.distances < _NEAR_A_GAP)
+        ).any():
+            text = (
+                f"No {fact.outcome!r} lies between {fact.low:.4g} and {fact.high:.4g}, and the "
+                f"estimate{_at(fact.quantiles[near])} may fall on either side of that gap. "
+                "Standard errors there are unreliable; prefer quantiles away from it."
+            )
+            yield Note(text, InferenceWarning)
 
     def _tails(self, fact: facts.Tails) -> Iterator[Note]:
         beyond = fact.size * np.minimum(fact.quantiles, 1 - fact.quantiles)
@@ -285,7 +320,8 @@ def _rejected_score(fact: facts.RejectedScore) -> Note:
         cure = "Use propensity='auto', or write the missing terms among the controls."
     text = (
         f"The data reject the propensity score of {fact.variable!r} ({fact.label}): it misses "
-        f"{fact.misses} (p = {fact.pvalue:.1g}). Estimates that rest on it can be far off. {cure}"
+        f"{fact.misses} ({format_pvalue(fact.pvalue)}). Estimates that rest on it can be far off. "
+        f"{cure}"
     )
     return Note(text, IdentificationWarning)
 

@@ -1,22 +1,21 @@
 """Measurements that several estimators offer as facts."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from scipy.special import ndtri
 
 from qtreg._typing import BoolArray, FloatArray
+from qtreg._weighted import effective_count
 from qtreg.inference.clusters import Clusters
 from qtreg.inference.density import Density
-from qtreg.inference.diagnostics.facts import Arms, DominantRow
+from qtreg.inference.diagnostics.facts import Arms, DominantRow, Gap
 
 # Fewer tied rows than this are neither a heap nor a limit.
 LEAST_HEAP = 10
-
-
-def effective_count(weights: FloatArray) -> float:
-    """Return Kish's (sum w)^2 / sum w^2. Negative weights count against it."""
-    return max(float(weights.sum()), 0.0) ** 2 / (float(weights @ weights) or 1.0)
+# Beside the range of the middle nine tenths of the outcomes.
+_WIDE_GAP = 0.15
+_ROWS_FOR_GAPS = 200
 
 
 def measure_arms(
@@ -72,3 +71,18 @@ def heap_share(starts: FloatArray, ends: FloatArray, size: int, q: float) -> flo
     u = np.clip((ndtri(ranks) - ndtri(q)) / reach, -1, 1)
     integral = (3 * u - u**3) / 4
     return float((integral[1] - integral[0]).sum())
+
+
+def wide_gap(
+    outcome: str, ordered: FloatArray, cdf: Callable[[float], FloatArray], quantiles: FloatArray
+) -> Iterator[Gap]:
+    """Yield the widest gap among sorted outcomes, if it is wide. ``cdf`` gives its ranks."""
+    size = len(ordered)
+    if size < _ROWS_FOR_GAPS:
+        return
+    middle = ordered[size // 20 : size - size // 20]
+    widest = int(np.diff(middle).argmax())
+    low, high = middle[widest : widest + 2].tolist()
+    if high - low > _WIDE_GAP * (middle[-1] - middle[0]):
+        distances = np.abs(cdf(low)[:, None] - quantiles).min(axis=0)
+        yield Gap(outcome, low, high, quantiles, distances * size / cdf_noise(size, quantiles))

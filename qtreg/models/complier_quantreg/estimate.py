@@ -79,9 +79,8 @@ class ComplierEstimate(LinearEstimate):
         # Inverse weights make the treatment independent of the controls, and curvature harmless.
         if not self._inverse:
             design, roles = self.design, self.design.roles
-            weights = self.fit_weights, self.signed_weights(self.sample.first)
             check = CurvatureCheck(
-                design.controls, roles.controls, design.endog, design.endog, *weights
+                design.controls, roles.controls, design.instruments, design.endog, self.weights
             )
             fit = self.moments[0], self.params, self.quantiles
             yield from check.facts(roles.endogenous, *fit, clusters)

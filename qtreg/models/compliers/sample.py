@@ -34,6 +34,7 @@ class Sample:
         self.design, self.first = fit_first_step(design, propensity, trim, clusters)
         self.y, self.d, self.z = design.y, design.endog[:, 0], self.first.z
         self.everyone_complies = is_own_instrument(self.design)
+        self.clusters = clusters
         self._exogenous_options = for_the_treatment(propensity), trim, clusters
         self._shares = compliance_shares(self.d, self.z, self.first.weights, self.first.p)
         check_compliers(self.first.name, design.roles.endogenous[0], self._shares.compliers)

@@ -26,7 +26,7 @@ _NEGLIGIBLE_TAIL = 0.5
 # A tail's scale is measured from its node to one with this many times as much beyond it.
 _SPAN = 5
 _WIDEST_TAIL = 0.1
-_STRONG_F = 25
+_STRONG_F = 100
 _LEAST_SCALE = 0.1
 _QUADRATURE_STEPS = 4000
 
@@ -154,18 +154,12 @@ def _outermost_identified(process: InstrumentedEstimate, side: int) -> int:
 
     Where selection leaves a tail with one treatment only, its effects are little but noise.
     """
-    design, stage = process.design, process.first_stage
     beyond = process.quantiles if side < 0 else 1 - process.quantiles
     outwards = np.argsort(-beyond)
     outwards = outwards[beyond[outwards] <= max(_WIDEST_TAIL, beyond.min())]
-    variation = stage.variation
-    products = design.weights[:, None] * variation * (variation + design.endog - stage.fitted)
     reached = int(outwards[0])
     for node in outwards[1:]:
-        parts = products[side * process.moments[node].residuals(process.params[:, node]) > 0]
-        if not process.converged[node] or len(parts) < 2:
-            break
-        if (parts.sum(axis=0) ** 2 < _STRONG_F * len(parts) * parts.var(axis=0)).any():
+        if not process.converged[node] or process.tail_strength(node) < _STRONG_F:
             break
         reached = int(node)
     return reached

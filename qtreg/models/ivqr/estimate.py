@@ -13,7 +13,7 @@ from qtreg.design.design import Design
 from qtreg.errors import ConvergenceWarning, Note, UnavailableError
 from qtreg.inference.clusters import Clusters
 from qtreg.inference.density import Density
-from qtreg.inference.diagnostics.facts import Fact
+from qtreg.inference.diagnostics.facts import Fact, TailStrength
 from qtreg.inference.estimate import Estimate
 from qtreg.inference.moments import MomentInfluence, QuantileMoments
 from qtreg.models.ivqr.first_stage import FirstStage
@@ -83,11 +83,22 @@ class InstrumentedEstimate(LinearEstimate):
         yield from stage.strengths(clusters)
         yield from super().identification_facts(clusters)
         roles, solved = design.roles, self.converged
-        check = CurvatureCheck(
-            design.controls, roles.controls, stage.fitted, design.endog, weights, weights
-        )
+        check = CurvatureCheck(design.controls, roles.controls, stage.fitted, design.endog, weights)
         fit = self.moments[0], self.params[:, solved], self.quantiles[solved]
         yield from check.facts(roles.endogenous, *fit, clusters)
+
+    def inference_facts(self, clusters: Clusters | None) -> Iterator[Fact]:
+        """Add the instruments' strength in the tail beyond each quantile."""
+        yield from super().inference_facts(clusters)
+        columns = np.flatnonzero(self.converged)
+        statistics = np.array([self.tail_strength(int(column)) for column in columns])
+        yield TailStrength(self.quantiles[columns], statistics)
+
+    def tail_strength(self, column: int) -> float:
+        """Return the first stage's least F statistic among the rows beyond one quantile's fit."""
+        design, side = self.design, 1 if self.quantiles[column] > 0.5 else -1
+        beyond = side * (design.y - design.regressors @ self.params[:, column]) > 0
+        return self.first_stage.strength_among(np.flatnonzero(beyond))
 
     def sizes(self, clusters: Clusters | None, quantiles: FloatArray) -> Iterator[Fact]:
         """Add the rows on either side of the instruments."""

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from qtreg._options import list_names
-from qtreg._typing import FloatArray
+from qtreg._typing import FloatArray, IntArray
 from qtreg.design.design import Design
 from qtreg.errors import IdentificationError
 from qtreg.inference.clusters import Clusters, score_covariance
@@ -87,6 +87,17 @@ class FirstStage:
     def variation(self) -> FloatArray:
         """The fitted endogenous columns less their regression on the controls."""
         return self._excluded.T @ self._loadings
+
+    def strength_among(self, rows: IntArray) -> float:
+        """Return the least squared t statistic of a fitted term for its own term, in some rows."""
+        if len(rows) < 2:
+            return 0.0
+        weights, variation = self._weights[rows], self.variation.T[:, rows]
+        pair = variation, variation + self._residuals.T[:, rows]
+        fitted, actual = (each - (each @ weights / weights.sum())[:, None] for each in pair)
+        parts = weights * fitted * actual
+        variances = len(rows) * parts.var(axis=1)
+        return float((parts.sum(axis=1) ** 2 / np.maximum(variances, 1e-300)).min())
 
     def _wald(self, combination: FloatArray, clusters: Clusters | None) -> tuple[float, float]:
         """Test that the instruments do not move a combination of the endogenous columns."""

@@ -61,7 +61,7 @@ class ProcessEstimate(Estimate):
 
     def inference_facts(self, clusters: Clusters | None) -> Iterator[Fact]:
         """Yield the masses at every node, and the rows behind the quantiles that matter most."""
-        yield self.process.masses()
+        yield from self.process.masses()
         is_mean = np.isnan(self.quantiles).any()
         yield from self.process.sizes(clusters, _QUARTILES if is_mean else self.quantiles)
 

@@ -85,6 +85,7 @@ class LocalEstimate(PotentialEstimate):
         yield from self.sample.arms(clusters, quantiles)
         if quantiles is not None:
             yield from (self._masses(arm, quantiles) for arm in (0, 1))
+            yield from self.gaps(self.sample.design.outcome, self.sample.y, quantiles)
         elif functional.rule in MOMENTS:
             yield self._dominant_row()
 

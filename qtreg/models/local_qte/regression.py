@@ -4,7 +4,6 @@ import numpy as np
 from scipy.special import logit
 
 from qtreg._typing import FloatArray
-from qtreg._weighted import weighted_quantiles
 from qtreg.errors import InferenceWarning, Note
 from qtreg.inference.influence import Rows
 from qtreg.models.local_qte.outcome_model import OutcomeModel
@@ -12,7 +11,7 @@ from qtreg.models.local_qte.weighting import Method
 from qtreg.smoothers.base import RowFunction
 from qtreg.smoothers.first_step import FirstStep
 from qtreg.smoothers.projection import Cells, basis_with_constant, with_constant
-from qtreg.smoothers.splines import fit_linear, fit_logit, grow_splines
+from qtreg.smoothers.splines import fit_logit, grow_splines, outcome_terms, with_terms
 from qtreg.solvers.orthonormal import Orthonormal
 
 _ROWS_PER_REGRESSOR = 10
@@ -78,10 +77,10 @@ class Regression(Method):
             return np.eye(cells.count)[cells.codes]
         # A series would cost each logit too many columns. Only terms that predict the instrument
         # or the outcome can bias the estimate by their absence.
-        tamed = sample.y.clip(*weighted_quantiles(sample.y, weights, (0.001, 0.999)))
-        of_instrument = grow_splines(controls, sample.z, weights, fit_logit).basis
-        of_outcome = grow_splines(controls, tamed, weights, fit_linear).basis
-        return basis_with_constant(np.hstack([of_instrument, of_outcome]))
+        groups = sample.clusters.codes if sample.clusters else None
+        terms = grow_splines(controls, sample.z, weights, fit_logit, groups).terms
+        terms += outcome_terms(controls, sample.y, weights, groups)
+        return basis_with_constant(with_terms(controls, terms))
 
     def _new_models(self, x: FloatArray, weights: FloatArray) -> tuple[OutcomeModel, ...]:
         x = np.ascontiguousarray(Orthonormal(x, self.sample.design.weights).columns.T)

@@ -1,7 +1,7 @@
 """The quantile regression of the outcome on the instrument (Ura 2019, section 3)."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -11,13 +11,9 @@ from qtreg._options import strict_keywords
 from qtreg._typing import FloatArray
 from qtreg.design.design import Design
 from qtreg.errors import Note
-from qtreg.inference.clusters import Clusters
 from qtreg.inference.confidence_set import Interval
 from qtreg.inference.covariance import Covariance
-from qtreg.inference.diagnostics.facts import Fact, Tails
-from qtreg.inference.diagnostics.measures import binary_labels, measure_arms
 from qtreg.inference.outcomes import HypothesisTest
-from qtreg.models.linear_facts import CurvatureCheck
 from qtreg.models.misclassified.roles import Split
 from qtreg.models.quantreg import QuantRegEstimate
 from qtreg.results.base import Results
@@ -37,25 +33,11 @@ class ReducedFormEstimate(QuantRegEstimate):
 
     def __init__(self, design: Design, quantiles: FloatArray, place: slice) -> None:
         super().__init__(design, quantiles)
-        self._place = place
+        self.dummies = list(range(place.start, place.stop))
 
-    def identification_facts(self, clusters: Clusters | None) -> Iterator[Fact]:
-        """Add curvature in the controls, which would pass for an effect of the instrument."""
-        yield from super().identification_facts(clusters)
-        design, place, weights = self.design, self._place, self.weights
-        controls = np.delete(design.regressors, place, axis=1)
-        names = self.terms[: place.start] + self.terms[place.stop :]
-        arms = design.regressors[:, place]
-        check = CurvatureCheck(controls, names, arms, arms, weights, weights)
-        fit = self.moments[0], self.params, self.quantiles
-        yield from check.facts(self.terms[place], *fit, clusters)
-
-    def sizes(self, clusters: Clusters | None, quantiles: FloatArray) -> Iterator[Fact]:
-        """Yield the rows in all, and at each value of each instrument."""
-        yield Tails(self.design.nobs, len(self.terms), quantiles)
-        arms = self.design.regressors[:, self._place].T
-        for name, upper in zip(self.terms[self._place], arms, strict=True):
-            yield measure_arms(binary_labels(name), upper == 1, self.weights, clusters, quantiles)
+    def treatments(self) -> list[int]:
+        """Return the places of the instruments."""
+        return self.dummies
 
 
 class ReducedFormResults(Results):

@@ -6,12 +6,13 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtri
 
+from qtreg._options import format_pvalue
 from qtreg._typing import BoolArray, FloatArray
 from qtreg._weighted import weighted_quantiles
 from qtreg.design.design import Design
 from qtreg.errors import IdentificationWarning, Note
 from qtreg.inference.clusters import Clusters
-from qtreg.inference.diagnostics.facts import Fact
+from qtreg.inference.diagnostics.facts import Fact, TailStrength
 from qtreg.models.plugin.first_steps import FirstSteps, Specification, share_below
 from qtreg.models.plugin.fits import Fits
 from qtreg.models.plugin.identification import Assumptions
@@ -19,6 +20,8 @@ from qtreg.models.plugin.pooled import PooledSteps, Strata
 from qtreg.models.plugin.splits import Split, binary_design
 from qtreg.smoothers.base import varying_columns
 from qtreg.smoothers.curvature import bounded, design_effect
+from qtreg.smoothers.specification import SpecificationTest
+from qtreg.smoothers.splines import outcome_terms
 from qtreg.solvers.orthonormal import least_squares
 
 METHODS = ("auto", "rowwise", "pooled")
@@ -26,12 +29,19 @@ METHODS = ("auto", "rowwise", "pooled")
 # Sound fits have improper complier distributions in a few rows in a hundred, biased ones in most.
 _MANY_IMPROPER = 0.15
 _CHECKED_RANKS = np.array([0.2, 0.5, 0.8])
-_MISFIT = 2.5
+# The statistic is about the bias in standard errors, with a noise of a half. Pooling costs little,
+# so it takes less evidence than a warning, and least where the instrument is known to be nonlinear.
+_MISFIT_TO_WARN = 2.5
+_MISFIT_TO_POOL = 1.5
+_MISFIT_WITH_CURVATURE = 1.0
 _STRATA_LEVEL = 0.01
 _F_IN_A_STRATUM = 50
 _MOST_STRATA = 8
 # The bias from uneven selection is of second order: in standard errors it grows as z^2 / sqrt(F).
 _HARMFUL_UNEVENNESS = 0.5
+# Overfitting's grows as columns / rows, times the arms' gap in mean rank, times sqrt(F).
+_HARMFUL_OVERFITTING = 0.2
+_LEAST_SELECTION = 0.05
 
 
 class CheckedFit:
@@ -53,12 +63,14 @@ class CheckedFit:
         self.design, self.specification = design, specification
         self._method, self._clusters = method, clusters
         self.cells = FirstSteps(specification, design.instruments[:, 0] == 1)
-        self.assumptions = Assumptions(design, self.cells)
+        self.assumptions = Assumptions(design, self.cells, clusters)
         self.fits = Fits(self.cells, self.assumptions.watch)
         self.notes: list[Note] = []
         self._varying = varying_columns(specification.x)
         # Without controls the two forms are the same estimator.
-        fault = self._rowwise_fault(clusters) if self._varying and method == "auto" else None
+        fault = None
+        if self._varying and method == "auto":
+            fault = self._rowwise_fault(clusters, _MISFIT_TO_POOL)
         if fault is not None:
             text = f"The closed form is pooled over the rows, since row by row {fault}."
             self.notes.append(Note(text))
@@ -85,12 +97,26 @@ class CheckedFit:
         if not self._varying or self.assumptions.is_weak(clusters):
             return
         if self.is_pooled:
+            yield from self._rejected_score(clusters)
             yield from self._uneven_selection(clusters)
-        elif (fault := self._rowwise_fault(clusters)) is not None:
+            yield from self._overfitting(clusters)
+        elif (fault := self._rowwise_fault(clusters, _MISFIT_TO_WARN)) is not None:
             text = f"The estimates are probably biased: row by row {fault}. Use method='pooled'."
             yield Note(text, IdentificationWarning)
 
-    def _rowwise_fault(self, clusters: Clusters | None) -> str | None:
+    def tail_strength(self, quantiles: FloatArray) -> TailStrength:
+        """Return the instrument's F statistic among the rows that rank beyond each quantile."""
+        ranks, treated = self.fits.ranks.mean(axis=1), self.specification.treated
+        statistics = np.zeros(len(quantiles))
+        for column, q in enumerate(quantiles):
+            beyond = (ranks > q) if q > 0.5 else (ranks < q)
+            contrast, taken = self.assumptions.contrast[beyond], treated[beyond]
+            if taken.any() and not taken.all():
+                parts = contrast * (taken - np.average(taken, weights=np.abs(contrast)))
+                statistics[column] = parts.sum() ** 2 / (len(parts) * parts.var() or 1e-300)
+        return TailStrength(quantiles, statistics)
+
+    def _rowwise_fault(self, clusters: Clusters | None, limit: float) -> str | None:
         if (improper := self.assumptions.improper_share) > _MANY_IMPROPER:
             return (
                 f"the compliers' distributions are too noisy, and leave [0, 1] for {improper:.0%} "
@@ -101,14 +127,19 @@ class CheckedFit:
             abs(self._statistic(below, clusters))
             for below in share_below(self.fits.ranks, _CHECKED_RANKS).T
         )
-        if worst > _MISFIT:
+        if worst > (_MISFIT_WITH_CURVATURE if self.assumptions.score.terms else limit):
             return f"the fitted ranks still depend on the instrument (z = {worst:.1f})"
         return None
 
     def _pool(self, on: BoolArray) -> None:
         """Pool all rows, and then in strata if selection differs along some control."""
         specification, score = self.specification, self.assumptions.score
-        self.fits = Fits(PooledSteps(specification, on, score, None))
+        terms = score.terms
+        if terms:
+            # The outcome's model follows the score's flexibility.
+            groups = self._clusters.codes if self._clusters else None
+            terms += outcome_terms(specification.x, specification.y, specification.weights, groups)
+        self.fits = Fits(PooledSteps(specification, on, score, terms, None))
         if not self._varying:
             return
         statistic, direction, label = self._most_uneven(self._clusters)
@@ -119,9 +150,21 @@ class CheckedFit:
         cuts = _cuts_between_values(index, specification.weights, count)
         strata = Strata(direction, cuts)
         if np.bincount(2 * strata.of(specification.x) + on, minlength=2 * len(cuts) + 2).all():
-            self.fits = Fits(PooledSteps(specification, on, score, strata))
+            self.fits = Fits(PooledSteps(specification, on, score, terms, strata))
             text = f"Selection varies with {label}, so it is pooled in {len(cuts) + 1} strata."
             self.notes.append(Note(text))
+
+    def _rejected_score(self, clusters: Clusters | None) -> Iterator[Note]:
+        x, y, weights = self.specification.x, self.specification.y, self.specification.weights
+        names, z = [*self.design.roles.controls, "const"], self.design.instruments[:, 0]
+        test = SpecificationTest(self.assumptions.score, x, names, z, weights, y)
+        if misfit := test.rejection(clusters.codes if clusters else None):
+            text = (
+                f"The pooled closed form weights rows by a propensity score that misses "
+                f"{misfit.label} ({format_pvalue(misfit.pvalue)}), so estimates may be biased. "
+                "Write the missing terms, such as a step at a threshold, among the controls."
+            )
+            yield Note(text, IdentificationWarning)
 
     def _uneven_selection(self, clusters: Clusters | None) -> Iterator[Note]:
         statistic, _, label = self._most_uneven(clusters)
@@ -131,6 +174,20 @@ class CheckedFit:
                 f"Selection into treatment, or the fit of the outcome, varies with {label} (z = "
                 f"{statistic:.1f}) in a way that the pooled closed form misses. Estimates may be "
                 "biased, most in the tails. Add flexible terms in it, or fit its subgroups apart."
+            )
+            yield Note(text, IdentificationWarning)
+
+    def _overfitting(self, clusters: Clusters | None) -> Iterator[Note]:
+        """Warn if the fits absorb enough of the ranks to hide selection, which then stays in."""
+        treated, ranks = self.specification.treated, self.fits.ranks.mean(axis=1)
+        width, rows = self.specification.x.shape[1], int(min(treated.sum(), (~treated).sum()))
+        selection = abs(ranks[treated].mean() - ranks[~treated].mean())
+        strength = min(self.assumptions.strength(clusters), len(ranks))
+        if width / rows * (selection + _LEAST_SELECTION) * np.sqrt(strength) > _HARMFUL_OVERFITTING:
+            text = (
+                f"A treatment arm has {rows:,} rows for {width} columns of controls, so its "
+                "distribution is overfitted and the estimates are biased. Use IVQR or LocalQTE, "
+                "which bear many controls better."
             )
             yield Note(text, IdentificationWarning)
 

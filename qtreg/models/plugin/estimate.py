@@ -68,6 +68,7 @@ class PlugInEstimate(PotentialEstimate):
             yield from _coarse_grid(self.fits, self._at_thresholds(self.fits.point)[:, None], q)
         fitted = np.array([each.quantile(q) for each in self.distributions])
         yield from _quantile_facts(self.checked, q, fitted[:, None], clusters)
+        yield from self.gaps(self.names[0], self.fits.specification.y, q)
 
     def exogenous(self) -> "PlugInEstimate":
         """Return the estimate with the treatment as its own instrument."""
@@ -146,6 +147,7 @@ def _quantile_facts(
     yield _masses(checked, quantiles, ties)
     yield Tails(len(y), 2, quantiles)
     yield from checked.assumptions.arms(clusters, quantiles)
+    yield checked.tail_strength(quantiles)
 
 
 def _masses(checked: CheckedFit, quantiles: FloatArray, ties: FloatArray) -> Masses:

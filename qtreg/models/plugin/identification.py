@@ -18,7 +18,7 @@ from qtreg.inference.diagnostics.measures import binary_labels, measure_arms
 from qtreg.models.binary import check_compliers
 from qtreg.models.plugin.closed_form import Observables
 from qtreg.models.plugin.first_steps import CELLS, FirstSteps, inverse_chances
-from qtreg.smoothers.splines import spline_logit
+from qtreg.smoothers.splines import SplineScore
 
 _NO_OVERLAP, _NO_COMPLIERS = 0.005, 0.01
 _MANY_ROWS = 0.05
@@ -49,12 +49,12 @@ class Assumptions:
         The share of rows whose own complier distributions stray well outside [0, 1].
     """
 
-    def __init__(self, design: Design, cells: FirstSteps) -> None:
+    def __init__(self, design: Design, cells: FirstSteps, clusters: Clusters | None) -> None:
         self._design, self._cells = design, cells
         self._specification = specification = cells.specification
         x, weights, on = specification.x, specification.weights, cells.on
         self._weights = weights / weights.sum()
-        self.score = spline_logit(x, on.astype(float), weights)
+        self.score = SplineScore(x, on.astype(float), weights, clusters.codes if clusters else None)
         self.contrast = self._weights * inverse_chances(self.score.fitted, on) * (2 * on - 1)
 
         take_up = cells.take_up(x)

@@ -11,7 +11,7 @@ are common to all rows of a stratum, which assumes that selection acts alike on 
 """
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple, Self
 
@@ -19,10 +19,12 @@ import numpy as np
 from scipy.special import expit
 
 from qtreg._typing import BoolArray, FloatArray, IntArray
+from qtreg.design.rank import dependent_columns
 from qtreg.errors import IdentificationError
 from qtreg.models.plugin.closed_form import Observables, potential_cdfs
 from qtreg.models.plugin.first_steps import Specification, inverse_chances, own_ranks, share_below
 from qtreg.smoothers.base import Score
+from qtreg.smoothers.splines import Term, with_terms
 
 # Dense near 0 and 1, where means are decided.
 _RANKS = np.append(expit(np.linspace(-9, 9, 121)), 1.0)
@@ -40,15 +42,27 @@ class Strata(NamedTuple):
 
 
 class PooledSteps:
-    """The two observed distributions H_d, and their distortions G_d in each stratum."""
+    """The two observed distributions H_d, and their distortions G_d in each stratum.
+
+    ``terms`` join the controls in the fits of H_d.
+    """
 
     def __init__(
-        self, specification: Specification, on: BoolArray, score: Score, strata: Strata | None
+        self,
+        specification: Specification,
+        on: BoolArray,
+        score: Score,
+        terms: Sequence[Term],
+        strata: Strata | None,
     ) -> None:
         self.specification, self.on, self._score = specification, on, score
         self.strata = strata or Strata(np.zeros(specification.x.shape[1]), np.zeros(0))
         weights = specification.weights * inverse_chances(score.fitted, on)
-        weighted = replace(specification, weights=weights)
+        wide = with_terms(specification.x, terms)
+        redundant = dependent_columns(wide, wide.T @ wide) if terms else []
+        self._terms = terms
+        self._kept = [j for j in range(wide.shape[1]) if j not in redundant]
+        weighted = replace(specification, x=wide[:, self._kept], weights=weights)
         self._observed = [weighted.fit_cell(specification.treated == d) for d in (0, 1)]
         self._distortions = self._distort(weights)
 
@@ -56,7 +70,8 @@ class PooledSteps:
         """Yield both potential distributions at the rows of ``x``, block by block."""
         ranks, strata = np.append(0.0, _RANKS), self.strata.of(x)
         for rows in self.specification.blocks(len(x)):
-            cdfs = [observed.cdf(x[rows]) for observed in self._observed]
+            regressors = self._regressors(x[rows])
+            cdfs = [observed.cdf(regressors) for observed in self._observed]
             for stratum in np.unique(strata[rows]):
                 inside = strata[rows] == stratum
                 for cdf, distortions in zip(cdfs, self._distortions, strict=True):
@@ -84,6 +99,9 @@ class PooledSteps:
         other._distortions = distortions.reshape(self._distortions.shape)
         return other
 
+    def _regressors(self, x: FloatArray) -> FloatArray:
+        return with_terms(x, self._terms)[:, self._kept] if self._terms else x
+
     def _distort(self, weights: FloatArray) -> FloatArray:
         """Return G as arms by strata by ranks."""
         specification, count = self.specification, len(self.strata.cuts) + 1
@@ -93,7 +111,7 @@ class PooledSteps:
             members = np.flatnonzero(specification.treated == d)
             for block in specification.blocks(len(members)):
                 rows = members[block]
-                cdfs = observed.cdf(specification.x[rows])
+                cdfs = observed.cdf(self._regressors(specification.x[rows]))
                 ranks = own_ranks(cdfs, np.arange(len(rows)), specification.gaps[rows])
                 below = share_below(ranks, _RANKS)
                 below[:, -1] = 1.0

@@ -12,6 +12,7 @@ from qtreg.inference.bootstrap import Resampling
 from qtreg.inference.clusters import Clusters
 from qtreg.inference.density import Density
 from qtreg.inference.diagnostics.facts import Fact
+from qtreg.inference.diagnostics.measures import wide_gap
 from qtreg.inference.estimate import Estimate
 from qtreg.inference.influence import Influence
 from qtreg.models.potential.distribution import Distribution
@@ -71,6 +72,14 @@ class PotentialEstimate(Estimate):
     @abstractmethod
     def functional_facts(self, functional: Functional, clusters: Clusters | None) -> Iterable[Fact]:
         """Return the facts that bear on the standard errors of a functional."""
+
+    def gaps(self, outcome: str, y: FloatArray, quantiles: FloatArray) -> Iterable[Fact]:
+        """Return a wide gap in the outcome, with its distance from the quantiles of both arms."""
+
+        def ranks(value: float) -> FloatArray:
+            return np.array([each.cdf(value) for each in self.distributions])
+
+        return wide_gap(outcome, np.sort(y), ranks, quantiles)
 
     @property
     def fitted_quantiles(self) -> Functional:

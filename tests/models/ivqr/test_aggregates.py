@@ -80,6 +80,7 @@ def test_quantiles_beyond_the_nodes_are_refused(large):
         IVQR.from_formula(*large).unconditional(0.01, points=10)
 
 
+@pytest.mark.filterwarnings("ignore:The controls miss")
 def test_rearranged_predictions_do_not_cross():
     data = qtreg.datasets.load("401k")
     results = IVQR.from_formula("nettfa ~ p401k | e401k + inc + age", data).fit([0.6, 0.4, 0.5])

@@ -5,6 +5,9 @@ from qtreg import IVQR, QuantReg
 from tests.published import JTPA_CONTROLS, JTPA_QUANTILES
 from tests.simulation import DECILES
 
+# The 401(k) models here are linear in income, as in the literature, which earns a warning.
+pytestmark = pytest.mark.filterwarnings("ignore:The controls miss")
+
 
 def distance(results, table):
     """Return the largest gap from a table's coefficients and errors, in its standard errors."""
@@ -44,6 +47,8 @@ def test_weak_instrument_set_at_the_median(stata_model):
     np.testing.assert_allclose(stata_model.fit().conf_set().intervals, [(4225, 6825)], atol=25)
 
 
+@pytest.mark.filterwarnings("ignore:.*equally weighted rows")
+@pytest.mark.filterwarnings("ignore:The instruments are weak at")
 def test_fish_findings_of_chernozhukov_and_hansen(reference):
     data = reference("fulton.csv")
     ordinary = QuantReg.from_formula("log_quantity ~ log_price", data).fit(DECILES).params.iloc[1]
@@ -56,6 +61,7 @@ def test_fish_findings_of_chernozhukov_and_hansen(reference):
     assert (elasticity.idxmin(), elasticity.idxmax()) == (0.1, 0.9)
 
 
+@pytest.mark.filterwarnings("ignore:A mass of .earnings.*floor")
 def test_jtpa_findings_of_chernozhukov_and_hansen(jtpa):
     men = jtpa[jtpa.sex == 1]
     ordinary = QuantReg.from_formula(f"earnings ~ training + {JTPA_CONTROLS}", men)

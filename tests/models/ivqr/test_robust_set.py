@@ -37,6 +37,7 @@ def test_set_agrees_with_its_test(strength):
                 assert (effect in accepted) == (pvalue > 0.05)
 
 
+@pytest.mark.filterwarnings("ignore:The controls miss")
 def test_strong_instruments_give_about_the_wald_interval_at_every_quantile():
     results = IVQR.from_formula(
         "nettfa ~ p401k | e401k + inc + age", qtreg.datasets.load("401k")
@@ -93,6 +94,8 @@ def test_far_effects_that_leave_the_fit_in_a_gap_are_rejected(formula):
         assert each.conf_set().length < 5 * each.bse["d"]
 
 
+@pytest.mark.filterwarnings("ignore:.*equally weighted rows")
+@pytest.mark.filterwarnings("ignore:The instruments are weak at")
 @pytest.mark.filterwarnings("ignore::qtreg.WeakInstrumentWarning")
 def test_small_samples_are_searched_finely_and_answers_print_in_full():
     formula = "ltotqty ~ lavgprc | speed2 | mon + tues + wed + thurs"

@@ -14,6 +14,9 @@ from tests.oracles import highs
 from tests.published import JTPA_CONTROLS, STATA_401K
 from tests.simulation import DECILES, replications
 
+# The 401(k) models here are linear in income, as in the literature, which earns a warning.
+pytestmark = pytest.mark.filterwarnings("ignore:The controls miss")
+
 FORMULA = "nettfa ~ p401k | e401k + inc + age + marr + fsize"
 
 

@@ -97,6 +97,7 @@ def test_efficient_estimator_varies_less_and_covers():
     assert_rate(covered, 0.92, 0.97)
 
 
+@pytest.mark.filterwarnings("ignore:The controls miss")
 def test_efficient_estimator_warns_where_the_linear_model_is_wrong(stata_model):
     with pytest.warns(qtreg.IdentificationWarning, match="not linear as specified"):
         stata_model.fit(0.9, instruments="efficient")

@@ -39,6 +39,8 @@ def test_without_controls_it_is_two_stage_least_squares(data, method, estimand):
     )
 
 
+@pytest.mark.filterwarnings("ignore:The data reject the propensity")
+@pytest.mark.filterwarnings("ignore:The controls miss")
 def test_each_method_equals_its_textbook_form(data):
     p, z = smf.logit("z ~ x + g", data).fit(disp=0).predict(), data["z"]
     k = z / p - (1 - z) / (1 - p)
@@ -55,14 +57,17 @@ def test_each_method_equals_its_textbook_form(data):
         (imputed, {"method": "imputation"}),
         (robust, {"normalize": False, "method": "doubly_robust"}),
     ]:
-        assert fit(data, **options).params["d"] == pytest.approx(top / bottom)
+        assert fit(data, propensity="logit", **options).params["d"] == pytest.approx(top / bottom)
 
 
+@pytest.mark.filterwarnings("ignore:The data reject the propensity")
+@pytest.mark.filterwarnings("ignore:The controls miss")
 def test_its_own_instrument_gives_hirano_imbens_and_ridder(data):
     p, d, y = smf.logit("d ~ x + g", data).fit(disp=0).predict(), data["d"], data["y"]
     terms = d * y / p - (1 - d) * y / (1 - p)
     ate, att = (
-        fit(data, "y ~ d | d | x + g", normalize=False, estimand=e) for e in ("late", "latt")
+        fit(data, "y ~ d | d | x + g", propensity="logit", normalize=False, estimand=e)
+        for e in ("late", "latt")
     )
     assert ate.params["d"] == pytest.approx(terms.mean())
     assert att.params["d"] == pytest.approx(p @ terms / p.sum())
@@ -70,6 +75,8 @@ def test_its_own_instrument_gives_hirano_imbens_and_ridder(data):
     np.testing.assert_allclose(ate.conf_set().intervals, ate.conf_int())
 
 
+@pytest.mark.filterwarnings("ignore:The data reject the propensity")
+@pytest.mark.filterwarnings("ignore:The controls miss")
 @pytest.mark.parametrize("formula", ["y ~ d | z | cell + g", "y ~ d | d | cell + g"])
 @pytest.mark.parametrize("propensity", ["probit", "cells", "series", 0.5])
 @pytest.mark.parametrize("estimand", ["late", "latt"])
@@ -95,6 +102,8 @@ def test_with_cells_all_methods_agree(data, estimand):
         np.testing.assert_allclose(numbers(fit(data, method=method, **options)), expected)
 
 
+@pytest.mark.filterwarnings("ignore:The data reject the propensity")
+@pytest.mark.filterwarnings("ignore:The controls miss")
 @pytest.mark.parametrize("propensity", ["logit", "series", "local_logit"])
 @pytest.mark.parametrize("method", METHODS)
 def test_shifts_units_and_row_order_change_nothing(data, method, propensity):
@@ -104,6 +113,8 @@ def test_shifts_units_and_row_order_change_nothing(data, method, propensity):
     np.testing.assert_allclose(numbers(moved) / 1e6, numbers(fit(data, **options)), rtol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:The data reject the propensity")
+@pytest.mark.filterwarnings("ignore:The controls miss")
 def test_flexible_steps_find_the_truth_where_linear_ones_fail():
     data = designs.simulate_confounded(3000, np.random.default_rng(1), curved=True)
 
@@ -111,7 +122,8 @@ def test_flexible_steps_find_the_truth_where_linear_ones_fail():
         estimate, spread = numbers(fit(data, **options))
         return abs(estimate - designs.LATE) / spread
 
-    assert error() > 3 and error(method="imputation") > 3
+    assert error(propensity="logit") > 3 and error(propensity="logit", method="imputation") > 3
+    assert error() < 3 and error(method="imputation") < 3
     assert error(method="doubly_robust", propensity=data["score"]) < 3
     assert error(method="doubly_robust", propensity=LogisticRegression()) < 3
     for method in METHODS:
@@ -119,6 +131,8 @@ def test_flexible_steps_find_the_truth_where_linear_ones_fail():
         assert error(method=method, propensity="local_logit") < 3
 
 
+@pytest.mark.filterwarnings("ignore:The data reject the propensity")
+@pytest.mark.filterwarnings("ignore:The controls miss")
 @pytest.mark.parametrize(
     "propensity", ["logit", LocalPolynomial(bandwidth=1.0, pooling=0)], ids=str
 )

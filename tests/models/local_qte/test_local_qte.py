@@ -94,6 +94,8 @@ def test_leaving_out_the_controls_is_biased(large):
     assert z_scores(fit(large, "y ~ d | z | 1"), design.effect(Q)).min() > 10
 
 
+@pytest.mark.filterwarnings("ignore:The data reject the propensity")
+@pytest.mark.filterwarnings("ignore:The controls miss")
 def test_doubly_robust_survives_either_wrong_model(large):
     truth = design.effect(Q)
     assert z_scores(fit(large, propensity="constant"), truth).min() > 10
@@ -131,6 +133,8 @@ def test_with_saturated_controls_the_regressions_reduce_to_weighting(method):
     )
 
 
+@pytest.mark.filterwarnings("ignore:The data reject the propensity")
+@pytest.mark.filterwarnings("ignore:The controls miss")
 @pytest.mark.parametrize(
     ("method", "propensity", "tolerance"),
     [
@@ -216,7 +220,7 @@ def test_positive_weights_give_a_proper_distribution():
     [
         (DATA.assign(y=DATA["y"].clip(lower=0.5)), {}, "a mass of 'y'"),
         (DATA.assign(y=DATA["y"] > 0), {}, "is discrete"),
-        (DATA, {"q": 0.001}, "few rows"),
+        (DATA, {"q": 0.001}, "under 10 lie beyond"),
         (DATA[:100], {"q": 0.5, "method": "regression"}, "for logits on 4 columns"),
     ],
 )
@@ -237,6 +241,7 @@ def test_results_hold_the_model_that_was_fitted():
     assert model.fit().model is model
 
 
+@pytest.mark.filterwarnings("ignore:.*equally weighted rows")
 def test_the_error_under_outcome_dependent_weights_is_the_infinitesimal_jackknife():
     data = DATA[:150]
     y, d, z = (data[name].to_numpy() for name in "ydz")

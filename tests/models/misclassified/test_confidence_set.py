@@ -99,6 +99,7 @@ def test_a_misleading_probit_is_reported_and_debiasing_cures_it(fit, draw):
     assert 1 in fit(data, rates=(0.15, 0.1)).conf_set()
 
 
+@pytest.mark.filterwarnings("ignore:The controls miss")
 @pytest.mark.parametrize("method", ["probit", "debiased"])
 def test_pension_region_and_lengths_are_the_papers(fit, pension, method):
     results = fit(pension, PENSION, q=[0.5, 0.9], method=method)
@@ -109,6 +110,7 @@ def test_pension_region_and_lengths_are_the_papers(fit, pension, method):
     assert ratios.between(1, 1.5).all() and (frame["pieces"] == 1).all()
 
 
+@pytest.mark.filterwarnings("ignore:The controls miss")
 @pytest.mark.parametrize("method", ["probit", "debiased"])
 def test_without_misreporting_the_set_is_close_to_ivqrs(fit, pension, method):
     (theirs,) = qtreg.IVQR.from_formula(PENSION, pension).fit().conf_set().intervals

@@ -162,5 +162,8 @@ def test_a_functional_warns_of_a_mass_at_its_own_quantiles():
 def test_a_mean_that_rests_on_the_grid_s_outer_gaps_says_so():
     y, d = np.random.default_rng(0).standard_normal(2000), np.arange(2000) % 2
     for outcome, heavy in ((y, False), (np.exp(1.5 * y), True)):
-        summary = " ".join(str(experiment(outcome, d).functional("mean").summary()).split())
-        assert ("can move with grid" in summary) is heavy
+        listed = np.quantile(outcome, np.arange(1, 100) / 100)
+        model = PlugInIVQR.from_formula("y ~ d | d", {"y": outcome, "d": d})
+        for grid, said in ((listed, heavy), (100, False)):
+            notes = model.fit(grid=grid, cov_kwds={"reps": 2}).functional("mean").notes
+            assert any("can move with grid" in note for note in notes) is said
