@@ -60,7 +60,7 @@ def _households() -> pd.DataFrame:
 
 
 def savers(size: int, rng: Generator) -> pd.DataFrame:
-    """Resample the 401(k) households, with an offer that is curved in income and an effect of 10."""
+    """Resample the 401(k) households, with an offer curved in income and an effect of 10."""
     data = _households().iloc[rng.integers(len(_households()), size=size)].reset_index(drop=True)
     z = rng.random(size) < data["chance"]
     d = z & (rng.random(size) < 0.7)

@@ -1,7 +1,7 @@
 """The facts that a linear quantile fit offers about its outcome, its arms and its controls."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -20,13 +20,6 @@ from qtreg.inference.diagnostics.measures import (
 )
 from qtreg.inference.moments import QuantileMoments
 from qtreg.smoothers.base import row_blocks
-from qtreg.smoothers.curvature import (
-    AddedTerms,
-    CurvatureTerms,
-    design_effect,
-    generalised_inverse,
-    tested_rows,
-)
 
 
 def limits(
@@ -131,96 +124,3 @@ def instrument_arms(
             lead = "rows in which the instruments"
             labels, on = (f"{lead} lower {term!r}", f"{lead} raise {term!r}"), column > 0
         yield measure_arms(labels, on, design.weights * np.abs(column), clusters, quantiles)
-
-
-class CurvatureCheck:
-    """The bias from curvature in the controls that the instrument and the outcome share.
-
-    A linear model identifies an effect from sum w r psi = 0, where r is the instrument less its
-    linear regression on the controls, and psi = q - 1{residual < 0}. That holds if either r or psi
-    has mean zero given the controls. If both depend on a nonlinear term g, the sum of w g psi is
-    what the effect has absorbed.
-
-    Parameters
-    ----------
-    instruments, treatments
-        One column of each for every one of ``terms``.
-    """
-
-    def __init__(
-        self,
-        controls: FloatArray,
-        names: Sequence[str],
-        instruments: FloatArray,
-        treatments: FloatArray,
-        weights: FloatArray,
-    ) -> None:
-        self._size = len(weights)
-        self._rows = rows = tested_rows(len(weights))
-        self._controls, self._names = controls, names
-        self._weights = weights[rows]
-        self._basis = np.ascontiguousarray(controls[rows].T)
-        if (constant := np.ptp(self._basis, axis=1) == 0).any():
-            # Centring changes no regression, and spares the digits of a column with a huge level.
-            self._basis = self._basis - self._basis.mean(axis=1, keepdims=True) * ~constant[:, None]
-        weighted = self._basis * self._weights
-        slopes = generalised_inverse(weighted @ self._basis.T) @ (weighted @ instruments[rows])
-        variation = instruments[rows].T - slopes.T @ self._basis
-        self._treatments = treatments[rows]
-        # Each of these moves one effect alone.
-        self._duals = np.linalg.pinv((variation * self._weights) @ self._treatments) @ variation
-
-    def facts(
-        self,
-        terms: Sequence[str],
-        moments: QuantileMoments,
-        params: FloatArray,
-        quantiles: FloatArray,
-        clusters: Clusters | None,
-    ) -> Iterator[facts.SharedCurvature]:
-        """Yield the bias of each term's coefficient, at each quantile."""
-        rows, weights = self._rows, self._weights
-        groups = None if clusters is None else clusters.codes[rows]
-        y, regressors = moments.y[rows], np.asfortranarray(moments.regressors[rows])
-        for term, dual in zip(terms, self._duals, strict=True):
-            scores = weights * dual
-            variances = scores**2
-            curvature = CurvatureTerms(self._controls, self._names, scores, variances)
-            if not curvature.candidates:
-                return
-            tests = AddedTerms(self._basis, curvature(rows), scores, variances, weights)
-            weighted = tests.terms * weights
-            inverse = generalised_inverse(weighted @ tests.terms.T)
-            curve = inverse @ tests.totals @ tests.terms
-            # Fitting the effects takes this part out of the sum of w g psi.
-            net = curve - ((weights * curve) @ self._treatments) @ self._duals
-            effect_spread = np.linalg.norm(scores)
-            net_spread = np.linalg.norm(weights * net)
-            shifts, statistics = np.zeros((2, len(quantiles)))
-            for column, q in enumerate(quantiles):
-                psi = q - (y < regressors @ params[:, column])
-                loadings = inverse @ (weighted @ psi)
-                bias = abs(loadings @ tests.totals)
-                deviation = np.sqrt(q * (1 - q))
-                errors = np.array(
-                    [
-                        deviation * effect_spread,
-                        deviation * net_spread,
-                        np.sqrt(max(loadings @ tests.covariance @ loadings, 0)),
-                    ]
-                )
-                if groups is not None:
-                    shared = loadings @ tests.terms
-                    parts = dual * psi, net * (psi - shared), shared * (dual - curve)
-                    errors *= np.sqrt([design_effect(weights * part, groups) for part in parts])
-                if errors.min() > 0:
-                    shifts[column] = bias / errors[0] * np.sqrt(self._size / len(y))
-                    statistics[column] = bias / errors[1:].max()
-            yield facts.SharedCurvature(
-                term, _plainest_label(curvature, tests), quantiles, shifts, statistics
-            )
-
-
-def _plainest_label(curvature: CurvatureTerms, tests: AddedTerms) -> str:
-    strengths = tests.totals**2 / np.maximum(tests.covariance.diagonal(), 1e-300)
-    return max(curvature.candidates, key=lambda each: strengths[each.columns].max()).label

@@ -15,7 +15,8 @@ from qtreg.inference.diagnostics.facts import Fact
 from qtreg.inference.moments import QuantileMoments
 from qtreg.models.base import Model
 from qtreg.models.linear import LinearEstimate, LinearResults
-from qtreg.models.linear_facts import CurvatureCheck, dummy_arms, lone_dummies
+from qtreg.models.linear_curvature import net_of_controls, shared_curvature
+from qtreg.models.linear_facts import dummy_arms, lone_dummies
 from qtreg.solvers.quantile_lp import QuantileLP
 
 
@@ -39,12 +40,9 @@ class QuantRegEstimate(LinearEstimate):
         """Add curvature in the other regressors, which would pass for a treatment's effect."""
         yield from super().identification_facts(clusters)
         if places := self.treatments():
-            design, terms = self.design, [self.terms[place] for place in places]
-            controls = np.delete(design.regressors, places, axis=1)
-            names = [term for term in self.terms if term not in terms]
-            dummies = design.regressors[:, places]
-            check = CurvatureCheck(controls, names, dummies, dummies, self.weights)
-            yield from check.facts(terms, self.moments[0], self.params, self.quantiles, clusters)
+            design, fit = self.design, (self.params, self.quantiles)
+            variation = net_of_controls(design, places, design.regressors[:, places])
+            yield from shared_curvature(design, places, variation, *fit, clusters)
 
     def sizes(self, clusters: Clusters | None, quantiles: FloatArray) -> Iterator[Fact]:
         """Add the two groups that each dummy's coefficient compares."""

@@ -1,16 +1,17 @@
 """Functions of the controls that a linear index leaves out, and score tests for adding them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from qtreg._typing import FloatArray, IntArray
-from qtreg.smoothers.base import Rows
 
 # Tests read at most about this many rows, so that their cost and memory stay bounded.
 _MOST_ROWS = 2**17
 _PRODUCTS_TRIED = 2
+_BLOCK_CELLS = 2**14
 # What is left of a term beside the model's own columns is rounding below this share of it.
 _REDUNDANT = 1e-8
 
@@ -31,73 +32,124 @@ class Candidate(NamedTuple):
     rivals: int = 1
 
 
-def tested_rows(size: int) -> slice:
-    """Return all rows, or evenly spaced ones if they are very many."""
-    return slice(None, None, (size // _MOST_ROWS) | 1)
+def tested_rows(size: int, enough: int = _MOST_ROWS) -> slice:
+    """Return all rows, or evenly spaced ones if they are over twice ``enough``."""
+    # An odd step keeps both rows of a pair, such as a panel's two waves.
+    return slice(None, None, (size // enough) | 1)
 
 
 def bounded(standard: FloatArray) -> FloatArray:
     """Bend standardised values into (-2, 2), so that no outlier decides a test."""
-    return standard / np.sqrt(1 + standard * standard / 4)
+    return standard / np.sqrt(1 + 0.25 * standard * standard)
+
+
+class StandardControls:
+    """The controls that vary in some ``rows``, centred and scaled.
+
+    ``columns`` limits them to some of a matrix's.
+
+    Attributes
+    ----------
+    basis
+        A constant and those controls in those rows, as columns by rows.
+    places
+        Where each stands among all the controls.
+    many_valued
+        Which of them have over two values.
+    """
+
+    def __init__(
+        self, controls: FloatArray, rows: slice, columns: Sequence[int] | None = None
+    ) -> None:
+        self._controls = controls
+        sample = controls[rows].T
+        basis = np.empty((1 + len(sample), sample.shape[1]))
+        basis[0] = 1.0
+        places: list[int] = []
+        moments, many_valued = [], []
+        for place in range(len(sample)) if columns is None else columns:
+            column = basis[1 + len(places)]
+            column[:] = sample[place]
+            low, high = column.min(), column.max()
+            if low == high:
+                continue
+            if ((column > low) & (column < high)).any():
+                many_valued.append(len(places))
+            mean = column.sum() / len(column)
+            column -= mean
+            scale = np.sqrt(column @ column / len(column))
+            column /= scale
+            places.append(place)
+            moments.append((mean, scale))
+        self.basis: FloatArray = basis[: 1 + len(places)]
+        self.places, self.many_valued = places, many_valued
+        self._means, self._scales = np.reshape(moments, (-1, 2)).T
+
+    def at(self, rows: slice) -> FloatArray:
+        """Return the standardised controls at any rows, as columns by rows."""
+        return ((self._controls[rows, self.places] - self._means) / self._scales).T
 
 
 class CurvatureTerms:
     """Two curves in each control with over two values, and the likeliest products of controls.
 
-    ``scores`` are the weighted residuals of the ``tested_rows``, and ``variances`` their variances.
+    ``scores`` are the weighted residuals of the same rows, and ``variances`` their variances.
     They choose the products.
+
+    Attributes
+    ----------
+    pairs
+        The places, among all the controls, of the two in each product.
     """
 
     def __init__(
         self,
-        controls: FloatArray,
+        controls: StandardControls,
         names: Sequence[str],
         scores: FloatArray,
         variances: FloatArray,
     ) -> None:
-        sample = np.ascontiguousarray(controls[tested_rows(len(controls))].T)
-        lowest = sample.min(axis=1, keepdims=True)
-        highest = sample.max(axis=1, keepdims=True)
-        self._controls = controls
-        self._varying = np.flatnonzero(lowest < highest)
-        self.many_valued = np.flatnonzero(((sample > lowest) & (sample < highest)).any(axis=1))
-        self._means = sample.mean(axis=1)
-        sample = sample - self._means[:, None]
-        self._scales = np.sqrt(np.einsum("ji,ji->j", sample, sample) / sample.shape[1])
-        self.pairs = self._likeliest_pairs(sample[self._varying], scores, variances)
-
-        curves = len(self.many_valued)
-        pair_count = len(self._varying) * (len(self._varying) - 1) // 2
+        places, curves = controls.places, len(controls.many_valued)
+        self._curved = controls.many_valued
+        self._products = _likeliest_pairs(controls.basis[1:], scores, variances)
+        self.pairs = [[places[j], places[k]] for j, k in self._products]
+        self.width = 2 * curves + len(self.pairs)
+        pair_count = len(places) * (len(places) - 1) // 2
         self.candidates = [
-            Candidate(f"a curve in {names[column]!r}", [place, curves + place], curves)
-            for place, column in enumerate(self.many_valued.tolist())
+            Candidate(f"a curve in {names[places[j]]!r}", [place, curves + place], curves)
+            for place, j in enumerate(self._curved)
         ] + [
             Candidate(f"the product of {names[j]!r} and {names[k]!r}", [place], pair_count)
             for place, (j, k) in enumerate(self.pairs, start=2 * curves)
         ]
 
-    def __call__(self, rows: Rows) -> FloatArray:
-        """Return the terms at some rows, as terms by rows."""
-        block = self._controls[rows].T
-        curves = bounded(self._standard(block, self.many_valued))
-        products = [self._standard(block, np.array(pair)).prod(axis=0) for pair in self.pairs]
-        return np.vstack([curves, curves * curves, *products])
+    def __call__(self, standard: FloatArray, spare: int = 0) -> FloatArray:
+        """Return the terms of standardised controls, followed by ``spare`` columns to fill."""
+        terms, curves = np.empty((self.width + spare, standard.shape[1])), len(self._curved)
+        for place, j in enumerate(self._curved):
+            terms[place] = bounded(standard[j])
+            np.square(terms[place], out=terms[curves + place])
+        for place, (j, k) in enumerate(self._products, start=2 * curves):
+            np.multiply(standard[j], standard[k], out=terms[place])
+        return terms
 
-    def _standard(self, block: FloatArray, columns: IntArray) -> FloatArray:
-        return (block[columns] - self._means[columns, None]) / self._scales[columns, None]
 
-    def _likeliest_pairs(
-        self, centred: FloatArray, scores: FloatArray, variances: FloatArray
-    ) -> list[tuple[int, int]]:
-        """Screen every product at once, by its score over a bound on that score's error."""
-        first, second = np.triu_indices(len(centred), 1)
-        if not len(first):
-            return []
-        totals = (centred * scores) @ centred.T
-        squares = centred * centred * np.sqrt(variances)
-        statistics = totals**2 / np.maximum(squares @ squares.T, 1e-300)
-        best = np.argsort(-statistics[first, second], kind="stable")[:_PRODUCTS_TRIED]
-        return [(int(self._varying[first[i]]), int(self._varying[second[i]])) for i in best]
+def _likeliest_pairs(
+    standard: FloatArray, scores: FloatArray, variances: FloatArray
+) -> list[tuple[int, int]]:
+    """Screen every product at once, by its score over a bound on that score's error."""
+    width = len(standard)
+    if width < 2:
+        return []
+    totals, noise = np.zeros((2, width, width))
+    for rows in cached_blocks(standard.shape[1], width):
+        block = standard[:, rows]
+        totals += (block * scores[rows]) @ block.T
+        squares = block * block
+        noise += (squares * variances[rows]) @ squares.T
+    statistics = np.triu(totals**2 / np.maximum(noise, 1e-300) + 1, 1).ravel()
+    best = np.argsort(-statistics, kind="stable")[: min(_PRODUCTS_TRIED, width - 1)]
+    return [divmod(place, width) for place in best.tolist()]
 
 
 class AddedTerms:
@@ -113,15 +165,17 @@ class AddedTerms:
         X and G, as columns by rows.
     scores, variances, slopes
         Each row's w r, the variance of that, and w m'.
+    pilot
+        The rows from which B and the second moments are taken, where rough ones will do.
 
     Attributes
     ----------
-    terms
-        G - X B, as columns by rows.
     loadings
         B transposed.
-    totals, covariance
-        S and its variance.
+    totals
+        S.
+    information
+        The second moments of G - X B under the weights w m'.
     """
 
     def __init__(
@@ -131,26 +185,77 @@ class AddedTerms:
         scores: FloatArray,
         variances: FloatArray,
         slopes: FloatArray,
+        pilot: slice = slice(None),
     ) -> None:
-        weighted = basis * slopes
-        self.basis_inverse = generalised_inverse(weighted @ basis.T)
-        self.loadings = added @ weighted.T @ self.basis_inverse
-        self.terms = added - self.loadings @ basis
-        left = np.einsum("ji,ji->j", self.terms, self.terms)
-        redundant = left <= _REDUNDANT * np.einsum("ji,ji->j", added, added)
-        self.terms[redundant] = 0.0
-        self.totals = self.terms @ scores
-        scaled = self.terms * np.sqrt(variances)
-        self.covariance = scaled @ scaled.T
+        self._basis, self._added, width = basis, added, len(basis)
+        self._parts, self._variances = (basis[:, pilot], added[:, pilot]), variances[pilot]
+        self._inflation = len(scores) / len(self._variances)
+        gram = self._inflation * second_moments(self._parts, slopes[pilot])
+        self.basis_inverse = generalised_inverse(gram[:width, :width])
+        self.loadings = gram[width:, :width] @ self.basis_inverse
+        partial = np.hstack([-self.loadings, np.eye(len(added))])
+        left = ((partial @ gram) * partial).sum(axis=1)
+        partial[left <= _REDUNDANT * gram.diagonal()[width:]] = 0.0
+        self._partial = partial
+        self.information = partial @ gram @ partial.T
+        self.totals = self.cross(scores)
 
-    def test(self, columns: Sequence[int]) -> tuple[float, int, FloatArray]:
-        """Return the statistic, its degrees of freedom, and the combination that attains it."""
-        covariance = self.covariance[np.ix_(columns, columns)]
-        inverse = generalised_inverse(covariance)
+    @cached_property
+    def covariance(self) -> FloatArray:
+        """The variance of S."""
+        noise = self._inflation * second_moments(self._parts, self._variances)
+        return self._partial @ noise @ self._partial.T
+
+    def cross(self, values: FloatArray, rows: slice = slice(None)) -> FloatArray:
+        """Return (G - X B)' times a vector or a matrix, over all rows or some."""
+        sums = self._basis[:, rows] @ values, self._added[:, rows] @ values
+        return self._partial @ np.concatenate(sums)
+
+    def combine(self, combination: FloatArray) -> FloatArray:
+        """Return (G - X B) times a vector."""
+        coef, width = combination @ self._partial, len(self._basis)
+        return coef[:width] @ self._basis + coef[width:] @ self._added
+
+    def statistic(self, columns: Sequence[int]) -> tuple[float, int]:
+        """Return the statistic of some terms, and its degrees of freedom."""
+        totals, covariance = (
+            self.totals.take(columns),
+            self.covariance.take(columns, 0).take(columns, 1),
+        )
+        statistic, degrees, least = 0.0, 0, _REDUNDANT * covariance.diagonal()
+        for j in range(len(totals)):
+            if (variance := covariance[j, j]) > max(least[j], 0):
+                statistic += totals[j] ** 2 / variance
+                degrees += 1
+                # What remains of the later terms beside this one.
+                slopes = covariance[j] / variance
+                totals = totals - slopes * totals[j]
+                covariance = covariance - slopes[:, None] * covariance[j]
+        return float(statistic), degrees
+
+    def most_significant(self, columns: Sequence[int]) -> FloatArray:
+        """Return, by row, the combination of some terms that attains their statistic."""
         combination = np.zeros(len(self.totals))
+        inverse = generalised_inverse(self.covariance[np.ix_(columns, columns)])
         combination[columns] = inverse @ self.totals[columns]
-        degrees = round(float(np.vdot(inverse, covariance)))
-        return float(combination @ self.totals), degrees, combination
+        return self.combine(combination)
+
+
+def second_moments(parts: Sequence[FloatArray], weights: FloatArray) -> FloatArray:
+    """Return M diag(weights) M', where M stacks the parts and no weight is negative."""
+    width, roots = sum(map(len, parts)), np.sqrt(weights)
+    moments = np.zeros((width, width))
+    for rows in cached_blocks(len(roots), width):
+        block = np.concatenate([part[:, rows] for part in parts])
+        block *= roots[rows]
+        moments += block @ block.T
+    return moments
+
+
+def cached_blocks(size: int, width: int) -> Iterator[slice]:
+    """Cut the rows so that temporary arrays stay in cache, which matters more than arithmetic."""
+    step = max(_BLOCK_CELLS // max(width, 1), 256)
+    return (slice(start, start + step) for start in range(0, size, step))
 
 
 def generalised_inverse(gram: FloatArray) -> FloatArray:

@@ -1,6 +1,6 @@
 """Tests of a propensity score against the data."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,13 +12,13 @@ from qtreg.smoothers.curvature import (
     AddedTerms,
     Candidate,
     CurvatureTerms,
+    StandardControls,
     bounded,
     design_effect,
     generalised_inverse,
     tested_rows,
     unexplained_parts,
 )
-from qtreg.smoothers.projection import basis_with_constant
 
 # The level of the test against all departures together.
 LEVEL = 0.001
@@ -27,6 +27,9 @@ _HARMFUL_LEVEL = 0.01
 _EAGER_LEVEL = 0.05
 _HARMFUL_SHIFT = 0.7
 _OUTCOME_BINS = 64
+# Departures are sought in so many rows, and ranked by second moments from so many.
+_SEARCHED_ROWS = 2**15
+_PILOT_ROWS = 2**12
 _EDGE = 1e-4
 
 
@@ -82,26 +85,12 @@ class SpecificationTest:
         outcome: FloatArray | None = None,
         on_only: bool = False,
     ) -> None:
-        self._likeliest = self._harmful = self._impossible = None
+        self._departures: list[_Departure] = []
+        self._harmful = None
         if (model := score.index_model()) is None:
             return
-        # One such row can bend the whole fit, and swamps the variance of every score test.
-        least = float(np.abs(1 - z - score.fitted).min())
-        self._impossible = Misfit("rows that it holds to be all but impossible", least * len(z))
         data = _Rows(score.fitted, *model, controls, names, z, weights)
-        tests = [(each, *data.tests.test(each.columns)) for each in data.candidates]
-        tests = [test for test in tests if test[2] > 0]
-        if not tests:
-            return
-        candidate, statistic, degrees, combination = min(
-            tests, key=lambda test: (chdtrc(test[2], test[1]) * test[0].rivals, -test[1])
-        )
-        term = combination @ data.tests.terms
-        contributions = data.contributions(term, data.rows)
-        rivals = candidate.rivals * data.kinds
-        self._likeliest = _Departure(
-            candidate.label, statistic, degrees, rivals, contributions, data.rows
-        )
+        self._departures = [*data.likeliest(), *data.flattened()]
         if outcome is not None and data.uses_controls:
             self._harmful = data.towards(outcome, on_only)
 
@@ -111,12 +100,15 @@ class SpecificationTest:
         With ``eager`` a harmful departure takes less evidence. That suits a choice of model, since
         a needlessly flexible score costs little where the outcome is curved, but not a warning.
         """
-        harmful_level = _EAGER_LEVEL if eager else _HARMFUL_LEVEL
-        for departure, level in ((self._likeliest, LEVEL), (self._harmful, harmful_level)):
-            if departure is not None and (misfit := departure.misfit(groups)).pvalue < level:
+        for departure in self._departures:
+            if (misfit := departure.misfit(groups)).pvalue < LEVEL:
                 return misfit
-        if self._impossible is not None and self._impossible.pvalue < LEVEL:
-            return self._impossible
+        return self.harmful(groups, _EAGER_LEVEL if eager else _HARMFUL_LEVEL)
+
+    def harmful(self, groups: IntArray | None, level: float = _HARMFUL_LEVEL) -> Misfit | None:
+        """Return the departure that biases the estimate, if it is significant."""
+        if self._harmful is not None and (misfit := self._harmful.misfit(groups)).pvalue < level:
+            return misfit
         return None
 
 
@@ -139,30 +131,59 @@ class _Rows:
         self._slopes = weights * slopes
         # Either variance alone gives false alarms where the score is near 0 or 1.
         self._variances = (self._scores**2 + weights**2 * p * (1 - p)) / 2
-        self.rows = rows = tested_rows(len(z))
+        self.rows = rows = tested_rows(len(z), _SEARCHED_ROWS)
         self.uses_controls = basis.shape[1] > 1
 
         scores, variances = self._scores[rows], self._variances[rows]
-        self._curvature = CurvatureTerms(controls, names, scores, variances)
+        self._controls = StandardControls(controls, rows)
+        self._curvature = CurvatureTerms(self._controls, names, scores, variances)
         index = logit(p)
         spread = index[rows].std()
         self._index = (index - index[rows].mean()) / (spread if spread > 1e-9 else np.inf)
-        added = self._added(rows)
+        added = self._added(self._controls.basis[1:], rows)
         width = len(added)
+        self._bounded = added[: len(self._controls.many_valued)]
         self.candidates = [
             *self._curvature.candidates,
             Candidate("a curve in its own index", [width - 2, width - 1]),
         ]
         if not self.uses_controls:
             # A known or constant score must also get the level and the slopes right.
-            linear = basis_with_constant(controls[rows]).T
+            linear = self._controls.basis
             added = np.vstack([added, self._index[rows], linear])
             self.candidates += [
                 Candidate("the share of rows with the instrument on", [width + 1]),
                 Candidate("a dependence on the controls", [width, *range(width + 2, len(added))]),
             ]
         self.kinds = 3 if self.uses_controls else 5
-        self.tests = AddedTerms(basis[rows].T, added, scores, variances, self._slopes[rows])
+        pilot = tested_rows(len(scores), _PILOT_ROWS)
+        self.tests = AddedTerms(basis[rows].T, added, scores, variances, self._slopes[rows], pilot)
+
+    def likeliest(self) -> Iterator[_Departure]:
+        """Yield the candidate with the least corrected p-value, if any adds to the model."""
+        tests = [(each, *self.tests.statistic(each.columns)) for each in self.candidates]
+        if tests := [test for test in tests if test[2] > 0]:
+            candidate, _, degrees = min(
+                tests, key=lambda test: (chdtrc(test[2], test[1]) * test[0].rivals, -test[1])
+            )
+            term = self.tests.most_significant(candidate.columns)
+            statistic = self._statistic(term, self.rows)
+            contributions = self.contributions(term, self.rows)
+            rivals = candidate.rivals * self.kinds
+            yield _Departure(candidate.label, statistic, degrees, rivals, contributions, self.rows)
+
+    def flattened(self) -> Iterator[_Departure]:
+        """Yield the bounded control that is most out of balance, with no credit for the fit.
+
+        A few values far out can flatten a slope, and then swamp the variance of a score test.
+        """
+        curves, rows = self._bounded, self.rows
+        if len(curves):
+            statistics = [self._statistic(curve, rows) for curve in curves]
+            worst = int(np.argmax(statistics))
+            label, rivals = self.candidates[worst].label, len(curves) * self.kinds
+            contributions = self.contributions(curves[worst], rows)
+            yield _Departure(label, statistics[worst], 1, rivals, contributions, rows)
 
     def contributions(self, term: FloatArray, rows: slice) -> FloatArray:
         """Return some rows' parts of a term's score, from which clusters' sums are taken."""
@@ -177,27 +198,29 @@ class _Rows:
         rows, tests = self.rows, self.tests
         target = self._weighted_ranks(outcome, on_only)
         slopes = self._slopes[rows]
-        weighted = tests.terms * slopes
-        combination = generalised_inverse(weighted @ tests.terms.T) @ (weighted @ target)
+        combination = generalised_inverse(tests.information) @ tests.cross(slopes * target)
         basis = self._basis[rows]
         unbalanced = target - basis @ (tests.basis_inverse @ ((slopes * target) @ basis))
         error = np.linalg.norm(self._scores[rows] * unbalanced)
 
-        term = combination @ tests.terms
+        term = tests.combine(combination)
         if len(term) < len(outcome):
             error *= np.sqrt(len(outcome) / len(term))
             linear = combination @ tests.loadings
-            blocks = row_blocks(len(outcome))
-            term = np.concatenate(
-                [combination @ self._added(block) - self._basis[block] @ linear for block in blocks]
-            )
+            term = -(self._basis @ linear)
+            for block in row_blocks(len(outcome)):
+                term[block] += combination @ self._added(self._controls.at(block), block)
         shift = float(self._scores @ term)
         if not abs(shift) > _HARMFUL_SHIFT * error:
             return None
-        statistic = shift**2 / float(self._variances @ term**2)
         label = "a curve in the controls that the outcome shares"
         everyone = slice(None)
+        statistic = self._statistic(term, everyone)
         return _Departure(label, statistic, 1, 1, self.contributions(term, everyone), everyone)
+
+    def _statistic(self, term: FloatArray, rows: slice) -> float:
+        variance = self._variances[rows] @ (term * term)
+        return float((self._scores[rows] @ term) ** 2 / max(variance, 1e-300))
 
     def _weighted_ranks(self, outcome: FloatArray, on_only: bool) -> FloatArray:
         """Return the outcome's normal score, centred at each Z, times its factor on Z - p."""
@@ -210,6 +233,9 @@ class _Rows:
         means = np.bincount(arms, inverse * ranks, 2) / np.bincount(arms, inverse, 2).clip(1e-300)
         return (ranks - means[arms]) * factors
 
-    def _added(self, rows: slice) -> FloatArray:
-        index = bounded(self._index[rows] / 2)
-        return np.vstack([self._curvature(rows), index * index, index * index * index])
+    def _added(self, standard: FloatArray, rows: slice) -> FloatArray:
+        """Return the curvature terms, and then the index's square and cube."""
+        added, index = self._curvature(standard, spare=2), bounded(self._index[rows] / 2)
+        added[-2] = index * index
+        added[-1] = added[-2] * index
+        return added

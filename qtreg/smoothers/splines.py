@@ -1,4 +1,4 @@
-"""Regressions on linear splines and products of the controls, added while the data ask for them."""
+"""Regressions on splines, steps and products of the controls, added while the data ask for them."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -12,6 +12,7 @@ from qtreg.smoothers.base import by_rows
 from qtreg.smoothers.curvature import (
     AddedTerms,
     CurvatureTerms,
+    StandardControls,
     bounded,
     design_effect,
     tested_rows,
@@ -26,6 +27,9 @@ _FAR_OUT = 5.0
 _LEVEL = 0.05
 # Using the controls at all takes firmer evidence than adding a term to them.
 _CONTROLS_LEVEL = 0.01
+# The best of all cuts stands out by chance about as often as the best of so many separate tests.
+_CUTS_AS_RIVALS = 200
+_LEAST_SIDE = 0.02
 _MOST_STEPS = 12
 _ROWS_PER_COLUMN = 20
 
@@ -54,7 +58,18 @@ class Product(NamedTuple):
         return bounded(standard / 2).prod(axis=1, keepdims=True)
 
 
-Term = Spline | Product
+class Step(NamedTuple):
+    """Whether one control exceeds a cut, as in a rule of eligibility."""
+
+    column: int
+    cut: float
+
+    def __call__(self, controls: FloatArray) -> FloatArray:
+        """Return the term as one column."""
+        return (controls[:, self.column, None] > self.cut).astype(float)
+
+
+Term = Spline | Product | Step
 
 
 class MeanFit(NamedTuple):
@@ -96,7 +111,7 @@ def grow_splines(
     fitter: Fitter,
     groups: IntArray | None = None,
 ) -> MeanFit:
-    """Start linear in the controls, and add the spline or product that a score test most wants.
+    """Start linear in the controls, and add the term that a score test most wants.
 
     Terms that the data do not ask for stay out, since their noise would pass for structure.
     ``groups`` are the codes of clusters, which weaken the evidence.
@@ -106,17 +121,21 @@ def grow_splines(
     first = outlier_hinges(sample)
     fit = fitter(basis_with_constant(with_terms(controls, first)), response, weights)
     fit = fit._replace(terms=first)
-    splines: list[Term] = []
+    standard = StandardControls(controls, rows)
+    curved = [standard.places[j] for j in standard.many_valued]
+    orders = [np.argsort(sample[:, j], kind="stable") for j in curved]
+    splines = [
+        Spline(j, np.unique(weighted_quantiles(controls[:, j], weights, _KNOTS))) for j in curved
+    ]
     for _ in range(_MOST_STEPS):
         evidence = _Evidence(fit, response, weights, groups)
-        curvature = CurvatureTerms(controls, names, evidence.scores, evidence.variances)
-        splines = splines or [
-            Spline(j, np.unique(weighted_quantiles(controls[:, j], weights, _KNOTS)))
-            for j in curvature.many_valued.tolist()
-        ]
-        pairs = map(list, curvature.pairs)
-        terms = splines + [Product(p, sample[:, p].mean(0), sample[:, p].std(0)) for p in pairs]
+        curvature = CurvatureTerms(standard, names, evidence.scores, evidence.variances)
+        terms: list[Term] = [*splines]
+        terms += [Product(p, sample[:, p].mean(0), sample[:, p].std(0)) for p in curvature.pairs]
         levels = [_LEVEL / candidate.rivals for candidate in curvature.candidates]
+        for j, order in zip(curved, orders, strict=True):
+            terms.append(Step(j, evidence.likeliest_cut(sample[:, j], order)))
+            levels.append(_LEVEL / _CUTS_AS_RIVALS / len(curved))
         if (best := evidence.most_wanted([term(sample) for term in terms], levels)) is None:
             break
         wider = np.hstack([fit.basis, terms[best](controls)])
@@ -188,6 +207,14 @@ class _Evidence:
         self.scores = (weights * (response - fit.fitted))[rows]
         self.variances = (self.scores**2 + (weights**2 * fit.variances)[rows]) / 2
 
+    def likeliest_cut(self, values: FloatArray, order: IntArray) -> float:
+        """Return the value up to which the residuals' sum lies furthest from zero."""
+        ordered, sums = values[order], np.cumsum(self.scores[order])[:-1]
+        shares = np.arange(1, len(order)) / len(order)
+        statistics = sums**2 / (shares * (1 - shares) + _LEAST_SIDE)
+        place = int(np.where(np.diff(ordered) > 0, statistics, -1).argmax())
+        return float(ordered[place] + ordered[place + 1]) / 2
+
     def most_wanted(self, candidates: list[FloatArray], levels: list[float]) -> int | None:
         """Return the place of the columns whose p-value lies furthest below their level, if any."""
         if not candidates:
@@ -196,10 +223,11 @@ class _Evidence:
         tests = AddedTerms(self._basis.T, added, self.scores, self.variances, self._slopes)
         best, least, start = None, (1.0, 0.0), 0
         for place, (columns, level) in enumerate(zip(candidates, levels, strict=True)):
-            statistic, degrees, combination = tests.test(range(start, start + columns.shape[1]))
-            start += columns.shape[1]
+            places = list(range(start, start + columns.shape[1]))
+            start += len(places)
+            statistic, degrees = tests.statistic(places)
             if self._groups is not None:
-                parts = unexplained_parts(combination @ tests.terms, self.scores, self._slopes)
+                parts = unexplained_parts(tests.most_significant(places), self.scores, self._slopes)
                 statistic /= design_effect(parts, self._groups)
             if degrees and (rank := (chdtrc(degrees, statistic) / level, -statistic)) < least:
                 best, least = place, rank

@@ -62,6 +62,7 @@ def test_transforms_work_in_every_part(data):
     assert_allclose(IVQR.from_formula(written, data).fit().params, expected)
 
 
+@pytest.mark.filterwarnings("ignore:The controls miss")
 def test_the_callers_variables_and_functions(data):
     cut, vector, matrix = 3, data["w"].to_numpy(), data[["k", "z2"]].to_numpy()  # noqa: F841
     shuffled = data["z"].sample(frac=1, random_state=0)  # noqa: F841

@@ -16,7 +16,7 @@ from qtreg.models.complier_quantreg.projection import ProjectedKappa, kappa
 from qtreg.models.compliers.influence import PreparedInfluence
 from qtreg.models.compliers.sample import Sample
 from qtreg.models.linear import LinearEstimate
-from qtreg.models.linear_facts import CurvatureCheck
+from qtreg.models.linear_curvature import net_of_controls, shared_curvature
 from qtreg.models.quantreg import QuantRegEstimate
 from qtreg.smoothers.base import RowFunction
 from qtreg.smoothers.first_step import FirstStep
@@ -78,12 +78,10 @@ class ComplierEstimate(LinearEstimate):
         yield from super().identification_facts(clusters)
         # Inverse weights make the treatment independent of the controls, and curvature harmless.
         if not self._inverse:
-            design, roles = self.design, self.design.roles
-            check = CurvatureCheck(
-                design.controls, roles.controls, design.instruments, design.endog, self.weights
-            )
-            fit = self.moments[0], self.params, self.quantiles
-            yield from check.facts(roles.endogenous, *fit, clusters)
+            design, fit = self.design, (self.params, self.quantiles)
+            places = [design.endogenous.start]
+            variation = net_of_controls(design, places, design.instruments)
+            yield from shared_curvature(design, places, variation, *fit, clusters)
 
     def inference_facts(self, clusters: Clusters | None) -> Iterator[Fact]:
         """Add doubts about weighting by the score, and the rows in each arm."""

@@ -72,8 +72,7 @@ class AverageEstimate(ProcessEstimate):
     """The mean of each endogenous coefficient over all ranks, or over those not ``trimmed``."""
 
     def __init__(self, process: InstrumentedEstimate, trimmed: bool) -> None:
-        super().__init__(process, np.array([np.nan]))
-        nodes = process.quantiles
+        nodes, used = process.quantiles, slice(None)
         self._place = process.design.endogenous
         self._masses = np.full(len(nodes), 1 / len(nodes))
         self._ends: dict[int, int] = {}
@@ -82,6 +81,7 @@ class AverageEstimate(ProcessEstimate):
             used = slice(self._ends[-1], self._ends[1] + 1)
             self._masses = np.zeros(len(nodes))
             self._masses[used] = _spline_masses(nodes[used])
+        super().__init__(process, np.array([np.nan]), used)
         self.terms = process.terms[self._place]
         self.params = self._integrate(self._coefs, self.weights)
 

@@ -21,7 +21,8 @@ from qtreg.models.ivqr.joint_root import find_joint_root
 from qtreg.models.ivqr.problem import Found, InverseProblem, Trial
 from qtreg.models.ivqr.root import find_root
 from qtreg.models.linear import LinearEstimate
-from qtreg.models.linear_facts import CurvatureCheck, instrument_arms
+from qtreg.models.linear_curvature import shared_curvature
+from qtreg.models.linear_facts import instrument_arms
 from qtreg.models.quantreg import QuantRegEstimate
 
 # A stretch of roots is worth a note once it is this many standard errors wide.
@@ -79,13 +80,12 @@ class InstrumentedEstimate(LinearEstimate):
 
     def identification_facts(self, clusters: Clusters | None) -> Iterator[Fact]:
         """Yield the instruments' strength, the outcome's limits, and curvature in the controls."""
-        design, stage, weights = self.design, self.first_stage, self.weights
+        design, stage, solved = self.design, self.first_stage, self.converged
         yield from stage.strengths(clusters)
         yield from super().identification_facts(clusters)
-        roles, solved = design.roles, self.converged
-        check = CurvatureCheck(design.controls, roles.controls, stage.fitted, design.endog, weights)
-        fit = self.moments[0], self.params[:, solved], self.quantiles[solved]
-        yield from check.facts(roles.endogenous, *fit, clusters)
+        places = range(design.endogenous.start, design.endogenous.stop)
+        fit = self.params[:, solved], self.quantiles[solved]
+        yield from shared_curvature(design, places, stage.variation, *fit, clusters)
 
     def inference_facts(self, clusters: Clusters | None) -> Iterator[Fact]:
         """Add the instruments' strength in the tail beyond each quantile."""
@@ -96,8 +96,8 @@ class InstrumentedEstimate(LinearEstimate):
 
     def tail_strength(self, column: int) -> float:
         """Return the first stage's least F statistic among the rows beyond one quantile's fit."""
-        design, side = self.design, 1 if self.quantiles[column] > 0.5 else -1
-        beyond = side * (design.y - design.regressors @ self.params[:, column]) > 0
+        y, fitted = self.design.y, self.design.regressors @ self.params[:, column]
+        beyond = y > fitted if self.quantiles[column] > 0.5 else y < fitted
         return self.first_stage.strength_among(np.flatnonzero(beyond))
 
     def sizes(self, clusters: Clusters | None, quantiles: FloatArray) -> Iterator[Fact]:

@@ -92,12 +92,15 @@ class FirstStage:
         """Return the least squared t statistic of a fitted term for its own term, in some rows."""
         if len(rows) < 2:
             return 0.0
-        weights, variation = self._weights[rows], self.variation.T[:, rows]
-        pair = variation, variation + self._residuals.T[:, rows]
-        fitted, actual = (each - (each @ weights / weights.sum())[:, None] for each in pair)
-        parts = weights * fitted * actual
-        variances = len(rows) * parts.var(axis=1)
-        return float((parts.sum(axis=1) ** 2 / np.maximum(variances, 1e-300)).min())
+        weights, statistics = self._weights[rows], []
+        shares = weights / weights.sum()
+        for variation, residuals in zip(self.variation.T, self._residuals.T, strict=True):
+            fitted = variation[rows]
+            actual = fitted + residuals[rows]
+            parts = weights * (fitted - shares @ fitted) * (actual - shares @ actual)
+            total = parts.sum()
+            statistics.append(total**2 / max(parts @ parts - total**2 / len(rows), 1e-300))
+        return float(min(statistics))
 
     def _wald(self, combination: FloatArray, clusters: Clusters | None) -> tuple[float, float]:
         """Test that the instruments do not move a combination of the endogenous columns."""

@@ -36,14 +36,16 @@ def choose_nodes(design: Design, points: Any, trim: float = 0.0) -> FloatArray:
 class ProcessEstimate(Estimate):
     """A function of the coefficients at all quantiles, which are estimated at some nodes.
 
-    Nodes without a root borrow their neighbours' coefficients.
+    Nodes without a root borrow their neighbours' coefficients. A note names those ``used``.
     """
 
-    def __init__(self, process: LinearEstimate, quantiles: FloatArray) -> None:
+    def __init__(
+        self, process: LinearEstimate, quantiles: FloatArray, used: slice = slice(None)
+    ) -> None:
         self.process, self.quantiles, self.weights = process, quantiles, process.weights
         self._filling = self._fill_gaps(process.converged)
         self._coefs = process.params @ self._filling
-        gaps = process.quantiles[~process.converged]
+        gaps = process.quantiles[used][~process.converged[used]]
         many = len(gaps) > _MANY_GAPS * len(process.quantiles)
         self.converged = np.full(len(quantiles), not many)
         if len(gaps):

@@ -34,6 +34,7 @@ _CHECKED_RANKS = np.array([0.2, 0.5, 0.8])
 _MISFIT_TO_WARN = 2.5
 _MISFIT_TO_POOL = 1.5
 _MISFIT_WITH_CURVATURE = 1.0
+_GROSS_MISFIT = 1e-6
 _STRATA_LEVEL = 0.01
 _F_IN_A_STRATUM = 50
 _MOST_STRATA = 8
@@ -158,11 +159,14 @@ class CheckedFit:
         x, y, weights = self.specification.x, self.specification.y, self.specification.weights
         names, z = [*self.design.roles.controls, "const"], self.design.instruments[:, 0]
         test = SpecificationTest(self.assumptions.score, x, names, z, weights, y)
-        if misfit := test.rejection(clusters.codes if clusters else None):
+        groups = clusters.codes if clusters else None
+        # The outcome's model has the same terms, so a slight misfit does next to no harm.
+        gross = test.rejection(groups)
+        if misfit := gross if gross and gross.pvalue < _GROSS_MISFIT else test.harmful(groups):
             text = (
                 f"The pooled closed form weights rows by a propensity score that misses "
                 f"{misfit.label} ({format_pvalue(misfit.pvalue)}), so estimates may be biased. "
-                "Write the missing terms, such as a step at a threshold, among the controls."
+                "Write the missing terms among the controls."
             )
             yield Note(text, IdentificationWarning)
 

@@ -95,3 +95,31 @@ def test_exogeneity_is_not_tested_when_the_treatment_is_its_own_instrument():
     model = IVQR.from_formula("ltotqty ~ lavgprc | lavgprc | 1", qtreg.datasets.load("fish"))
     with pytest.raises(qtreg.QtregError, match="its own instrument"):
         model.fit([0.25, 0.5]).ks_test("exogeneity")
+
+
+def test_the_average_reaches_the_far_tail_of_a_skewed_outcome():
+    untreated = np.exp(2 * np.random.default_rng(0).standard_normal(10_000))
+    d = np.repeat([0.0, 1.0], 10_000)
+    y = np.tile(untreated, 2) * (1 + d)
+    results = IVQR.from_formula("y ~ d | d", {"y": y, "d": d}).average_effect(cov_type="none")
+    # In an experiment it is the difference in means. A hundred midpoints fall 14% short of that.
+    assert results.params["d"] == pytest.approx(untreated.mean(), rel=0.01)
+
+
+def test_the_average_s_influence_follows_its_tails():
+    rng = np.random.default_rng(0)
+    d = np.arange(6000) % 2
+    y = np.exp(rng.standard_normal(6000)) * (1 + d)
+    results = IVQR.from_formula("y ~ d | d", {"y": y, "d": d}).average_effect(points=20)
+    of_means = np.sqrt(y[d == 0].var() / 3000 + y[d == 1].var() / 3000)
+    assert results.bse["d"] == pytest.approx(of_means, rel=0.2)
+
+
+def test_a_long_extrapolation_is_named():
+    rng = np.random.default_rng(0)
+    u, v, coin = rng.standard_normal((3, 5000))
+    d = 2.5 * ((coin > 0) - 0.5) + 0.7 * u + 0.7 * v > 0
+    model = IVQR.from_formula("y ~ d | z", {"y": np.exp(u * (1 + d / 2)), "d": d, "z": coin > 0})
+    with pytest.warns(qtreg.InferenceWarning, match="comes from the tails beyond"):
+        model.average_effect(points=50)
+    model.average_effect(points=20, trim=0.05)

@@ -101,7 +101,7 @@ def test_doubly_robust_survives_either_wrong_model(large):
     assert z_scores(fit(large, propensity="constant"), truth).min() > 10
     assert z_scores(fit(large, propensity="constant", method="doubly_robust"), truth).max() < 3.5
     bent, truth = design.simulate(20_000, np.random.default_rng(2), bend=1.5), design.effect(Q, 1.5)
-    assert z_scores(fit(bent, method="regression"), truth).max() > 5
+    assert z_scores(fit(bent, method="regression", propensity="logit"), truth).max() > 5
     assert z_scores(fit(bent, propensity=bent["p"], method="doubly_robust"), truth).max() < 3.5
 
 

@@ -41,6 +41,7 @@ def test_without_misreporting_it_is_the_ivqr_estimate(fit, data):
     assert low == high == pytest.approx(ivqr.params["d"], abs=0.25 * ivqr.bse["d"])
 
 
+@pytest.mark.filterwarnings("ignore:No .y. lies between")
 def test_rates_with_no_solution_are_reported(fit):
     rng = np.random.default_rng(0)
     z, d = np.arange(1000) % 2, 1.0 * (rng.random(1000) < 0.1)

@@ -1,0 +1,91 @@
+"""The bias from curvature in the controls that the instrument and the outcome share.
+
+A linear model identifies an effect from sum w r psi = 0, where r is the instrument less its linear
+regression on the controls, and psi = q - 1{residual < 0}. That holds if either r or psi has mean
+zero given the controls. If r depends on a nonlinear term g, the sum of w g psi is what the effect
+has absorbed. Both links must be significant before that counts as evidence.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from qtreg._typing import FloatArray
+from qtreg.design.design import Design
+from qtreg.inference.clusters import Clusters
+from qtreg.inference.diagnostics.facts import SharedCurvature
+from qtreg.smoothers.curvature import (
+    AddedTerms,
+    CurvatureTerms,
+    StandardControls,
+    cached_blocks,
+    design_effect,
+    generalised_inverse,
+    second_moments,
+    tested_rows,
+)
+
+
+def net_of_controls(design: Design, places: Sequence[int], instruments: FloatArray) -> FloatArray:
+    """Return instruments less their regression on the regressors that are not at ``places``."""
+    basis = StandardControls(design.regressors, slice(None), _others(design, places)).basis
+    inverse = generalised_inverse(second_moments([basis], design.weights))
+    return instruments - basis.T @ (inverse @ (basis @ (instruments * design.weights[:, None])))
+
+
+def shared_curvature(
+    design: Design,
+    places: Sequence[int],
+    variation: FloatArray,
+    params: FloatArray,
+    quantiles: FloatArray,
+    clusters: Clusters | None,
+) -> Iterator[SharedCurvature]:
+    """Yield the bias of the coefficients at ``places``, given r for each."""
+    rows = tested_rows(design.nobs)
+    y, regressors, weights = design.y[rows], design.regressors[rows], design.weights[rows]
+    controls = StandardControls(design.regressors, rows, _others(design, places))
+    treatments, variation = regressors[:, places], variation[rows].T
+    # Each of these moves one effect alone.
+    duals = np.linalg.pinv((variation * weights) @ treatments) @ variation
+    groups = None if clusters is None else clusters.codes[rows]
+
+    def psi(some: slice, columns: slice = slice(None)) -> FloatArray:
+        return quantiles[columns, None] - (y[some] < params.T[columns] @ regressors[some].T)
+
+    for place, dual in zip(places, duals, strict=True):
+        scores = weights * dual
+        curvature = CurvatureTerms(controls, design.terms, scores, scores**2)
+        if not curvature.candidates or not len(quantiles):
+            return
+        added = curvature(controls.basis[1:])
+        tests = AddedTerms(controls.basis, added, scores, scores**2, weights)
+        blocks = cached_blocks(len(y), len(quantiles))
+        sums = np.sum([tests.cross((psi(some) * weights[some]).T, some) for some in blocks], axis=0)
+        inverse = generalised_inverse(tests.information)
+        biases = np.abs(tests.totals @ inverse @ sums)
+        curve = tests.combine(inverse @ tests.totals)
+        # Fitting the effects takes this part out of the sum of w g psi.
+        net = curve - ((weights * curve) @ treatments) @ duals
+
+        # The instrument's link, and what clusters do, are measured where the bias is largest.
+        in_deviations = biases / np.sqrt(quantiles * (1 - quantiles))
+        worst = int(in_deviations.argmax())
+        shared = tests.combine(inverse @ sums[:, worst])
+        errors = np.linalg.norm([scores, weights * net, scores * shared], axis=1)
+        if groups is not None:
+            own = psi(slice(None), slice(worst, worst + 1))[0]
+            parts = dual * own, net * (own - shared), shared * (dual - curve)
+            errors *= np.sqrt([design_effect(weights * part, groups) for part in parts])
+        if not errors.min() > 0:
+            continue
+        of_effect, of_outcome_link, of_instrument_link = errors
+        shifts = in_deviations / of_effect * np.sqrt(design.nobs / len(y))
+        statistics = np.minimum(in_deviations / of_outcome_link, biases[worst] / of_instrument_link)
+        strengths = tests.totals**2 / np.maximum(tests.information.diagonal(), 1e-300)
+        plainest = max(curvature.candidates, key=lambda each: strengths[each.columns].max())
+        yield SharedCurvature(design.terms[place], plainest.label, quantiles, shifts, statistics)
+
+
+def _others(design: Design, places: Sequence[int]) -> list[int]:
+    return [place for place in range(len(design.terms)) if place not in places]
