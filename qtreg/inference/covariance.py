@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Self
 
+import numpy as np
+
 from qtreg._options import check_choice, suggest
 from qtreg.errors import Note, OptionError
 from qtreg.inference.bootstrap import Resampling
@@ -83,7 +85,8 @@ class Covariance:
     def diagnose(self, estimate: Estimate, uncertainty: Uncertainty) -> list[Note]:
         """Judge the facts that an estimate offers, as they stand under this covariance."""
         clusters, bootstrapped = self.clusters, self.resampling is not None
-        judge = Judge(bootstrapped, estimate.has_robust_set, uncertainty.std_errors)
+        is_average = bool(np.isnan(estimate.quantiles).any())
+        judge = Judge(bootstrapped, estimate.has_robust_set, is_average, uncertainty.std_errors)
         notes = judge.notes(estimate.identification_facts(clusters))
         if self.kind == "none":
             return notes

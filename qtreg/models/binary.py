@@ -172,10 +172,12 @@ def make_refitter(
     estimator: Callable[[Design, Clusters | None], Estimate],
     step: FirstStep,
     clusters: Clusters | None,
+    *,
+    is_linear: bool = False,
 ) -> DesignRefitter:
     """Return the refitter of a design whose instrument is not yet flipped."""
     trusted = step.kind == "known" and not step.rejection(clusters.codes if clusters else None)
-    return DesignRefitter(design, estimator, step.score.fitted if trusted else None)
+    return DesignRefitter(design, estimator, step.score.fitted if trusted else None, is_linear)
 
 
 def fit_first_step(

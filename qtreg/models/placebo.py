@@ -37,11 +37,14 @@ class DesignRefitter:
     ----------
     chance
         P(Z = 1 | X), if the study's design fixed it and the data agree.
+    is_linear
+        Whether the estimator gives the coefficients of a linear quantile model of the regressors.
     """
 
     design: Design
     estimator: Callable[[Design, Clusters | None], Estimate]
     chance: FloatArray | None = None
+    is_linear: bool = False
     derivations: tuple[Callable[[Any], Estimate], ...] = ()
 
     def then(self, derive: Callable[[Any], Estimate]) -> Self:
@@ -50,7 +53,10 @@ class DesignRefitter:
 
     def under_no_effect(self, clusters: Clusters | None) -> NullFit:
         """Return a function that draws a treatment with no effect, and estimates that effect."""
-        return partial(self._fit, NullDesign(self.design, clusters, self.chance), clusters)
+        design = self.design
+        if self.is_linear:
+            design = replace(design, y=_untreated(design, self.estimator(design, clusters)))
+        return partial(self._fit, NullDesign(design, clusters, self.chance), clusters)
 
     def _fit(
         self, null: "NullDesign", clusters: Clusters | None, rng: np.random.Generator
@@ -153,6 +159,26 @@ class _Noise:
             correlation = self._correlation
             own = np.sqrt(1 - correlation) * own + np.sqrt(correlation) * shared[self._groups]
         return (ndtr(own)[:, None] < fitted).astype(float)
+
+
+def _untreated(design: Design, estimate: Estimate) -> FloatArray:
+    """Return each outcome less the estimated effect at its rank.
+
+    Left in, the real treatment's effect would bend the outcome in the controls as take-up does,
+    and a linear model that is right would fail for it.
+    """
+    params = estimate.params[:, np.isfinite(estimate.params).all(axis=0)]
+    if params.size == 0:
+        return design.y
+    fitted = design.regressors @ params
+    baseline = np.sort(fitted - design.endog @ params[design.endogenous], axis=1)
+    fitted.sort(axis=1)
+    rows, passed = np.arange(design.nobs), (fitted < design.y[:, None]).sum(axis=1)
+    below, above = (rows, (passed - 1).clip(0)), (rows, passed.clip(0, params.shape[1] - 1))
+    width = fitted[above] - fitted[below]
+    share = np.divide(design.y - fitted[below], width, out=np.zeros(design.nobs), where=width > 0)
+    effects = fitted - baseline
+    return design.y - (1 - share) * effects[below] - share * effects[above]
 
 
 def _fit_mean(

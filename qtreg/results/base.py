@@ -147,8 +147,9 @@ class Results(JointInference, Savable):
     ) -> Placebo:
         """Refit on the same rows with a treatment that has no effect, and count false findings.
 
-        The outcome and the controls stay as they are. Instruments and treatments are drawn anew
-        from flexible models of them, by cluster where the fit is clustered and they vary so.
+        The controls stay, and so does the outcome, less its estimated effect in a linear model.
+        Instruments and treatments are drawn anew from flexible models of them, by cluster where
+        the fit is clustered and they vary so.
         Failing shows a wrong functional form or too small a sample. Passing says nothing of
         whether the instrument is valid.
 

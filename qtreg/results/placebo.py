@@ -160,6 +160,8 @@ class Placebo:
             lines = [f"FAILED{where}: most refits gave no estimate. The instruments may be weak."]
         else:
             lines = [f"Passed: an effect is found in {rates}."]
+            if worst > 2 * self.alpha:
+                lines.append("Only chance may separate that from a failure. Raise reps to be sure.")
         if self.failed_reps:
             lines.append(
                 f"{self.failed_reps:,} of {self.reps:,} refits failed, and are left out where they "

@@ -40,7 +40,10 @@ def tested_rows(size: int, enough: int = _MOST_ROWS) -> slice:
 
 def bounded(standard: FloatArray) -> FloatArray:
     """Bend standardised values into (-2, 2), so that no outlier decides a test."""
-    return standard / np.sqrt(1 + 0.25 * standard * standard)
+    scale = standard * standard
+    scale *= 0.25
+    scale += 1
+    return np.divide(standard, np.sqrt(scale, out=scale), out=scale)
 
 
 class StandardControls:
@@ -218,20 +221,20 @@ class AddedTerms:
 
     def statistic(self, columns: Sequence[int]) -> tuple[float, int]:
         """Return the statistic of some terms, and its degrees of freedom."""
-        totals, covariance = (
-            self.totals.take(columns),
-            self.covariance.take(columns, 0).take(columns, 1),
-        )
-        statistic, degrees, least = 0.0, 0, _REDUNDANT * covariance.diagonal()
-        for j in range(len(totals)):
-            if (variance := covariance[j, j]) > max(least[j], 0):
-                statistic += totals[j] ** 2 / variance
-                degrees += 1
+        totals = self.totals.take(columns)
+        covariance = self.covariance.take(columns, 0).take(columns, 1)
+        statistic, degrees = 0.0, 0
+        for j, own_variance in enumerate(covariance.diagonal().tolist()):
+            if (variance := covariance.item(j, j)) <= max(_REDUNDANT * own_variance, 0):
+                continue
+            statistic += totals.item(j) ** 2 / variance
+            degrees += 1
+            if j + 1 < len(totals):
                 # What remains of the later terms beside this one.
                 slopes = covariance[j] / variance
-                totals = totals - slopes * totals[j]
-                covariance = covariance - slopes[:, None] * covariance[j]
-        return float(statistic), degrees
+                totals -= slopes * totals[j]
+                covariance -= slopes[:, None] * covariance[j]
+        return statistic, degrees
 
     def most_significant(self, columns: Sequence[int]) -> FloatArray:
         """Return, by row, the combination of some terms that attains their statistic."""

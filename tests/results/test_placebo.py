@@ -43,6 +43,16 @@ def test_a_sound_model_passes_although_its_own_effect_is_large(data, estimator):
     assert "Passed" in repr(placebo) and "cannot detect" in placebo._repr_html_()
 
 
+@pytest.mark.parametrize("estimator", ["IVQR", "ComplierQuantReg"])
+def test_a_right_linear_model_passes_although_take_up_is_curved(estimator):
+    rng = np.random.default_rng(0)
+    x, u, v = rng.standard_normal((3, 3000))
+    z = rng.logistic(size=3000) < x**2 - 1
+    d = 2.5 * (z - 0.5) + 0.7 * (u + v) > 0
+    frame = pd.DataFrame({"y": (3 + u / 2) * d + x + u, "d": d, "z": z, "x": x}, dtype=float)
+    assert_sound(fit(estimator, frame, Q).placebo(60))
+
+
 def test_false_rejections_have_the_stated_rate(data):
     frame = fit("LATE", data, None).placebo(400, alpha=0.1).to_frame()
     rejections = round(frame["rejection_rate"].item() * 400)
@@ -69,7 +79,7 @@ def test_a_wrong_functional_form_fails_on_the_savers():
 
 
 def test_the_readme_s_model_passes():
-    formula = "nettfa ~ p401k | e401k + bs(inc, df=5) + bs(age, df=4) + marr + fsize"
+    formula = "nettfa ~ p401k | e401k + bs(inc, df=5) + bs(age, df=4) + marr + fsize + pira"
     results = qtreg.IVQR.from_formula(formula, qtreg.datasets.load("401k")).fit([0.1, *Q, 0.9])
     assert results.placebo(100).passed
 

@@ -50,11 +50,16 @@ class Judge:
         Whether the standard errors come from draws, and so need no density.
     has_robust_set
         Whether the results have ``conf_set``.
+    is_average
+        Whether the results average over the quantiles that the facts name.
     std_errors
         Terms by quantiles.
     """
 
-    def __init__(self, bootstrapped: bool, has_robust_set: bool, std_errors: FloatArray) -> None:
+    def __init__(
+        self, bootstrapped: bool, has_robust_set: bool, is_average: bool, std_errors: FloatArray
+    ) -> None:
+        self._is_average = is_average
         self._std_errors = std_errors
         self._bootstrapped = bootstrapped
         self._has_robust_set = has_robust_set
@@ -171,13 +176,15 @@ class Judge:
         if biased.any():
             self._not_yet_named("mass", fact.quantiles, biased)
             side, direction = ("ceiling", "lower") if fact.upper else ("floor", "higher")
+            cure = self._elsewhere(f"use {direction} quantiles")
             text = (
                 f"A mass of {fact.outcome!r} ({fact.share:.1%} of rows) lies at its "
                 f"{side}, {fact.value:.6g}, which the fitted quantile reaches for up to "
                 f"{fact.reached[biased].max():.0%} of rows{_at(fact.quantiles[biased])}. The model "
                 "takes such censored outcomes at face value, so estimates there are biased and "
-                f"intervals miss. Use {direction} quantiles, leave out the values of the controls "
-                "that reach the limit, or use LocalQTE, whose quantiles inside it are unaffected."
+                "intervals miss. Leave out the values of the controls that reach the limit, or "
+                f"{cure}. With a binary treatment and instrument, LocalQTE's quantiles inside the "
+                "limit are unaffected."
             )
             yield Note(text, InferenceWarning)
 
@@ -188,8 +195,8 @@ class Judge:
         if fact.values <= DISCRETE_VALUES and fact.size > 3 * fact.values:
             text = (
                 f"{among}the outcome {fact.outcome!r} is discrete, with {fact.values} distinct "
-                "values. Standard errors assume a continuous outcome and are unreliable; LATE "
-                "estimates a mean effect on any outcome."
+                "values. Standard errors assume a continuous outcome and are unreliable. A mean "
+                "effect, from least squares or from LATE with an instrument, suits any outcome."
             )
             self._not_yet_named("mass", fact.quantiles, np.ones(len(fact.quantiles), dtype=bool))
             yield Note(_capitalised(text), InferenceWarning)
@@ -201,8 +208,8 @@ class Judge:
             text = (
                 f"{among}a mass of {fact.outcome!r} lies exactly at the fitted quantile,"
                 f"{_at(fact.quantiles[fresh])} (up to {fact.on_fit[fresh].max() / fact.size:.1%} "
-                "of rows). Standard errors there are unreliable; prefer quantiles away from the "
-                "mass."
+                "of rows). Standard errors there are unreliable; "
+                f"{self._elsewhere('prefer quantiles away from the mass')}."
             )
             yield Note(_capitalised(text), InferenceWarning)
         near = (fact.nearby > _HARMFUL_HEAPS) & ~on_fit
@@ -221,7 +228,8 @@ class Judge:
             text = (
                 f"No {fact.outcome!r} lies between {fact.low:.4g} and {fact.high:.4g}, and the "
                 f"estimate{_at(fact.quantiles[near])} may fall on either side of that gap. "
-                "Standard errors there are unreliable; prefer quantiles away from it."
+                "Standard errors there are unreliable; "
+                f"{self._elsewhere('prefer quantiles away from it')}."
             )
             yield Note(text, InferenceWarning)
 
@@ -249,10 +257,11 @@ class Judge:
             return
         thin = worth * np.minimum(fact.quantiles, 1 - fact.quantiles) + 1e-9 < _TAIL_ROWS
         if (thin := self._not_yet_named("tail", fact.quantiles, thin)).any():
+            cure = "a less extreme quantile or " if worth >= 2 * _TAIL_ROWS else ""
             text = (
-                f"The {label} are worth about {rows:,.0f} equally weighted rows, of which under "
-                f"{_TAIL_ROWS} lie beyond the quantile{_at(fact.quantiles[thin])}. Intervals there "
-                "can be too narrow; use a less extreme quantile or more data."
+                f"The {label} are worth about {rows:,.0f} equally weighted rows, so too few lie "
+                f"beyond the quantile{_at(fact.quantiles[thin])}. Intervals that rest on them can "
+                f"be too narrow; use {cure}more data."
             )
             yield Note(text, InferenceWarning)
 
@@ -278,6 +287,12 @@ class Judge:
                     "gives the average over the middle ranks, which does not."
                 )
                 yield Note(text, InferenceWarning)
+
+    def _elsewhere(self, other_quantiles: str) -> str:
+        """Say how to avoid some quantiles, which those who asked for an average cannot choose."""
+        if self._is_average:
+            return "report the effects at other quantiles, from fit(), in place of their average"
+        return other_quantiles
 
     def _not_yet_named(self, fault: str, quantiles: FloatArray, flags: BoolArray) -> BoolArray:
         """Keep the flags of quantiles at which no note has named this fault, and record them."""
@@ -333,7 +348,7 @@ def _dominant_row(fact: facts.DominantRow) -> Iterator[Note]:
     if fact.relative_weight > _HEAVY_WEIGHT:
         text = (
             f"One row, with {fact.relative_weight:.0f} times the usual weight, {fault}. Check that "
-            "row and the propensity score; a flexible one, such as 'series', may mend it."
+            "row and its propensity score: a more flexible score, or a larger trim, may mend it."
         )
         yield Note(text, InferenceWarning)
     else:

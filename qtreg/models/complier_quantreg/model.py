@@ -122,7 +122,7 @@ class ComplierQuantReg(BinaryModel):
             facts=facts,
             notes=sample.notes,
             extras=complier_tables(sample.design, sample.first),
-            refitter=make_refitter(design, estimator, sample.first, clusters),
+            refitter=make_refitter(design, estimator, sample.first, clusters, is_linear=True),
         )
 
 

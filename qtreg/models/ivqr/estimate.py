@@ -27,6 +27,7 @@ from qtreg.models.quantreg import QuantRegEstimate
 
 # A stretch of roots is worth a note once it is this many standard errors wide.
 _WIDE_FLAT = 0.2
+_AMPLE_F = 30.0
 NO_ROOT = (
     "no single effect makes the instruments' coefficients zero, so the one with the least Wald "
     "statistic is shown. The instruments may be weak there, or the quantile extreme. Rely on "
@@ -90,9 +91,16 @@ class InstrumentedEstimate(LinearEstimate):
     def inference_facts(self, clusters: Clusters | None) -> Iterator[Fact]:
         """Add the instruments' strength in the tail beyond each quantile."""
         yield from super().inference_facts(clusters)
-        columns = np.flatnonzero(self.converged)
-        statistics = np.array([self.tail_strength(int(column)) for column in columns])
-        yield TailStrength(self.quantiles[columns], statistics)
+        solved = np.flatnonzero(self.converged)
+        inwards = solved[np.argsort(-np.abs(self.quantiles[solved] - 0.5))]
+        statistics = np.full(len(self.quantiles), np.inf)
+        for upper in (False, True):
+            for column in inwards[(self.quantiles[inwards] > 0.5) == upper]:
+                statistics[column] = self.tail_strength(int(column))
+                # The tails of less extreme quantiles hold these rows too.
+                if statistics[column] > _AMPLE_F:
+                    break
+        yield TailStrength(self.quantiles, statistics)
 
     def tail_strength(self, column: int) -> float:
         """Return the first stage's least F statistic among the rows beyond one quantile's fit."""

@@ -205,7 +205,7 @@ class IVQR(Model):
         return model._report(Results, estimate, covariance, scalar, facts=facts, refitter=refitter)
 
     def _refitter(self, options: Options, quantiles: FloatArray) -> DesignRefitter:
-        return DesignRefitter(self._design, partial(_estimate, options, quantiles))
+        return DesignRefitter(self._design, partial(_estimate, options, quantiles), is_linear=True)
 
     def _arms(
         self, treatment: str | None, values: Sequence[Any] | None

@@ -45,7 +45,7 @@ class LocalQTE(BinaryModel):
     >>> data = qtreg.datasets.load("401k")
     >>> model = qtreg.LocalQTE.from_formula("nettfa ~ p401k | e401k + inc + age + marr", data)
     >>> print(model.fit(q=0.5).shares["compliers"].round(2))
-    0.69
+    0.68
     """
 
     _title = "Unconditional quantile effects for compliers"

@@ -51,7 +51,7 @@ class PlugInIVQR(Model):
     >>> data = qtreg.datasets.load("401k")
     >>> model = qtreg.PlugInIVQR.from_formula("nettfa ~ p401k | e401k + inc + age", data)
     >>> model.fit(q=[0.5, 0.9], cov_type="none").params.loc["p401k"].round().tolist()
-    [9.0, 31.0]
+    [8.0, 30.0]
     """
 
     _title = "Plug-in IVQR: unconditional quantile effects"
