@@ -18,6 +18,7 @@ from benchmarks.calibration.traps import FORMULA, OUTER, REPS, Simulator, by_qua
 Generator = np.random.Generator
 ESTIMATORS = ("QuantReg", "IVQR", "LocalQTE", "ComplierQuantReg", "LATE", "PlugInIVQR")
 _DRAWS = 10
+_REPS = {name: 100 if name == "PlugInIVQR" else REPS for name in ESTIMATORS}
 
 
 @dataclass(frozen=True)
@@ -149,7 +150,7 @@ CASES = [
     Case("99 for missing", miscoded_control),
 ]
 STUDIES = [
-    Study("Referee", name, case.name, case.size, REPS, partial(case.replicate, name), True)
+    Study("Referee", name, case.name, case.size, _REPS[name], partial(case.replicate, name), True)
     for case in CASES
     for name in case.estimators
 ]

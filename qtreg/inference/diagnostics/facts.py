@@ -21,6 +21,7 @@ class TailStrength:
 
     quantiles: FloatArray
     statistics: FloatArray
+    closed_form: bool = False
 
 
 @dataclass(frozen=True)

@@ -18,6 +18,8 @@ from qtreg.inference.diagnostics.measures import LEAST_HEAP, cdf_noise
 WEAK_F = 10.0
 _MODEST_F = 30.0
 _WEAK_F_IN_A_TAIL = 8.0
+# The closed form inverts the compliers' tails, and its intervals miss at a higher F than IVQR's.
+_WEAK_F_FOR_CLOSED_FORM = 16.0
 DISCRETE_VALUES = 20
 _TAIL_ROWS = 10
 _FEW_CLUSTERS = 30
@@ -134,7 +136,8 @@ class Judge:
     def _tail_strength(self, fact: facts.TailStrength) -> Iterator[Note]:
         # A tail that is thin, or that lies in a mass, has been named for that already.
         named = [*self._named.get("tail", ()), *self._named.get("mass", ())]
-        weak = (fact.statistics < _WEAK_F_IN_A_TAIL) & ~np.isin(fact.quantiles, named)
+        least = _WEAK_F_FOR_CLOSED_FORM if fact.closed_form else _WEAK_F_IN_A_TAIL
+        weak = (fact.statistics < least) & ~np.isin(fact.quantiles, named)
         if weak.any() and self._is_first("weak"):
             text = (
                 f"The instruments are weak{_at(fact.quantiles[weak])}: they barely move the "

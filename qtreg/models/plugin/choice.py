@@ -115,7 +115,7 @@ class CheckedFit:
             if taken.any() and not taken.all():
                 parts = contrast * (taken - np.average(taken, weights=np.abs(contrast)))
                 statistics[column] = parts.sum() ** 2 / (len(parts) * parts.var() or 1e-300)
-        return TailStrength(quantiles, statistics)
+        return TailStrength(quantiles, statistics, closed_form=True)
 
     def _rowwise_fault(self, clusters: Clusters | None, limit: float) -> str | None:
         if (improper := self.assumptions.improper_share) > _MANY_IMPROPER:
