@@ -47,7 +47,8 @@ class Replicate:
         options |= {"reps": DRAWS, "seed": int(rng.integers(2**31))} if drawn else {}
         quantiles = QUARTILES if drawn else QUANTILES
         where = () if self.estimator == "LATE" else (quantiles,)
-        results = model.fit(*where, cov_type=self.cov_type, cov_kwds=options)
+        form = {"method": "rowwise"} if self.estimator == "PlugInIVQR" else {}
+        results = model.fit(*where, cov_type=self.cov_type, cov_kwds=options, **form)
         truth = design.truths(size, quantiles)[TARGETS[self.estimator]]
         scores = score(results, truth)
         if design.null and where:

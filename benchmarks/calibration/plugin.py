@@ -1,4 +1,4 @@
-"""PlugInIVQR: the designs of Wüthrich (2019, section 5), a nonlinear one, and its tests."""
+"""The estimator of Wüthrich (2019): his designs (section 5), a nonlinear one, and its tests."""
 
 import warnings
 from functools import cache, partial
@@ -34,7 +34,7 @@ def population(design: str) -> wuthrich.Population:
             outcomes = np.sort([fit.predict(data.assign(p401k=arm)) for arm in (0, 1)])
         else:
             fit = PlugInIVQR.from_formula(formula, data).fit(
-                wuthrich.RANKS, link=link, cov_type="none"
+                wuthrich.RANKS, method="rowwise", link=link, cov_type="none"
             )
             estimate = fit.conditional(data)._record.live.estimate
             outcomes = estimate.arm_quantiles(estimate.fits.point)
@@ -58,7 +58,8 @@ def errors(design: str, linear: bool, size: int, rng: np.random.Generator) -> Sc
         model = IVQR.from_formula(*_sample(design, size, rng))
         fit = model.unconditional(QUANTILES, cov_type="none")
     else:
-        fit = PlugInIVQR.from_formula(*_sample(design, size, rng)).fit(QUANTILES, cov_type="none")
+        plug_in = PlugInIVQR.from_formula(*_sample(design, size, rng))
+        fit = plug_in.fit(QUANTILES, method="rowwise", cov_type="none")
     error = fit.params.to_numpy()[0] - truth(design)
     shown = {f"bias at {QUANTILES[k]:g}": error[k] for k in (0, 8, 16)}
     if design in _TRUTHS:
@@ -70,7 +71,8 @@ def bands(design: str, scheme: str, size: int, rng: np.random.Generator) -> Scor
     """Table 1 of the paper, with its 100 draws."""
     options = {"reps": 100, "scheme": scheme, "seed": int(rng.integers(2**31))}
     model = PlugInIVQR.from_formula(*_sample(design, size, rng))
-    fit = model.fit(QUANTILES, cov_kwds=options, grid=100 if design in _TRUTHS else 40)
+    grid = 100 if design in _TRUTHS else 40
+    fit = model.fit(QUANTILES, method="rowwise", cov_kwds=options, grid=grid)
     narrow, pvalue = fit.conf_band(alpha=0.1), fit.ks_test("no_effect").pvalue
     scores = {
         **score(fit, truth(design)),

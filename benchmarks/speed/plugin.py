@@ -48,9 +48,11 @@ def _glm_loop(data: pd.DataFrame) -> None:
 def against_glm() -> Iterator[Mark]:
     model, data = _model(), read("pension.csv")
     peer("statsmodels.api")
-    ours = seconds(lambda: model.fit(DECILES, cov_type="none"))
+    ours = seconds(lambda: model.fit(DECILES, method="rowwise", cov_type="none"))
+    default = seconds(lambda: model.fit(DECILES, cov_type="none"))
     theirs = seconds(lambda: _glm_loop(data), budget=3, warm_up=False)
-    yield faster("PlugInIVQR, 100 thresholds, against a loop of GLM fits", ours, theirs, 15)
+    yield faster("PlugInIVQR, row by row, against a loop of GLM fits", ours, theirs, 15)
+    yield faster("PlugInIVQR, by default pooled here, against that loop", default, theirs, 15)
 
 
 def bootstrap_draw() -> Iterator[Mark]:
@@ -81,7 +83,9 @@ def table_3() -> Iterator[Mark]:
         plug_in, linear = PlugInIVQR.from_formula(formula, data), IVQR.from_formula(formula, data)
         q = (np.arange(points) + 0.5) / points
         fits = {
-            "PlugInIVQR": lambda m=plug_in, q=q: m.fit(q, grid=len(q), cov_type="none"),
+            "PlugInIVQR": lambda m=plug_in, q=q: m.fit(
+                q, method="rowwise", grid=len(q), cov_type="none"
+            ),
             "IVQR": lambda m=linear, q=q: m.unconditional(q, points=len(q), cov_type="none"),
         }
         for (name, fit), theirs in zip(fits.items(), published, strict=True):

@@ -45,9 +45,10 @@ class ComplierQuantReg(BinaryModel):
     --------
     >>> import qtreg
     >>> data = qtreg.datasets.load("401k")
-    >>> model = qtreg.ComplierQuantReg.from_formula("nettfa ~ p401k | e401k + inc + age", data)
-    >>> list(model.fit(q=0.5).params.index)
-    ['Intercept', 'p401k', 'inc', 'age']
+    >>> formula = "nettfa ~ p401k | e401k + bs(inc, df=5) + bs(age, df=4)"
+    >>> model = qtreg.ComplierQuantReg.from_formula(formula, data)
+    >>> list(model.fit(q=0.5).params.index[:2])
+    ['Intercept', 'p401k']
     """
 
     _title = "Quantile regression for compliers"

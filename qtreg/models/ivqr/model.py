@@ -49,9 +49,10 @@ class IVQR(Model):
     --------
     >>> import qtreg
     >>> data = qtreg.datasets.load("401k")
-    >>> model = qtreg.IVQR.from_formula("nettfa ~ p401k | e401k + inc + age + marr + fsize", data)
+    >>> formula = "nettfa ~ p401k | e401k + bs(inc, df=5) + bs(age, df=4)"
+    >>> model = qtreg.IVQR.from_formula(formula, data)
     >>> print(model.fit(q=0.5).params["p401k"].round(2))
-    5.71
+    7.27
     """
 
     _title = "Instrumental variable quantile regression"

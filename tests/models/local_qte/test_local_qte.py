@@ -220,7 +220,7 @@ def test_positive_weights_give_a_proper_distribution():
     [
         (DATA.assign(y=DATA["y"].clip(lower=0.5)), {}, "a mass of 'y'"),
         (DATA.assign(y=DATA["y"] > 0), {}, "is discrete"),
-        (DATA, {"q": 0.001}, "under 10 lie beyond"),
+        (DATA, {"q": 0.001}, "too few lie beyond"),
         (DATA[:100], {"q": 0.5, "method": "regression"}, "for logits on 4 columns"),
     ],
 )
