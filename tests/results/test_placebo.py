@@ -47,7 +47,7 @@ def test_a_sound_model_passes_although_its_own_effect_is_large(data, estimator):
 def test_a_right_linear_model_passes_although_take_up_is_curved(estimator):
     rng = np.random.default_rng(0)
     x, u, v = rng.standard_normal((3, 3000))
-    z = rng.logistic(size=3000) < x**2 - 1
+    z = rng.logistic(size=3000) < np.minimum(x**2, 3) - 1
     d = 2.5 * (z - 0.5) + 0.7 * (u + v) > 0
     frame = pd.DataFrame({"y": (3 + u / 2) * d + x + u, "d": d, "z": z, "x": x}, dtype=float)
     assert_sound(fit(estimator, frame, Q).placebo(60))

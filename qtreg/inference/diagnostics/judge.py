@@ -351,7 +351,7 @@ def _dominant_row(fact: facts.DominantRow) -> Iterator[Note]:
     if fact.relative_weight > _HEAVY_WEIGHT:
         text = (
             f"One row, with {fact.relative_weight:.0f} times the usual weight, {fault}. Check that "
-            "row and its propensity score: a more flexible score, or a larger trim, may mend it."
+            "row and its propensity score, which may need more flexible terms."
         )
         yield Note(text, InferenceWarning)
     else:

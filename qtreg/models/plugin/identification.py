@@ -111,7 +111,10 @@ class Assumptions:
             yield from self._stuck_notes(self._common_moves if pooled else self._moved)
         if self.share < 0:
             yield Note("The instrument lowers take-up, so its two values swap roles.")
-        yield from _overlap_notes(self.score.fitted, self._weights)
+        # The pooled form weights by the score, while the cells extrapolate along a linear index.
+        cells = self._cells
+        chance = self.score.fitted if pooled else _assignment(cells, cells.specification.x)
+        yield from _overlap_notes(chance, self._weights)
         if not pooled:
             yield from _cell_notes(self._design, self._cells)
         for arm, fall in enumerate(self._falls(clusters)):
