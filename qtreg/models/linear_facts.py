@@ -53,6 +53,7 @@ def masses(
 ) -> Iterator[facts.Masses | facts.Gap]:
     """Count the rows on each fit, weigh the heaps of residuals beside it, and look for a gap."""
     values, counts = np.unique(design.y, return_counts=True)
+    ordered = values if len(values) == design.nobs else np.repeat(values, counts)
     least = max(float(cdf_noise(design.nobs, quantiles).min()), LEAST_HEAP)
     nearby = np.zeros(len(quantiles))
     # Only rows with equal outcomes and equal regressors heap their residuals.
@@ -69,7 +70,7 @@ def masses(
     def rank(value: float) -> FloatArray:
         return np.array([np.average(design.y <= value, weights=design.weights)])
 
-    yield from wide_gap(design.outcome, np.repeat(values, counts), rank, quantiles)
+    yield from wide_gap(design.outcome, ordered, rank, quantiles)
 
 
 def _heaps_near(residuals: FloatArray, q: float) -> float:

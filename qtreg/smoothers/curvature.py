@@ -191,7 +191,9 @@ class AddedTerms:
         pilot: slice = slice(None),
     ) -> None:
         self._basis, self._added, width = basis, added, len(basis)
-        self._parts, self._variances = (basis[:, pilot], added[:, pilot]), variances[pilot]
+        self._parts, self._variances = [basis, added], variances[pilot]
+        if len(self._variances) < len(variances):
+            self._parts = [np.concatenate([basis[:, pilot], added[:, pilot]])]
         self._inflation = len(scores) / len(self._variances)
         gram = self._inflation * second_moments(self._parts, slopes[pilot])
         self.basis_inverse = generalised_inverse(gram[:width, :width])
@@ -249,8 +251,10 @@ def second_moments(parts: Sequence[FloatArray], weights: FloatArray) -> FloatArr
     width, roots = sum(map(len, parts)), np.sqrt(weights)
     moments = np.zeros((width, width))
     for rows in cached_blocks(len(roots), width):
-        block = np.concatenate([part[:, rows] for part in parts])
-        block *= roots[rows]
+        block, start = np.empty((width, len(roots[rows]))), 0
+        for part in parts:
+            np.multiply(part[:, rows], roots[rows], out=block[start : start + len(part)])
+            start += len(part)
         moments += block @ block.T
     return moments
 

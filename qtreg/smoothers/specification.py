@@ -226,7 +226,9 @@ class _Rows:
         """Return the outcome's normal score, centred at each Z, times its factor on Z - p."""
         y, p, z = outcome[self.rows], self._p[self.rows], self._z[self.rows]
         knots = np.sort(y)[np.arange(1, _OUTCOME_BINS) * len(y) // _OUTCOME_BINS]
-        ranks = ndtri((np.arange(_OUTCOME_BINS) + 0.5) / _OUTCOME_BINS)[knots.searchsorted(y)]
+        # Counting beats a binary search, whose branches random outcomes defeat.
+        bins = (knots[:, None] < y).view(np.uint8).sum(axis=0, dtype=np.uint8)
+        ranks = ndtri((np.arange(_OUTCOME_BINS) + 0.5) / _OUTCOME_BINS).take(bins)
         factors = (p if on_only else 1) / (p * (1 - p))
         inverse = self._weights[self.rows] * np.abs(z - p) * factors
         arms = z.astype(np.intp)
