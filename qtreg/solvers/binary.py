@@ -199,5 +199,6 @@ def _evaluate(
         share = shares[rows]
         loss += float(share @ losses)
         gradient += block @ (share * score)
-        hessian += (block * (share * curvature)) @ block.T
+        scaled = block * np.sqrt(share * curvature)
+        hessian += scaled @ scaled.T
     return loss, gradient, hessian
