@@ -33,7 +33,6 @@ from qtreg.models.shared.linear.quantile_regression import QuantRegEstimate
 from qtreg.models.shared.linear.results import LinearResults
 from qtreg.models.shared.panel.jackknife import Jackknifed
 from qtreg.results.record import Record
-from qtreg.results.storage import records
 from qtreg.results.storage.extras import require_shape
 
 
@@ -117,9 +116,8 @@ class LocationScaleResults(LinearResults):
         return pd.Series(column, index=list(self._record.terms), name=name, copy=True)
 
     def _to_saved(self) -> Mapping[str, Any]:
-        extras = replace(self._record.extras, std_errors=self._moment_errors)
-        state = records.pack(self._record.with_extras(extras), self._columns)
-        return {**state, "column": self._column}
+        state = super()._to_saved()
+        return {**state, "extras": {**state["extras"], "std_errors": self._moment_errors}}
 
     def _check_extras(self) -> None:
         super()._check_extras()

@@ -150,6 +150,18 @@ def test_results_are_saved_pickled_and_compared(data, name, options, tmp_path):
         loaded.specification_test()
 
 
+@pytest.mark.parametrize(
+    ("right", "dummies"),
+    [("x + fe(firm) + fe(sector)", "x + C(firm)"), ("0 + C(year) + x", "C(year) + x")],
+)
+def test_a_saved_fit_keeps_its_degrees_of_freedom(data, right, dummies, tmp_path):
+    data = data.assign(sector=data.firm // 3)
+    LocationScaleQR.from_formula(f"y ~ {right}", data).fit().save(tmp_path / "fit.qtreg")
+    loaded = qtreg.load(tmp_path / "fit.qtreg")
+    expected = smf.ols(f"y ~ {dummies}", data).fit()
+    assert (loaded.df_resid, loaded.df_model) == (expected.df_resid, expected.df_model)
+
+
 def test_replicate_weights_are_refits(data):
     replicates = np.random.default_rng(0).integers(0, 3, (len(data), 6)).astype(float)
     options = {"weights": replicates, "method": "bootstrap"}
