@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from qtreg._options import strict_keywords
-from qtreg._rows import Rows
+from qtreg._rows import ALL, Rows
 from qtreg._typing import FloatArray
 from qtreg.errors import Note
 
@@ -45,6 +45,10 @@ class Regression(ABC):
 
         That is the weight of each row's target in the sum of predictions times ``row_factors``.
         """
+
+    def fitted_values(self, target: FloatArray, weights: FloatArray) -> FloatArray:
+        """Return the fit of one target at every row."""
+        return self.regress(by_rows(target), weights)(ALL)[:, 0]
 
     def tuned_to(self, pilot: FloatArray, weights: FloatArray) -> "Regression":
         """Return the regression whose smoothing suits the target ``pilot``."""

@@ -5,7 +5,7 @@ from scipy import sparse
 
 from qtreg._rows import Rows, row_blocks
 from qtreg._typing import FloatArray, IntArray
-from qtreg.smoothers.base import PropensityScore, Regression, RowFunction, by_rows
+from qtreg.smoothers.base import PropensityScore, Regression, RowFunction
 from qtreg.solvers.orthonormal import cross_product
 
 _NO_VARIATION = 1e-11
@@ -113,7 +113,7 @@ class ProjectedScore(PropensityScore):
         self.regression = regression
         self.label = label
         self.kind = "flexible" if isinstance(model, Cells) else "parametric"
-        self.fitted = model.regress(by_rows(z), weights)(slice(None))[:, 0]
+        self.fitted = model.fitted_values(z, weights)
 
     def refit(self, weights: FloatArray) -> PropensityScore:
         """Fit under other row weights."""

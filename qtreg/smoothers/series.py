@@ -10,13 +10,7 @@ from qtreg._options import check_flag, check_integer
 from qtreg._typing import FloatArray
 from qtreg._weighted import effective_count
 from qtreg.errors import OptionError
-from qtreg.smoothers.base import (
-    Regression,
-    Smoother,
-    by_rows,
-    strict_options,
-    varying_columns,
-)
+from qtreg.smoothers.base import Regression, Smoother, strict_options, varying_columns
 from qtreg.smoothers.parametric import IndexScore
 from qtreg.smoothers.projection import Projection, basis_with_constant
 
@@ -153,7 +147,7 @@ class SeriesRegression(Projection):
         """Choose the degree by Akaike's criterion for ``pilot``."""
 
         def criterion(basis: FloatArray) -> float:
-            fitted = Projection(basis).regress(by_rows(pilot), weights)(slice(None))[:, 0]
+            fitted = Projection(basis).fitted_values(pilot, weights)
             penalty = np.exp(min(2 * basis.shape[1] / effective_count(weights), 50))
             return float(weights @ (pilot - fitted) ** 2 * penalty)
 

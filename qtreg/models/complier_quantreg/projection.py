@@ -12,7 +12,6 @@ from qtreg._weighted import weighted_quantiles
 from qtreg.errors import OptionError
 from qtreg.models.shared.compliers.ranks import rank_hats
 from qtreg.models.shared.compliers.sample import ComplierSample
-from qtreg.smoothers.base import by_rows
 from qtreg.smoothers.projection import Projection, basis_with_constant
 
 _ROWS_PER_COLUMN = 20
@@ -57,9 +56,7 @@ class ProjectedKappa:
         fitted = self._z.copy() if self._by_instrument else kappa(self._d, self._z, p)
         for rows, model in self._arms:
             if weights[rows].any():
-                fitted[rows] = model.regress(by_rows(fitted[rows]), weights[rows])(slice(None))[
-                    :, 0
-                ]
+                fitted[rows] = model.fitted_values(fitted[rows], weights[rows])
         fitted = kappa(self._d, fitted, p) if self._by_instrument else fitted
         return np.where(fitted > _NO_WEIGHT, fitted, 0.0)
 
@@ -74,7 +71,7 @@ def _series(sample: ComplierSample, rows: IntArray) -> FloatArray:
     weights = sample.design.weights[rows]
     x = basis_with_constant(sample.design.controls[rows])
     winsorised = y.clip(*weighted_quantiles(y, weights, (0.01, 0.99)))
-    residuals = y - Projection(x).regress(by_rows(winsorised), weights)(slice(None))[:, 0]
+    residuals = y - Projection(x).fitted_values(winsorised, weights)
     # Equal rows must keep equal ranks, whatever the rounding.
     residuals = (residuals / (winsorised.std() or 1.0)).round(9)
     pieces = min(round(len(rows) ** 0.25), _MOST_PIECES)
