@@ -174,10 +174,14 @@ class FirstStep:
         self.score = score
         self.sampling = weights
         self.fitted = 1 - score.fitted if self._flipped else score.fitted
-        self.keep = self.trim.keeps(self.fitted, self.on_only)
-        self.p = np.clip(self.fitted, CERTAIN, 1 - CERTAIN)
+        self._trim_and_clip()
         self.weights = weights * self.keep
         check_overlap(self.fitted, self.z, weights, self.keep, self.trim, self.name)
+
+    def _trim_and_clip(self) -> None:
+        """Set ``keep`` and ``p`` from ``fitted``."""
+        self.keep = self.trim.keeps(self.fitted, self.on_only)
+        self.p = np.clip(self.fitted, CERTAIN, 1 - CERTAIN)
 
 
 class _Sum:

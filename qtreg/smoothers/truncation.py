@@ -15,7 +15,7 @@ from qtreg._typing import BoolArray, FloatArray
 from qtreg.errors import IdentificationWarning, Note, OptionError
 from qtreg.smoothers.base import PropensityScore
 from qtreg.smoothers.first_step import FirstStep
-from qtreg.smoothers.overlap import CERTAIN, Trim, check_overlap, overlap_notes
+from qtreg.smoothers.overlap import CERTAIN, Trim, overlap_notes
 from qtreg.smoothers.specification import SpecificationTest
 
 # The bias in standard errors if all that is lost lay on one side of the median.
@@ -84,14 +84,9 @@ class TruncatedStep(FirstStep):
         count = count_of(int(self.capped.sum()), "row")
         return [*super().header(), ("Weights truncated", f"{count}, at {self.cap:g}")]
 
-    def _set_score(self, score: PropensityScore, weights: FloatArray) -> None:
-        self.score = score
-        self.sampling = weights
-        self.fitted = 1 - score.fitted if self._flipped else score.fitted
-        self.keep = np.ones(len(weights), dtype=bool)
+    def _trim_and_clip(self) -> None:
+        self.keep = np.ones(len(self.z), dtype=bool)
         if self.trim.chosen:
             self.keep = self.trim.keeps(self.fitted, self.on_only)
         at_cap = np.where(self.z == 1, 1 / self.cap, 1 - 1 / self.cap)
         self.p = np.where(self.capped, at_cap, self.fitted.clip(CERTAIN, 1 - CERTAIN))
-        self.weights = weights * self.keep
-        check_overlap(self.fitted, self.z, weights, self.keep, self.trim, self.name)
