@@ -25,7 +25,7 @@ from qtreg.smoothers.specification import Misfit, SpecificationTest
 
 
 class FirstStep:
-    """A fitted propensity score with its trimming. It pickles, and holds only arrays.
+    """A fitted propensity score with its trimming. It pickles.
 
     Attributes
     ----------
@@ -133,21 +133,13 @@ class FirstStep:
         """Return the sampling weights of the rows at one value of the instrument."""
         return self.sampling * (self.z == arm)
 
-    def regress(
-        self,
-        targets: RowFunction | FloatArray,
-        weights: FloatArray | None = None,
-        arm: int | None = None,
-    ) -> RowFunction:
-        """Regress targets on the controls, within an arm or over all rows; predict at any row.
+    def regress(self, targets: RowFunction | FloatArray, arm: int) -> RowFunction:
+        """Regress targets on the controls within an arm, and predict at any row.
 
         The regression is linear for a known or parametric score, and otherwise as flexible as the
-        score. ``weights`` replace the sampling weights.
+        score.
         """
-        weights = self.sampling if weights is None else weights
-        if arm is None:
-            return self.score.regression.regress(by_rows(targets), weights)
-        return self.regressions[arm].regress(by_rows(targets), weights * (self.z == arm))
+        return self.regressions[arm].regress(by_rows(targets), self.arm_weights(arm))
 
     def correction(self, derivative: RowFunction | FloatArray) -> RowFunction:
         """Return what estimating the score adds to each row's moments.

@@ -75,11 +75,9 @@ class PotentialEstimate(Estimate):
     def cdfs_under(self, weights: FloatArray) -> ByArm:
         """Return both distribution functions at the supports, redoing every first step."""
 
+    @abstractmethod
     def functional_influence(self, functional: Functional, density: Density) -> Influence:
         """Return the influence of a named functional's effect, ``y0`` and ``y1``, in that order."""
-        raise UnavailableError(
-            "This estimate has no analytic covariance. Use cov_type='bootstrap'."
-        )
 
     def inference_facts(self, clusters: Clusters | None) -> Iterable[Fact]:
         """Return the facts that bear on the errors of the fitted quantiles."""
@@ -106,11 +104,9 @@ class PotentialEstimate(Estimate):
         """The functional that this estimate itself reports."""
         return Functional("quantile", "Quantile", "q", self.quantiles)
 
+    @abstractmethod
     def exogenous(self) -> "PotentialEstimate":
         """Return the two distributions as they would be if the treatment were exogenous."""
-        raise UnavailableError(
-            "This estimate has no exogenous counterpart to compare with. Use LocalQTE or IVQR."
-        )
 
     def pair(self, cumulative: ByArm) -> Pair:
         """Return the distributions that have these values at the supports."""
