@@ -23,6 +23,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from qtreg._typing import FloatArray
+from qtreg._weighted import effective_count
 from qtreg.errors import DataError, IdentificationError
 from qtreg.smoothers.kernels import Kernel
 from qtreg.smoothers.local_regression import LocalRegression
@@ -136,7 +137,7 @@ def _mean_curvature(
     used = weights > 0
     u = (x - x.min()) / half - 1
     root = np.sqrt(weights[used])
-    size = weights.sum() ** 2 / (weights @ weights)
+    size = effective_count(weights)
     best = (np.inf, 0.0, 0.0)
     for degree in _DEGREES:
         basis = legendre.legvander(u[used], degree) * root[:, None]

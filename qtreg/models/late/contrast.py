@@ -18,12 +18,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from qtreg._rows import ALL
 from qtreg._typing import FloatArray
 from qtreg.models.late.bias import convexity_weights
 from qtreg.smoothers.first_step import FirstStep
 
 METHODS = ("ipw", "imputation", "doubly_robust")
-_ALL = slice(None)
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ class Contrast:
         values -= values_off
         derivative -= derivative_off
         if derivative.any():
-            values += self._step.sampling[:, None] * self._step.correction(derivative)(_ALL)
+            values += self._step.sampling[:, None] * self._step.correction(derivative)(ALL)
         return values
 
 
@@ -78,7 +78,7 @@ class _ArmMean:
         self._residuals = targets
         self.mean: FloatArray = np.zeros(targets.shape[1])
         if self._imputes:
-            self._imputed = step.regress(targets, arm=arm)(_ALL)
+            self._imputed = step.regress(targets, arm=arm)(ALL)
             self._residuals = targets - self._imputed
             population = step.weights * step.z if recipe.treated else step.weights
             self._population = population / population.sum()
@@ -139,7 +139,7 @@ class _ArmMean:
         self._weighted_mean = total / self._denominator
         if recipe.bias_correction:
             excess = step.weights * convexity_weights(step, self._arm)
-            total = total - excess @ step.regress(targets, arm=self._arm)(_ALL)
+            total = total - excess @ step.regress(targets, arm=self._arm)(ALL)
             self.mean = total / (self._denominator - recipe.normalize * excess.sum())
         else:
             self.mean = self.mean + self._weighted_mean

@@ -15,7 +15,7 @@ import numpy as np
 
 from qtreg._rows import Rows, row_blocks
 from qtreg._typing import FloatArray, IntArray
-from qtreg._weighted import weighted_quantiles
+from qtreg._weighted import effective_count, weighted_quantiles
 from qtreg.errors import IdentificationError
 from qtreg.inference.clusters import Clusters
 from qtreg.inference.density import Density
@@ -121,8 +121,7 @@ class LocalEstimate(PotentialEstimate):
 
     def sparsities(self, arm: int, density: Density, q: FloatArray) -> FloatArray:
         """Return the slope of one arm's quantile function."""
-        masses = self.method.masses[self._arms[arm]]
-        size = round(masses.sum() ** 2 / (masses @ masses))
+        size = round(effective_count(self.method.masses[self._arms[arm]]))
         return sparsities(self.distributions[arm], self.supports[arm], size, density, q)
 
     def _tied_outcomes(self, arm: int, quantiles: FloatArray) -> Masses:
