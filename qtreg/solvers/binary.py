@@ -84,9 +84,8 @@ def likelihood_terms(
     hazard_likely = gaussian / ((1 - tail) * np.sqrt(2 * np.pi))
     hazard_unlikely = 1 / (scaled * np.sqrt(2 * np.pi))
     loss = unlikely * (half_square - np.log(scaled)) - likely * np.log1p(-tail)
-    curvature = likely * hazard_likely * (
-        hazard_likely + size
-    ) + unlikely * hazard_unlikely * np.maximum(hazard_unlikely - size, 0)
+    curvature = likely * hazard_likely * (hazard_likely + size)
+    curvature += unlikely * hazard_unlikely * np.maximum(hazard_unlikely - size, 0)
     return loss, sign * (likely * hazard_likely - unlikely * hazard_unlikely), curvature
 
 

@@ -97,9 +97,8 @@ class EfficientEstimate(InstrumentedEstimate):
         """Return V, up to a constant."""
         # The offset keeps rows on the fit, whose logarithm is infinite, from steering the scale.
         offset = 0.05 * (robust_scale(residuals, weights) or 1.0)
-        log_scale = self._scale_series.fit(np.log(np.abs(residuals) + offset)[:, None], weights)[
-            :, 0
-        ]
+        log_sizes = np.log(np.abs(residuals) + offset)
+        log_scale = self._scale_series.fit(log_sizes[:, None], weights)[:, 0]
         log_density = weighted_quantiles(log_scale, weights, [0.5]) - log_scale
         return np.exp(np.clip(log_density, -np.log(_WEIGHT_RANGE), np.log(_WEIGHT_RANGE)))
 

@@ -18,12 +18,7 @@ from qtreg._typing import FloatArray
 from qtreg.errors import IdentificationError
 from qtreg.inference.restrictions import wald_statistic
 from qtreg.inference.robust_test import RobustTest
-from qtreg.models.ivqr.estimate import (
-    NO_ROOT,
-    InstrumentedEstimate,
-    QuantileFit,
-    moments_of,
-)
+from qtreg.models.ivqr.estimate import NO_ROOT, InstrumentedEstimate, QuantileFit, moments_of
 from qtreg.models.ivqr.problem import InverseProblem, Trial, inverse_problem
 from qtreg.models.ivqr.searches import search
 

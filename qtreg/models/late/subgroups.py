@@ -11,7 +11,7 @@ from qtreg._typing import BoolArray
 from qtreg.design.cleaning import clean
 from qtreg.design.design import Design
 from qtreg.errors import DataError, InferenceWarning, Note, OptionError, QtregError, announce
-from qtreg.models.late.unconfounded import Tester
+from qtreg.models.late.unconfounded import Tester, UnconfoundednessTest
 
 _MOST_GROUPS = 500
 _COLUMNS = (
@@ -48,7 +48,7 @@ def subgroup_table(tester: Tester, design: Design, by: Any, drop_violations: boo
     return frame.rename(columns={"pvalue": "p_value"})
 
 
-def _row(test: Any) -> dict[str, Any]:
+def _row(test: UnconfoundednessTest) -> dict[str, Any]:
     return {**{name: getattr(test, name) for name in _COLUMNS}, "notes": " ".join(test.notes)}
 
 

@@ -79,9 +79,8 @@ class _ArmMoment:
         below = np.minimum(positions.astype(int), count - 2)
         part = (positions - below)[:, None]
         loadings = (1 - part) * at_knots[below] + part * at_knots[below + 1]
-        loadings /= np.sqrt(np.maximum(((loadings @ covariance) * loadings).sum(axis=1), 1e-300))[
-            :, None
-        ]
+        own_variances = ((loadings @ covariance) * loadings).sum(axis=1, keepdims=True)
+        loadings /= np.sqrt(np.maximum(own_variances, 1e-300))
         return _Candidates(low, high, np.append(ratios[best], np.zeros(len(jumps))), loadings)
 
 

@@ -73,7 +73,7 @@ class MomentFit(ABC):
 
     @property
     def slopes(self) -> FloatArray:
-        """B and g as two columns, without the fixed effects."""
+        """The columns b and g, without the fixed effects."""
         return np.column_stack([self.location, self.scale])[: len(self.design.terms)]
 
     @cached_property
