@@ -234,21 +234,11 @@ class Estimates(BaseResults):
             ``conf_int``.
         """
         if term is None or (isinstance(term, str) and not self._means_all(term)):
-            place = self._place(term)
-            self._check_process("conf_band", seed, least=1)
-            errors, scales = self._record.uncertainty.process(place, self._columns, seed)
-            estimate = self._params[place]
-            std_errors = scales
-            index = pd.Index(self._quantiles, name=self._axis)
-        else:
-            places, errors, scales = self._joint_process("conf_band", term, seed)
-            estimate = self._params[places].ravel()
-            std_errors = self._std_errors[places].ravel()
-            index = self._joint_index([self._record.terms[place] for place in places])
+            return self._term_band(self._place(term), self._columns, alpha, seed)
+        places, errors, scales = self._joint_process("conf_band", term, seed)
         critical = process.band_critical_value(errors, scales, check_alpha(alpha), self._df)
-        margin = critical * std_errors
-        columns = {"estimate": estimate, "lower": estimate - margin, "upper": estimate + margin}
-        return pd.DataFrame(columns, index=index)
+        index = self._joint_index([self._record.terms[place] for place in places])
+        return _band(self._params[places], critical * self._std_errors[places], index)
 
     @property
     def _axis(self) -> str:
@@ -324,12 +314,21 @@ class Estimates(BaseResults):
     def _means_all(self, term: str) -> bool:
         return term == "all" and term not in self._record.terms
 
+    def _term_band(self, place: int, columns: IntArray, alpha: float, seed: int) -> pd.DataFrame:
+        """Return the band that covers one term at some of the record's quantiles."""
+        record = self._record
+        self._check_process("conf_band", seed, columns)
+        errors, scales = record.uncertainty.process(place, columns, seed)
+        critical = process.band_critical_value(errors, scales, check_alpha(alpha), self._df)
+        index = pd.Index(record.quantiles[columns], name=self._axis)
+        return _band(record.params[place, columns], critical * scales, index)
+
     def _joint_process(
         self, what: str, terms: str | Sequence[str], seed: int
     ) -> tuple[IntArray, FloatArray, FloatArray]:
         """Return the places of several terms, and the studentised draws of their errors."""
         places = np.array(self._places(terms))
-        self._check_process(what, seed, least=1)
+        self._check_process(what, seed, self._columns)
         if (size := len(places) * len(self)) > _LARGEST_PROCESS:
             raise OptionError(
                 f"{what} can cover {_LARGEST_PROCESS:,} estimates at once, not {size:,}. Use fewer "
@@ -337,11 +336,11 @@ class Estimates(BaseResults):
             )
         return places, *joint_process(self._record.uncertainty, places, self._columns, seed)
 
-    def _check_process(self, what: str, seed: int, least: int) -> None:
+    def _check_process(self, what: str, seed: int, columns: IntArray, least: int = 1) -> None:
         check_integer("seed", seed, 0)
-        if self.q is None or len(self) < least:
+        if self.q is None or len(columns) < least:
             raise UnavailableError(f"{what} needs several quantiles. Fit with a list of q.")
-        failed = self._quantiles[~self._record.converged[self._columns]]
+        failed = self._record.quantiles[columns][~self._record.converged[columns]]
         if len(failed):
             text = f"{what} rests on estimates that did not converge, at {list_quantiles(failed)}."
             announce([Note(text, ConvergenceWarning)])
@@ -357,3 +356,8 @@ class Estimates(BaseResults):
 
     def _check_extras(self) -> None:
         """Raise ``ValueError`` unless the extras from a file fit the estimates."""
+
+
+def _band(estimates: FloatArray, margins: FloatArray, index: pd.Index) -> pd.DataFrame:
+    columns = {"estimate": estimates, "lower": estimates - margins, "upper": estimates + margins}
+    return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index=index)

@@ -73,7 +73,7 @@ def effect(
             label = f"{style.label}: {label}"
             look |= {"color": style.color, "lw": 1, "marker": "+x"[place], "ms": 5}
         ax.plot(q, values[order], label=label, **look)
-    failed = ~curve["converged"].to_numpy()
+    failed = (~curve["converged"] & curve["estimate"].notna()).to_numpy()
     if failed.any():
         ax.plot(q[failed], curve["estimate"][failed], "x", color="red", ms=9, label="Not converged")
     if len(q) == 1:
@@ -91,12 +91,14 @@ def _intervals(
 ) -> None:
     # A leading underscore keeps later results' intervals out of the legend.
     level = ("_" if style.earlier else "") + literal(f"{100 * (1 - alpha):g}%")
-    lower = curve["lower"]
-    upper = curve["upper"]
-    if lower.isna().all():
-        return
-    if len(q) == 1:
-        ax.vlines(q, lower, upper, color=style.color, label=f"{level} interval")
+    lower, upper = curve[["lower", "upper"]].to_numpy().T
+    known = ~np.isnan(lower)
+    padded = np.pad(known, 1)
+    # An area needs two neighbours to span.
+    lone = known & ~padded[:-2] & ~padded[2:]
+    if lone.any():
+        ax.vlines(q[lone], lower[lone], upper[lone], color=style.color, label=f"{level} interval")
+    if not (known & ~lone).any():
         return
     ax.fill_between(q, lower, upper, label=f"{level} pointwise", **style.area(0.25))
     if band is not None:
@@ -153,7 +155,14 @@ def panels(names: Sequence[str], draw: Callable[[str, "Axes"], object]) -> "Figu
         ax.set_ylabel("")
         if position + across <= len(names):
             ax.set_xlabel("")
-    handles, labels = figure.axes[0].get_legend_handles_labels()
-    columns = min(len(labels), 5 if across > 2 else 3)
-    figure.legend(handles, labels, loc="outside lower center", ncols=columns, frameon=False)
+    # A panel whose term has no estimate lacks some of the entries.
+    entries = {
+        label: handle
+        for ax in figure.axes
+        for handle, label in zip(*ax.get_legend_handles_labels(), strict=True)
+    }
+    columns = min(len(entries), 5 if across > 2 else 3)
+    figure.legend(
+        entries.values(), entries, loc="outside lower center", ncols=columns, frameon=False
+    )
     return figure

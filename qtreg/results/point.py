@@ -76,7 +76,8 @@ class Results(Presentation):
         uncertainty = self._record.uncertainty
         name = self._record.terms[place]
         values = self._params[place]
-        self._check_process(f"ks_test({null!r})", seed, least=2 if null == "constant" else 1)
+        least = 2 if null == "constant" else 1
+        self._check_process(f"ks_test({null!r})", seed, self._columns, least)
         if null == "exogeneity":
             live = self._record.need_data("The exogeneity test")
             gap = Difference(live.estimate, self._exogenous, name)

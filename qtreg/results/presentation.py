@@ -125,7 +125,8 @@ class Presentation(Estimates):
     ) -> "Axes":
         """Plot one term by quantile, with pointwise intervals and a uniform band.
 
-        Further results on the same axes take another colour, marker, dash and hatching.
+        A quantile without an estimate is left blank, and the band covers the others. Further
+        results on the same axes take another colour, marker, dash and hatching.
 
         Parameters
         ----------
@@ -229,8 +230,9 @@ class Presentation(Estimates):
         curve = frame[frame["term"] == term].set_index("q")
         curve["converged"] = self._record.converged[self._columns]
         band = None
-        if options.band and len(self) > 1 and np.isfinite(curve["std_error"]).all():
-            band = self.conf_band(term, alpha)
+        known = self._columns[np.isfinite(curve["std_error"].to_numpy())]
+        if options.band and len(known) > 1:
+            band = self._term_band(self._place(term), known, alpha, seed=0).reindex(curve.index)
         lines = dict(self._comparison(kind, term) for kind in self._chosen_comparisons(compare))
         ax = plots.axes_or_new(ax)
         style = options.next_style(ax, self._record.description.estimator)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from qtreg import IVQR, ConvergenceWarning, OptionError, QuantReg
+from qtreg import IVQR, ConvergenceWarning, IdentificationWarning, OptionError, QuantReg
 
 
 def drawn(ax):
@@ -66,6 +66,36 @@ def test_failed_quantiles_are_marked(results):
     failed = type(results)(replace(results._record, converged=np.array([True, True, False])))
     with pytest.warns(ConvergenceWarning):
         assert list(drawn(failed.plot())["Not converged"].get_xdata()) == [0.75]
+
+
+@pytest.mark.parametrize(("model", "formula"), [(QuantReg, "y ~ d"), (IVQR, "y ~ d | z")])
+@pytest.mark.parametrize(
+    "options", [{}, {"cov_type": "bootstrap", "cov_kwds": {"reps": 50, "seed": 0}}]
+)
+def test_a_quantile_beyond_the_censoring_limit_is_left_blank(data, model, formula, options):
+    built = model.from_formula(formula, data.assign(y=data["y"].clip(upper=1.5)))
+
+    def censored(q):
+        with pytest.warns(IdentificationWarning, match="Not identified at q = 0.95:"):
+            return built.fit(q, censoring=(None, 1.5), **options)
+
+    identified = built.fit([0.2, 0.3, 0.4], censoring=(None, 1.5), **options)
+    parts = drawn(censored([0.95, 0.2, 0.3, 0.4]).plot())
+    assert list(parts) == [model.__name__, "95% pointwise", "95% uniform"]
+    assert_allclose(limits(parts["95% uniform"]), identified.conf_band()[["lower", "upper"]])
+    parts = drawn(censored([0.2, 0.95]).plot())
+    assert list(parts) == [model.__name__, "95% interval"]
+    (segment,) = parts["95% interval"].get_segments()
+    assert_allclose(segment[:, 1], identified[0.2].conf_int().loc["d"])
+
+
+def test_the_legend_explains_every_panel(data):
+    rich = data["town"] % 2
+    coded = data.assign(rich=rich, y=(data["y"] + 20 * rich).clip(upper=3))
+    with pytest.warns(IdentificationWarning, match="coefficients of 'rich'"):
+        results = QuantReg.from_formula("y ~ rich + d", coded).fit([0.3, 0.5], censoring=(None, 3))
+    (legend,) = results.plot_coefficients(["rich", "d"]).legends
+    assert [text.get_text() for text in legend.texts][1:] == ["95% pointwise", "95% uniform"]
 
 
 def test_the_panel_has_every_term_and_one_legend(results):
