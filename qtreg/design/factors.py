@@ -14,13 +14,13 @@ from formulaic.parser.types import Factor
 from qtreg._typing import BoolArray
 from qtreg.design import transforms
 from qtreg.design.cleaning import OBJECT, check_finite, to_floats
+from qtreg.design.expression import read_expression
 from qtreg.design.formula import Terms, is_lookup
 from qtreg.design.memory import check_capacity, enough_memory
 from qtreg.design.variables import Variables
 from qtreg.errors import DataError, FormulaError, QtregError
 
 _INTERNAL_NAME = re.compile(r"\bFactorValues\b|\b_qtreg_\w+|\b_[A-Z]\w+")
-_BASIS_SIZE = re.compile(r"\b(?:df|degree)\s*=\s*(\d+)|\b(?:bs|cr|cc|cs|poly)\([^()]*,\s*(\d+)[,)]")
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,8 +101,8 @@ def evaluate(factor: Factor, variables: Variables, state: transforms.State) -> E
     size = variables.size
     if is_lookup(factor) and code in variables.columns:
         return Evaluated(variables.columns[code])
-    for digits in _BASIS_SIZE.findall(code):
-        check_capacity(size, int("".join(digits)[:9]), f"The term {code!r}")
+    if not is_lookup(factor):
+        check_capacity(size, read_expression(code).basis_size, f"The term {code!r}")
     with explained(f"the term {code!r}"):
         if is_lookup(factor):
             return _read(variables.context[code], code, size)

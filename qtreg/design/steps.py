@@ -6,7 +6,7 @@ import functools
 from types import CodeType
 from typing import Any
 
-from qtreg.design.expression import APPLIERS, read_expression
+from qtreg.design.expression import APPLIERS, called_name, read_expression
 
 # The name under which compiled code finds the object that has the hooks.
 HOOKS = "_qtreg_hooks"
@@ -48,9 +48,7 @@ class _StepRewriter(ast.NodeTransformer):
         return self._operate("Subscript", operator, node.value)
 
     def visit_Call(self, node: ast.Call) -> ast.expr:
-        step = (
-            node.func.attr if isinstance(node.func, ast.Attribute) else getattr(node.func, "id", "")
-        )
+        step = called_name(node)
         self._calls += 1
         # A call that runs many times has no one state to remember.
         place = None if self._in_loop else self._calls

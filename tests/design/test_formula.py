@@ -180,8 +180,9 @@ def test_a_control_made_from_the_treatment_warns(data):
         ("C(x):C(w)", DataError, r"160,000 of them from 'C\(x\):C\(w\)'"),
         ("bs(x, df=100000000)", DataError, "2,000 columns"),
         ("poly(x, 100000000)", DataError, "2,000 columns"),
+        ("poly(np.exp(x), 100000000)", DataError, "2,000 columns"),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_limits_on_size(data, terms, error, message):
     with pytest.raises(error, match=message):

@@ -21,6 +21,7 @@ TERMS = [
     "np.log(x) + I(x**2)",
     "center(x) + standardize(w)",
     "bs(x, df=4)",
+    "bs(2007 + x, knots=[2009, 2010, 2011])",
     "C(np.floor(x))",
     "C(g, Treatment('b')) + C(k, Treatment(reference=2))",
     "C(g, Sum) + C(k, Poly)",
