@@ -120,14 +120,18 @@ def _arrange(
     return matrix, names, positions
 
 
-def _check_shape(blocks: ColumnsByRole, rows: int) -> None:
-    names = blocks.controls.names + blocks.endogenous.names
-    width = max(len(names), len(blocks.controls.names) + len(blocks.instruments.names))
+def check_rows(rows: int, width: int) -> None:
+    """Refuse a model that has no more rows than columns."""
     if rows <= width:
         raise DataError(
             f"The model has {count_of(width, 'column')} but only {count_of(rows, 'usable row')}. "
             "It needs more rows than columns: use more data or fewer terms."
         )
+
+
+def _check_shape(blocks: ColumnsByRole, rows: int) -> None:
+    names = blocks.controls.names + blocks.endogenous.names
+    check_rows(rows, max(len(names), len(blocks.controls.names) + len(blocks.instruments.names)))
     if len(set(names)) < len(names):
         repeated = [name for name, count in Counter(names).items() if count > 1]
         raise DataError(f"Several regressors are named {list_names(repeated)}. Rename them.")

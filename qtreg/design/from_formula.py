@@ -7,18 +7,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qtreg._options import check_choice, list_names
+from qtreg._options import check_choice
 from qtreg._typing import BoolArray, FloatArray, IntArray
 from qtreg.design import effect_levels
 from qtreg.design.assembly import ColumnsByRole, assemble
-from qtreg.design.binary import Coding, find_coding, is_one_or_two
-from qtreg.design.cleaning import as_numbers, count_labels
+from qtreg.design.binary import Coding
+from qtreg.design.by_role import check_overlap, columns_in, lay_out_roles, read_outcome, recode
+from qtreg.design.cleaning import count_labels
 from qtreg.design.design import Design, Source, choose_variable
 from qtreg.design.encoding import FormulaEncoder
 from qtreg.design.evaluation import evaluate_all, find_gaps
 from qtreg.design.factors import Evaluated, check_size
 from qtreg.design.formula import (
-    Parts,
     Terms,
     factor_names,
     factors_of,
@@ -26,24 +26,19 @@ from qtreg.design.formula import (
     parse,
     parse_terms,
 )
-from qtreg.design.frames import align, as_frame, column_name, column_of, has_column
+from qtreg.design.frames import align, as_frame, column_name, column_of
 from qtreg.design.further_terms import evaluate_terms
 from qtreg.design.levels import check_levels, too_many_labels
-from qtreg.design.matrices import Layout, NamedColumns, lay_out, with_intercept
+from qtreg.design.matrices import NamedColumns
 from qtreg.design.memory import enough_memory
 from qtreg.design.ordered_numbers import is_ordered_number, settle_ordered_numbers
 from qtreg.design.sample import RowFilter, mask_of, read_weights
 from qtreg.design.scope import borrow
 from qtreg.design.snapshot import Snapshot
 from qtreg.design.subset import RowSubset
-from qtreg.design.variables import Variables, gather, is_bare, sees_neighbours
+from qtreg.design.variables import Variables, gather, is_bare
 from qtreg.errors import (
-    CollinearityWarning,
     DataError,
-    DataWarning,
-    FormulaError,
-    IdentificationError,
-    Note,
 )
 
 _SINGLETONS = "singletons, each alone in a level of the fixed effects"
@@ -94,9 +89,7 @@ class FormulaSource(Source):
         notes = [*parts.notes, *check_overlap(parts, self._data)]
         sample = RowFilter(self.size, self.missing, excluded)
         variables = gather(parts.terms, self._data, self._borrowed, notes)
-        for name in bare_columns(parts.outcome, parts.outcome, variables):
-            if isinstance(outcome := variables.columns[name], pd.Categorical):
-                variables.columns[name] = as_numbers(pd.Series(outcome), name, notes)
+        read_outcome(parts, variables, notes)
         weights = None
         gaps = find_gaps(parts.terms, variables)
         groupings = effect_levels.read_columns(parts.effects, self._data, notes)
@@ -118,13 +111,7 @@ class FormulaSource(Source):
         rows = int(keep.sum())
         check_size(parts.terms, found, rows)
 
-        if not all(found[factor.expr].is_plain for factor in factors_of(parts.outcome)):
-            raise FormulaError(f"The outcome {str(parts.outcome[0])!r} must be one numeric column.")
-        controls = with_intercept(parts.controls, parts.intercept or bool(parts.effects))
-        exog = lay_out(controls, (), found)
-        endog = lay_out(parts.endogenous, controls, found)
-        instruments = lay_out(parts.instruments, controls, found)
-        check_empty(exog, endog, instruments, notes)
+        outcome, exog, endog, instruments = lay_out_roles(parts, found, notes)
         if len(instruments.names) < len(endog.names):
             labelled = _labelled_treatments(parts.endogenous, variables)
             if ordered := [name for name, values in labelled.items() if is_ordered_number(values)]:
@@ -139,7 +126,7 @@ class FormulaSource(Source):
             else NamedColumns([self._weights_name], [weights])
         )
         blocks = ColumnsByRole(
-            outcome=lay_out(parts.outcome, (), found).build(found, rows),
+            outcome=outcome.build(found, rows),
             controls=exog.build(found, rows),
             endogenous=endog.build(found, rows),
             instruments=instruments.build(found, rows),
@@ -175,7 +162,8 @@ class FormulaSource(Source):
 
     def treatment(self, variable: str | None) -> str:
         """Return the named column of the data, or else the one that only endogenous terms use."""
-        endogenous, controls = map(self._columns, (self.parts.endogenous, self.parts.controls))
+        endogenous = columns_in(self.parts.endogenous, self._data)
+        controls = columns_in(self.parts.controls, self._data)
         own = [name for name in endogenous if name not in controls]
         return choose_variable(variable, own, list(dict.fromkeys(endogenous + controls)))
 
@@ -188,50 +176,6 @@ class FormulaSource(Source):
         if np.isnan(matrix).any():
             raise DataError(f"Some terms are undefined at {name} = {value!r}. Use another value.")
         return matrix
-
-    def _columns(self, terms: Terms) -> list[str]:
-        return _columns_in(terms, self._data)
-
-
-def check_overlap(parts: Parts, data: pd.DataFrame) -> list[Note]:
-    """Refuse an outcome on the right; warn of a control made from an endogenous term."""
-    # A lag of the outcome or of the treatment is a fair control.
-    reads = {
-        term: {n for f in term.factors if not sees_neighbours(f) for n in factor_names(f)}
-        for term in parts.terms[1:]
-    }
-    outcome = set(_columns_in(parts.outcome, data))
-    for term, names in reads.items():
-        if (
-            outcome
-            and outcome <= names
-            and not any(map(sees_neighbours, factors_of(parts.outcome)))
-        ):
-            raise FormulaError(
-                f"The outcome {str(parts.outcome[0])!r} also stands on the right, in "
-                f"{str(term)!r}. Remove that term."
-            )
-    return [
-        Note(
-            f"The control {str(control)!r} is made from the endogenous {str(term)!r}, yet is "
-            "treated as exogenous. If it is not, move it before the first bar.",
-            DataWarning,
-        )
-        for term in parts.endogenous
-        if term not in parts.instruments and (own := set(_columns_in((term,), data)))
-        for control in parts.controls
-        if own <= reads[control]
-    ]
-
-
-def _columns_in(terms: Terms, data: pd.DataFrame) -> list[str]:
-    return [name for name in names_in(terms) if has_column(data, name)]
-
-
-def bare_columns(terms: Terms, among: Terms, variables: Variables) -> list[str]:
-    """Return the columns in ``terms`` that stand inside no transform ``among`` other terms."""
-    inside = {name for f in factors_of(among) if not is_bare(f) for name in factor_names(f)}
-    return [name for name in names_in(terms) if name in variables.columns and name not in inside]
 
 
 def _labelled_treatments(terms: Terms, variables: Variables) -> dict[str, pd.Categorical]:
@@ -255,37 +199,3 @@ def _instrument_labels(
     if isinstance(values, pd.Categorical):
         return pd.Series(values.remove_unused_categories(), name=name)
     return None
-
-
-def recode(
-    variables: Variables, keep: BoolArray, parts: Parts, notes: list[Note]
-) -> dict[str, Coding]:
-    """Recode two-valued treatments and instruments as 0 and 1, in place."""
-    codings: dict[str, Coding] = {}
-    for role, terms in (("treatment", parts.endogenous), ("instrument", parts.instruments)):
-        for name in bare_columns(terms, parts.terms, variables):
-            values = variables.columns[name]
-            if isinstance(values, np.ndarray) and not is_one_or_two(values[keep]):
-                continue
-            column = pd.Series(values[keep])
-            if name not in names_in(parts.controls) and (
-                coding := find_coding(column, name, role, notes)
-            ):
-                codings[name] = coding
-                variables.columns[name] = coding.apply_at(pd.Series(values), keep)
-    return codings
-
-
-def check_empty(
-    controls: Layout, endogenous: Layout, instruments: Layout, notes: list[Note]
-) -> None:
-    """Account for terms that gave no column."""
-    for role, layout in (("endogenous term", endogenous), ("instrument", instruments)):
-        for term in layout.empty:
-            raise IdentificationError(
-                f"The {role} {str(term)!r} is constant in the rows used, or the controls contain "
-                "it. Check the column and the sample."
-            )
-    if names := [str(term) for term in controls.empty]:
-        text = f"Dropped from the controls, as constant in the rows used: {list_names(names)}."
-        notes.append(Note(text, CollinearityWarning))

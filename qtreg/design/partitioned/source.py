@@ -10,19 +10,18 @@ import numpy as np
 import pandas as pd
 from formulaic.parser.types import Factor
 
-from qtreg._options import check_choice, count_of
+from qtreg._options import check_choice
 from qtreg._typing import BoolArray
-from qtreg.design.assembly import ColumnsByRole, assemble
-from qtreg.design.cleaning import as_numbers
+from qtreg.design.assembly import ColumnsByRole, assemble, check_rows
+from qtreg.design.by_role import check_overlap, lay_out_roles, read_outcome, recode
 from qtreg.design.encoding import FormulaEncoder
 from qtreg.design.evaluation import evaluate_all, evaluate_at
 from qtreg.design.expression import read_expression
 from qtreg.design.factors import Evaluated, evaluate
 from qtreg.design.formula import factor_names, factors_of, is_lookup, names_in, parse
 from qtreg.design.frames import column_of, has_column
-from qtreg.design.from_formula import bare_columns, check_empty, check_overlap, recode
 from qtreg.design.levels import check_levels
-from qtreg.design.matrices import NamedColumns, lay_out, with_intercept
+from qtreg.design.matrices import NamedColumns
 from qtreg.design.ordered_numbers import settle_ordered_numbers
 from qtreg.design.partitioned.design import PartitionedDesign, not_on_dask
 from qtreg.design.partitioned.moments import ColumnMoments
@@ -34,10 +33,10 @@ from qtreg.design.sample import RowFilter, missing_values, no_rows
 from qtreg.design.scope import borrow
 from qtreg.design.transforms import State
 from qtreg.design.variables import Variables, gather, sees_neighbours
-from qtreg.errors import DataError, FormulaError, Note, OptionError, QtregError
+from qtreg.errors import DataError, Note, OptionError, QtregError
 
 _SURVEY_ROWS = 20_000
-# The layouts of an encoder, in this order.
+# The places of the roles in ``Layouts``.
 _OUTCOME, _CONTROLS, _ENDOGENOUS, _INSTRUMENTS = range(4)
 
 
@@ -135,9 +134,7 @@ class PartitionedSource:
         unlearnt, used = selection.evaluate(sample)
         keep = used.keep
         variables = gather(terms, sample, selection.context, notes)
-        for name in bare_columns(parts.outcome, parts.outcome, variables):
-            if isinstance(outcome := variables.columns[name], pd.Categorical):
-                variables.columns[name] = as_numbers(pd.Series(outcome), name, notes)
+        read_outcome(parts, variables, notes)
         settle_ordered_numbers(terms, variables, keep, notes)
         codings = recode(variables, keep, parts, notes)
         check_levels(terms, variables, keep, notes)
@@ -157,16 +154,7 @@ class PartitionedSource:
             raise refusal(gaps[0][0], "the rows in which it is defined depend on the other rows")
 
         found, keep = evaluate_all(terms, variables, keep, undefined, states)
-        if not all(found[factor.expr].is_plain for factor in factors_of(parts.outcome)):
-            raise FormulaError(f"The outcome {str(parts.outcome[0])!r} must be one numeric column.")
-        controls = with_intercept(parts.controls, parts.intercept)
-        layouts = (
-            lay_out(parts.outcome, (), found),
-            lay_out(controls, (), found),
-            lay_out(parts.endogenous, controls, found),
-            lay_out(parts.instruments, controls, found),
-        )
-        check_empty(layouts[_CONTROLS], layouts[_ENDOGENOUS], layouts[_INSTRUMENTS], notes)
+        layouts = lay_out_roles(parts, found, notes)
         return FormulaEncoder.learn(layouts, codings, variables, found, keep)
 
     def _assemble(
@@ -216,11 +204,7 @@ def _check_width(columns: int, rows: int) -> None:
             f"The model has {columns:,} columns, and one on a Dask DataFrame can have "
             f"{MOST_COLUMNS}. Use fewer categories or interactions."
         )
-    if rows <= columns:
-        raise DataError(
-            f"The model has {count_of(columns, 'column')} but only {count_of(rows, 'usable row')}. "
-            "It needs more rows than columns: use more data or fewer terms."
-        )
+    check_rows(rows, columns)
 
 
 def _check_not_nested(factor: Factor, unlearnt: Evaluated) -> None:
