@@ -18,6 +18,7 @@ __all__ = [
     "IdentificationError",
     "IdentificationWarning",
     "InferenceWarning",
+    "NotApplicableError",
     "NotSavedError",
     "OptionError",
     "QtregError",

@@ -16,11 +16,11 @@ from qtreg.design.cleaning import as_numbers, clean, fold, is_answer, is_categor
 from qtreg.design.design import QUANTILES_HINT, Encoder
 from qtreg.design.evaluation import evaluate_all, find_gaps
 from qtreg.design.factors import Evaluated, evaluate
-from qtreg.design.formula import Terms, factor_names, factors_of, is_lookup, names_in
+from qtreg.design.formula import Terms, factor_names, factors_of, is_lookup, names_in, only_groups
 from qtreg.design.frames import as_frame, column_of
 from qtreg.design.matrices import Layout, allocate
 from qtreg.design.sample import Gaps
-from qtreg.design.variables import Variables, only_groups, sees_neighbours
+from qtreg.design.variables import Variables, sees_neighbours
 from qtreg.errors import DataError, DataWarning, FormulaError, Note, QtregError, announce
 
 _PROBE_ROWS = 8
@@ -56,7 +56,7 @@ class FormulaEncoder(Encoder):
         rows = keep.nonzero()[0]
         some = np.linspace(0, len(rows) - 1, _PROBE_ROWS).astype(np.intp)
         levels = {code: factor.levels for code, factor in found.items() if factor.is_categorical}
-        # The contrasts of C are a closure, which would not pickle.
+        # A transform's metadata may hold a closure, which would not pickle.
         probed = {code: Evaluated(f.values[some], state=f.state) for code, f in found.items()}
         return cls(layouts, codings, levels, variables.rows(rows[some]), probed)
 

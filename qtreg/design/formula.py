@@ -131,6 +131,11 @@ def factor_names(factor: Factor, *, called: bool = False) -> tuple[str, ...]:
     return tuple(expression.functions if called else expression.variables)
 
 
+def only_groups(factor: Factor, name: str) -> bool:
+    """Whether the factor reads a column only to group rows by it."""
+    return not is_lookup(factor) and name in read_expression(factor.expr).keys
+
+
 def quote(name: str) -> str:
     """Write a column's name as it may stand anywhere in a formula."""
     return name if name.isidentifier() and not keyword.iskeyword(name) else f"`{name}`"

@@ -18,14 +18,7 @@ from qtreg.design.design import Design, Source, choose_variable
 from qtreg.design.encoding import FormulaEncoder
 from qtreg.design.evaluation import evaluate_all, find_gaps
 from qtreg.design.factors import Evaluated, check_size
-from qtreg.design.formula import (
-    Terms,
-    factor_names,
-    factors_of,
-    names_in,
-    parse,
-    parse_terms,
-)
+from qtreg.design.formula import Terms, factor_names, factors_of, names_in, parse, parse_terms
 from qtreg.design.frames import align, as_frame, column_name, column_of
 from qtreg.design.further_terms import evaluate_terms
 from qtreg.design.levels import check_levels, too_many_labels
@@ -37,9 +30,7 @@ from qtreg.design.scope import borrow
 from qtreg.design.snapshot import Snapshot
 from qtreg.design.subset import RowSubset
 from qtreg.design.variables import Variables, gather, is_bare
-from qtreg.errors import (
-    DataError,
-)
+from qtreg.errors import DataError
 
 _SINGLETONS = "singletons, each alone in a level of the fixed effects"
 

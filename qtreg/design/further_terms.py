@@ -16,12 +16,7 @@ from qtreg.design.sample import Gaps, mask_of
 from qtreg.design.scope import borrow
 from qtreg.design.screening import Screen
 from qtreg.design.variables import gather
-from qtreg.errors import (
-    DataError,
-    Note,
-    OptionError,
-    announce,
-)
+from qtreg.errors import DataError, Note, OptionError, announce
 
 
 def evaluate_terms(

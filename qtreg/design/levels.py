@@ -17,7 +17,7 @@ MAX_TEXT_LEVELS = 200
 _FEW_LEVELS = 20
 _GLANCE = 2_000
 # A label is stray if it has at most so many rows, and the typical label so many times more.
-_STRAY_ROWS = 5
+STRAY_ROWS = 5
 _STRAY_RATIO = 20
 # Tags, terminal colours, emphasis, spacing and a final full stop.
 _DECORATION = re.compile(r"</?\w+/?>|\x1b\[[\d;]*m|[*_\s]|\.$")
@@ -80,7 +80,7 @@ def _check_strays(column: pd.Categorical, name: str, notes: list[Note]) -> None:
     counts = count_labels(column)
     # The size of the level that a typical row belongs to.
     typical = np.median(np.repeat(list(counts.values()), list(counts.values())))
-    most = min(_STRAY_ROWS, max(typical / _STRAY_RATIO, typical > _STRAY_ROWS))
+    most = min(STRAY_ROWS, max(typical / _STRAY_RATIO, typical > STRAY_ROWS))
     if strays := [label for label, count in counts.items() if count <= most]:
         text = (
             f"Column {name!r} has rare labels, each of which counts as a level of its own: "

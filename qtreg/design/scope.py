@@ -18,8 +18,7 @@ from formulaic.parser.types import Factor
 from scipy import sparse
 
 from qtreg._options import suggest
-from qtreg.design.expression import read_expression
-from qtreg.design.formula import Terms, factor_names, factors_of, is_lookup
+from qtreg.design.formula import Terms, factor_names, factors_of, is_lookup, only_groups
 from qtreg.design.frames import align, align_rows, column_of, has_column, to_array
 from qtreg.design.transforms import PROVIDED
 from qtreg.errors import DataError, FormulaError, OptionError
@@ -84,7 +83,8 @@ def borrow(
                     vectors[name] = align(value, data.index, len(data), repr(name)).array.copy()
             elif name in scope and not is_lookup(factor) and not _is_imported_twin(name, value):
                 borrowed[name] = value.copy() if isinstance(value, _EDITABLE) else value
-            elif is_lookup(factor) or not _is_provided(name) or _is_key(name, factor):
+            elif is_lookup(factor) or not _is_provided(name) or only_groups(factor, name):
+                # What groups the rows must be a column, though Python has a function id too.
                 _refuse_name(name, factor, data)
         for name in factor_names(factor, called=True):
             # A caller's number named C or scale must not hide the transform.
@@ -129,11 +129,6 @@ def _refuse_name(name: str, factor: Factor, data: pd.DataFrame) -> None:
     if "." in name and has_column(data, name.split(".")[0]):
         raise DataError(f"{name!r} is not a column of the data. For an attribute write I({name}).")
     column_of(data, name)
-
-
-def _is_key(name: str, factor: Factor) -> bool:
-    """Whether the name must be a column, though Python has a function ``id`` too."""
-    return name in read_expression(factor.expr).keys
 
 
 def _is_provided(name: str) -> bool:

@@ -10,7 +10,7 @@ from formulaic.parser.types import Factor
 
 from qtreg.design.cleaning import OBJECT, as_numbers, clean, is_categorical
 from qtreg.design.expression import read_expression
-from qtreg.design.formula import Terms, factor_names, factors_of, is_lookup
+from qtreg.design.formula import Terms, factor_names, factors_of, is_lookup, only_groups
 from qtreg.design.frames import column_of, has_column
 from qtreg.design.scope import CallerNames, has_rows
 from qtreg.design.tracing import SEES_MISSING, SEES_NEIGHBOURS
@@ -101,11 +101,6 @@ def sees_neighbours(factor: Factor) -> bool:
 def is_bare(factor: Factor) -> bool:
     """Whether the factor is a column as it stands, and not a transform of it."""
     return is_lookup(factor) or _without_q(factor.expr) == "column"
-
-
-def only_groups(factor: Factor, name: str) -> bool:
-    """Whether the factor reads a column only to group rows by it."""
-    return not is_lookup(factor) and name in read_expression(factor.expr).keys
 
 
 def _calls_any(factor: Factor, functions: frozenset[str]) -> bool:

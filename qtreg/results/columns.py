@@ -87,7 +87,7 @@ def read_columns(given: Any, across: str | None) -> list[Column]:
 
 def _read(model: int, group: str, heading: str, results: Results) -> Column:
     record = results._record
-    about = results._record.description
+    about = record.description
     quantiles = [None if np.isnan(q) else round(q, 10) for q in results._quantiles.tolist()]
     converged = record.converged[results._columns].tolist()
     arrays = (results.params, results.bse, results.pvalues)
@@ -106,7 +106,7 @@ def _read(model: int, group: str, heading: str, results: Results) -> Column:
     ):
         header[results._axis_label] = f"{quantiles[0]:g}"
     effects = tuple(term for term in about.endogenous if term in record.terms)
-    warnings = tuple(note.text for note in about.notes + record.cov_notes if note.category)
+    warnings = tuple(note.text for note in record.notes if note.category)
     return Column(
         results,
         model,

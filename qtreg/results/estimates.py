@@ -106,7 +106,7 @@ class Estimates(BaseResults):
     @property
     def notes(self) -> list[str]:
         """The notes and warnings that stand under the summary."""
-        return [note.text for note in self._record.description.notes + self._record.cov_notes]
+        return [note.text for note in self._record.notes]
 
     @property
     def first_stage(self) -> pd.DataFrame:

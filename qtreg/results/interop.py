@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from types import SimpleNamespace
 from typing import Any
 
-from qtreg.errors import NotSavedError, OptionError
-from qtreg.results.record import Description, FittedModel
+from qtreg.errors import OptionError
+from qtreg.results.record import Description, FittedModel, not_saved
 
 
 class SavedModel:
@@ -26,10 +26,7 @@ class SavedModel:
         )
 
     def __getattr__(self, name: str) -> Any:
-        raise NotSavedError(
-            f"model.{name} needs the data, which a saved results file does not hold. "
-            "Fit the model again."
-        )
+        raise not_saved(f"model.{name}")
 
     def __repr__(self) -> str:
         return f"<{self._estimator}: {self.formula or self.endog_names}, without its data>"

@@ -170,6 +170,11 @@ class Record(Generic[EstimateT, ExtrasT]):
     live: Live[EstimateT] | None = None
     statistics: FitStatistics | None = None
 
+    @property
+    def notes(self) -> tuple[Note, ...]:
+        """The notes on the data and the estimate, and then those on the uncertainty."""
+        return self.description.notes + self.cov_notes
+
     def derive(
         self, build: Callable[[EstimateT], DerivedT], title: str, scalar: bool
     ) -> "Record[DerivedT, None]":
@@ -199,11 +204,15 @@ class Record(Generic[EstimateT, ExtrasT]):
     def need_data(self, what: str) -> Live[EstimateT]:
         """Return the part that holds the data, or say that a saved file lacks it."""
         if self.live is None:
-            raise NotSavedError(
-                f"{what} needs the data, which a saved results file does not hold. "
-                "Fit the model again."
-            )
+            raise not_saved(what)
         return self.live
+
+
+def not_saved(what: str) -> NotSavedError:
+    """Return the error for something that results from a file cannot give."""
+    return NotSavedError(
+        f"{what} needs the data, which a saved results file does not hold. Fit the model again."
+    )
 
 
 def infer_record(

@@ -19,7 +19,6 @@ from qtreg.results.coefficients import (
     quantile_grid,
 )
 from qtreg.results.first_stage import first_stage_tables
-from qtreg.results.numbers import format_numbers
 from qtreg.results.record import Description, Record
 from qtreg.results.table import Table
 from qtreg.results.terms import count_columns, fixed_effects, fold
@@ -27,8 +26,6 @@ from qtreg.results.terms import count_columns, fixed_effects, fold
 if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
     from statsmodels.iolib.summary2 import Summary as Summary2
-
-__all__ = ["Contents", "compose", "format_numbers", "summarise", "summarise_in_frames"]
 
 # Longer lists of names are cut short; ``model.roles`` has them all.
 _MOST_NAMES = 40
@@ -80,11 +77,6 @@ class Contents:
         return [*lines, *self.record.cov_header]
 
     @property
-    def notes(self) -> list[Note]:
-        """The fit's notes and warnings."""
-        return [*self.about.notes, *self.record.cov_notes]
-
-    @property
     def headings(self) -> list[str]:
         """The headings of the numbers that each estimate has."""
         headings = coefficient_headings(self.alpha, self.record.uncertainty.df)
@@ -110,7 +102,7 @@ def summarise(
     ``others`` share one. Each of the ``runs`` of dummies takes one line.
     """
     folded = {term: count_columns(run) for term, run in runs.items()}
-    notes = contents.notes
+    notes = list(contents.record.notes)
     legend: list[str] = []
     if len(contents.quantiles) == 1:
         tables = [_at_one_quantile(contents, [*detailed, *others], folded)]
@@ -141,7 +133,7 @@ def summarise_in_frames(contents: Contents, float_format: str) -> "Summary2":
     frame = pd.DataFrame(numbers.to_numpy(), labels, ["Coef.", "Std.Err.", *headings[2:]])
     about = contents.about
     heading = [*_sample(about), *_method(about), *contents.header]
-    notes = [*_roles(about), *_remarks(contents.notes)]
+    notes = [*_roles(about), *_remarks(contents.record.notes)]
     return FrameSummary(about.title, heading, frame, notes, float_format)
 
 

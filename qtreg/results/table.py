@@ -39,8 +39,7 @@ class Table:
     @property
     def width(self) -> int:
         """The fewest characters in a line of text."""
-        widths = self._text_cells()[1]
-        return sum(widths) + GAP * (len(widths) - 1)
+        return _span(self._text_cells()[1])
 
     @property
     def column_count(self) -> int:

@@ -15,6 +15,7 @@ from qtreg.design.evaluation import evaluate_all, find_gaps
 from qtreg.design.factors import Evaluated
 from qtreg.design.formula import Terms, factor_names, factors_of
 from qtreg.design.frames import column_of
+from qtreg.design.levels import STRAY_ROWS
 from qtreg.design.partitioned.labels import lacks_label
 from qtreg.design.partitioned.passes import merge_all
 from qtreg.design.sample import Dropped, PartFilter, read_weights
@@ -24,8 +25,8 @@ from qtreg.design.variables import gather, sees_all_rows
 from qtreg.errors import DataError
 
 MOST_COLUMNS = 500
-# One more than the rows of a label that is reported as a likely slip.
-_ROWS_OF_A_LEVEL = 6
+# So many rows show that a label is no slip.
+_ROWS_OF_A_LEVEL = STRAY_ROWS + 1
 _MOST_LABELS = 5_000
 _CHUNK_ROWS = 2**18
 

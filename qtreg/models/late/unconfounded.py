@@ -32,7 +32,7 @@ from qtreg.inference.diagnostics.facts import Fact
 from qtreg.inference.outcomes import HypothesisTest, two_sided_pvalues
 from qtreg.models.late.contrast import Recipe
 from qtreg.models.late.estimate import LATEEstimate, MeanEstimate, tune_regressions
-from qtreg.results.summary import format_numbers
+from qtreg.results.numbers import format_numbers
 from qtreg.smoothers.first_step import FirstStep
 from qtreg.smoothers.local import LocalSmoother
 from qtreg.smoothers.overlap import Trim
