@@ -5,7 +5,10 @@ from contextlib import suppress
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from numba.core.caching import FunctionCache
+
+from qtreg._typing import FloatArray
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -58,3 +61,11 @@ def inner(function: F) -> F:
 def inlined(function: F) -> F:
     """Make a function part of its one compiled caller, which spares compiling it twice."""
     return cast(F, numba.njit(**_OPTIONS, inline="always")(function))
+
+
+def plain(values: FloatArray) -> FloatArray:
+    """Return contiguous and writable doubles. Any other array would need its own compilation."""
+    flags = values.flags
+    if flags.c_contiguous and flags.writeable and values.dtype == np.float64:
+        return values
+    return np.array(values, dtype=np.float64, order="C")

@@ -1,16 +1,16 @@
 """Weighted summaries of one variable."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
-from numpy.typing import NDArray
 
-from qtreg._jit import compiled
-from qtreg._rows import row_blocks
+from qtreg._jit import compiled, inner, plain
 from qtreg._typing import FloatArray, IntArray
 
 NORMAL_IQR = 1.349
-_SORT_UP_TO = 4000
+_SORT_UP_TO = 30_000
+_WEIGHTED_SORT_UP_TO = 4000
 _BINS = 1024
 
 
@@ -19,7 +19,7 @@ def weighted_quantiles(
 ) -> FloatArray:
     """Invert the weighted distribution function, taking the midpoint where it is flat."""
     equal_weights = weights.min() == weights.max()
-    if len(values) > _SORT_UP_TO and len(levels) <= 3:
+    if len(values) > (_SORT_UP_TO if equal_weights else _WEIGHTED_SORT_UP_TO) and len(levels) <= 3:
         # Unequal weights put a quantile far from where a sample of the rows has it.
         found = (_from_brackets if equal_weights else _from_histogram)(values, weights, levels)
         if found is not None:
@@ -88,47 +88,88 @@ def _between(
 def _from_histogram(
     values: FloatArray, weights: FloatArray, levels: Sequence[float] | FloatArray
 ) -> FloatArray | None:
-    """Sort only the rows in each quantile's bin; None if a quantile lies between two bins."""
+    """Search only each quantile's own bin; None if a quantile lies between two bins."""
     sample = np.sort(values[:: len(values) // 128 | 1])
-    low, high = sample[[4, -5]]
+    low = float(sample[4])
+    high = float(sample[-5])
     if not 0 < high - low < np.inf:
         return None
-    bins = np.empty(len(values), dtype=np.int16)
-    masses = np.zeros(_BINS)
-    values = np.require(values, np.float64, ["C", "W"])
-    weights = np.require(weights, np.float64, ["C", "W"])
-    _fill_bins(values, weights, float(low), float(high), bins, masses)
-    reached = masses.cumsum()
-    slack = 1e-12 * reached[-1]
-    found = []
-    for level in levels:
-        place = min(int(reached.searchsorted(level * reached[-1])), _BINS - 1)
-        target = level * reached[-1] - (reached[place] - masses[place])
-        if not 2 * slack < target < masses[place] - 2 * slack:
-            return None
-        near = (bins == place).nonzero()[0]
-        found.append(_invert(values[near], weights[near], target, slack))
-    return np.array(found)
+    found = np.array(levels, dtype=float)
+    return found if _search_bins(plain(values), plain(weights), low, high, found) else None
 
 
 @compiled
-def _fill_bins(
-    values: FloatArray,
-    weights: FloatArray,
-    low: float,
-    high: float,
-    bins: NDArray[np.int16],
-    masses: FloatArray,
-) -> None:
-    """Cut the range from ``low`` to ``high`` evenly, with all else in the outer bins."""
+def _search_bins(
+    values: FloatArray, weights: FloatArray, low: float, high: float, levels: FloatArray
+) -> bool:
+    """Replace each level by its quantile, and say whether that succeeded.
+
+    The range from ``low`` to ``high`` is cut evenly, with all else in the outer bins.
+    """
+    bins = np.empty(len(values), dtype=np.uint16)
+    masses = np.zeros(_BINS)
     last = _BINS - 1.0
     scale = last / (high - low)
     for i in range(len(values)):
         position = (values[i] - low) * scale
         # NaN goes last, as in a sort.
         bins[i] = np.int32(max(position, 0.0) if position < last else last)
+    total = 0.0
     for i in range(len(values)):
-        masses[np.uint16(bins[i])] += weights[i]
+        masses[bins[i]] += weights[i]
+        total += weights[i]
+    slack = 1e-12 * total
+    rows = np.empty(len(values), dtype=np.intp)
+    for number in range(len(levels)):
+        target = levels[number] * total
+        place = 0
+        while place < _BINS - 1 and masses[place] < target:
+            target -= masses[place]
+            place += 1
+        if not 2 * slack < target < masses[place] - 2 * slack:
+            return False
+        count = 0
+        for i in range(len(values)):
+            if bins[i] == place:
+                if np.isnan(values[i]):
+                    return False
+                rows[count] = i
+                count += 1
+        lower = _select(values, weights, rows[:count], target - slack)
+        levels[number] = (lower + _select(values, weights, rows[:count], target + slack)) / 2
+    return True
+
+
+@inner
+def _select(values: FloatArray, weights: FloatArray, rows: IntArray, target: float) -> float:
+    """Return the least value at which some rows' weights add up to ``target``. Reorders them."""
+    start = 0
+    stop = len(rows)
+    while True:
+        pivot = values[rows[(start + stop) // 2]]
+        equal_from = place = start
+        above_from = stop
+        below = equal = 0.0
+        while place < above_from:
+            row = rows[place]
+            if values[row] > pivot:
+                above_from -= 1
+                rows[place], rows[above_from] = rows[above_from], row
+                continue
+            if values[row] < pivot:
+                below += weights[row]
+                rows[place], rows[equal_from] = rows[equal_from], row
+                equal_from += 1
+            else:
+                equal += weights[row]
+            place += 1
+        if target <= below and equal_from > start:
+            stop = equal_from
+        elif target > below + equal and above_from < stop:
+            target -= below + equal
+            start = above_from
+        else:
+            return float(pivot)
 
 
 def effective_count(weights: FloatArray) -> float:
@@ -138,14 +179,20 @@ def effective_count(weights: FloatArray) -> float:
 
 def standard_deviation(values: FloatArray, weights: FloatArray) -> float:
     """Return the weighted standard deviation, with n - 1 in the denominator."""
-    total = weights.sum()
-    mean = weights @ values / total
     size = len(values)
-    squares = 0.0
-    for rows in row_blocks(size, 4):
-        centred = values[rows] - mean
-        squares += (weights[rows] * centred) @ centred
-    return float(np.sqrt(squares / total * size / max(size - 1, 1)))
+    return math.sqrt(_variance(plain(values), plain(weights)) * size / max(size - 1, 1))
+
+
+@compiled
+def _variance(values: FloatArray, weights: FloatArray) -> float:
+    total = moment = squares = 0.0
+    for i in range(len(values)):
+        total += weights[i]
+        moment += weights[i] * values[i]
+    mean = moment / total
+    for i in range(len(values)):
+        squares += weights[i] * (values[i] - mean) * (values[i] - mean)
+    return squares / total
 
 
 def robust_scale(values: FloatArray, weights: FloatArray) -> float:

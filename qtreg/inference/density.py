@@ -25,7 +25,7 @@ from qtreg._weighted import robust_scale, standard_deviation
 from qtreg.errors import OptionError
 
 KERNELS: dict[str, Callable[[FloatArray], FloatArray]] = {
-    "epanechnikov": lambda u: np.maximum(5 - u * u, 0) * (0.15 / math.sqrt(5)),
+    "epanechnikov": lambda u: _epanechnikov(u, 1.0),
     "gaussian": lambda u: np.exp(-0.5 * np.minimum(u * u, 1400)) / math.sqrt(2 * math.pi),
     "biweight": lambda u: np.maximum(1 - u * u, 0) ** 2 * (15 / 16),
     "triangular": lambda u: np.maximum(1 - np.abs(u), 0),
@@ -109,7 +109,19 @@ class Density:
 
     def at_zero(self, residuals: FloatArray, bandwidth: float) -> FloatArray:
         """Return each row's contribution to the density of the residuals at zero."""
+        if self.kernel == "epanechnikov":
+            return _epanechnikov(residuals, bandwidth)
         return KERNELS[self.kernel](residuals / bandwidth) / bandwidth
+
+
+def _epanechnikov(residuals: FloatArray, bandwidth: float) -> FloatArray:
+    """Return K(e / h) / h for the default kernel, in few steps and one array."""
+    values = np.asarray(residuals * (1 / bandwidth))
+    np.square(values, out=values)
+    np.subtract(5.0, values, out=values)
+    np.maximum(values, 0.0, out=values)
+    values *= 0.15 / math.sqrt(5) / bandwidth
+    return values
 
 
 def _rank_width(rule: str, size: int, q: float) -> float:

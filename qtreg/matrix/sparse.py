@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from qtreg._jit import compiled
+from qtreg._jit import compiled, plain
 from qtreg._rows import ALL, Rows
 from qtreg._typing import FloatArray, IntArray
 from qtreg.matrix.base import CheckLossPass, DesignMatrix
@@ -71,7 +71,7 @@ class SparseMatrix(InMemoryMatrix):
         """Return X'W Z."""
         total = np.zeros((self.shape[1], other.shape[1]))
         if isinstance(other, SparseMatrix):
-            _cross(*self._parts, *other._parts, np.require(weights, float, ["C", "W"]), total)
+            _cross(*self._parts, *other._parts, plain(weights), total)
             return total
         for block in other.blocks():
             total += self._entries[block].T @ (other.rows(block) * weights[block, None])
@@ -113,7 +113,7 @@ def sparse_columns(matrix: DesignMatrix, places: slice | list[int]) -> SparseMat
     parts = {}
 
     def compress(block: slice) -> None:
-        parts[block.start] = _nonzeros(np.require(matrix.rows(block).T[places], float, ["C", "W"]))
+        parts[block.start] = _nonzeros(plain(matrix.rows(block).T[places]))
 
     matrix.for_blocks(compress)
     counts, columns, values = map(np.concatenate, zip(*map(parts.get, sorted(parts)), strict=True))

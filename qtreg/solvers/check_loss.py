@@ -15,6 +15,7 @@ from typing import Self
 
 import numpy as np
 
+from qtreg._jit import plain
 from qtreg._typing import FloatArray, IntArray
 from qtreg.matrix.base import CheckLossPass, DesignMatrix
 from qtreg.solvers import simplex
@@ -47,7 +48,7 @@ class RowWeights:
     @classmethod
     def of(cls, weights: FloatArray) -> Self:
         """Summarise some weights."""
-        values = np.require(weights, np.float64, ["C", "W"])
+        values = plain(weights)
         total = float(values.sum())
         positive = int(np.count_nonzero(values))
         light = max(float(values.min()), 0.01 * (total / max(positive, 1)))

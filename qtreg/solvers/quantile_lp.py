@@ -11,21 +11,22 @@ takes back any that changed sides.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
 
+from qtreg._jit import plain
 from qtreg._progress import counted, heartbeat
-from qtreg._typing import FloatArray, IntArray, SignArray
+from qtreg._typing import BoolArray, FloatArray, IntArray, SignArray
 from qtreg.errors import ConvergenceError, IdentificationError
 from qtreg.matrix.base import CheckLossPass, DesignMatrix
 from qtreg.solvers import simplex
 from qtreg.solvers.check_loss import CheckLoss, RowWeights
 from qtreg.solvers.interior import interior_point, nearest_basis
 from qtreg.solvers.orthonormal import Orthonormal, collinear
-from qtreg.solvers.ties import NOISE, ZERO, jitter, residual_scale
+from qtreg.solvers.ties import JITTER, NOISE, ZERO, noise, residual_scale
 from qtreg.solvers.wide import approach_wide
 from qtreg.solvers.window import AllRows
 
@@ -149,7 +150,7 @@ class QuantileLP:
 
     def solve(self, y: FloatArray, q: float, guess: FloatArray | None = None) -> Solution:
         """Minimise the weighted check loss, starting from the coefficients ``guess`` if given."""
-        y = np.require(y, np.float64, ["C", "W"])
+        y = plain(y)
         q = float(q)
         centre, basis = self._start(y, q, guess)
         scale = self._scale(centre.residuals, y)
@@ -160,7 +161,7 @@ class QuantileLP:
         else:
             wanted = self._crossover_rows
             rows, radius = self._band(centre.residuals, wanted, scale)
-            rows = np.union1d(rows, basis)
+            rows = self._union(rows, basis)
         for turn in range(_MAX_ROUNDS):
             heartbeat()
             vertex = self._pivot_on(rows, centre, basis, q, scale)
@@ -181,7 +182,7 @@ class QuantileLP:
                 if wrong < len(rows) // 2 or point.loss < centre.loss:
                     flipped = (signs * point.residuals < -tolerance) & (self.weights > 0)
                     near = self.nearest_rows(point.residuals, self.rows_needed(wrong), new_scale)
-                    rows = np.unique(np.concatenate([rows, near, np.flatnonzero(flipped)]))
+                    rows = self._union(rows, near, flipped)
                     centre = point
                     basis = found
                     scale = new_scale
@@ -189,7 +190,7 @@ class QuantileLP:
             elif len(rows) == self._positive:
                 raise collinear()
             wanted = 3 * max(wanted, len(rows))
-            rows = np.union1d(rows, self.nearest_rows(centre.residuals, wanted, scale))
+            rows = self._union(rows, self.nearest_rows(centre.residuals, wanted, scale))
         raise _stalled(q)
 
     def solve_path(self, y: FloatArray, quantiles: FloatArray) -> FloatArray:
@@ -235,7 +236,7 @@ class QuantileLP:
         basis = solution.basis
         signs = solution.signs
         tolerance = solution.tolerance
-        y = np.require(y, np.float64, ["C", "W"])
+        y = plain(y)
         coef = self.interpolate(basis, y) + 0.0
         point = self._loss.evaluate(y, solution.q, self.coordinates.factor @ coef)
         if simplex.count_wrong_sides(point.residuals, signs, self.weights, tolerance):
@@ -246,7 +247,7 @@ class QuantileLP:
         self, columns: FloatArray, y: FloatArray, inverse_norms: FloatArray, q: float
     ) -> AllRows:
         """Return this design, with a further column among ``columns``, as ``window`` reads it."""
-        rows = columns, np.require(y, np.float64, ["C", "W"]), inverse_norms, self.weights, NOISE
+        rows = columns, plain(y), inverse_norms, self.weights, NOISE
         least_rows = _SOLVES_IN_WINDOW * self.rows_needed(0)
         return AllRows(*rows, *self.tilt(q), q, self._loss.weights.mean, least_rows)
 
@@ -264,13 +265,19 @@ class QuantileLP:
         strength = _TILT * weights.light * min(1.0, 10 * q, 10 * (1 - q))
         return strength * self._tilt_direction, 1e-4 * strength + 2e-16 * weights.total
 
+    def _union(self, *selections: IntArray | BoolArray) -> IntArray:
+        is_chosen = np.zeros(self.size, dtype=bool)
+        for rows in selections:
+            is_chosen[rows] = True
+        return np.flatnonzero(is_chosen)
+
     def _scale(self, residuals: FloatArray, y: FloatArray) -> float:
         return (self._subproblem and self._subproblem.scale) or residual_scale(residuals, y)
 
     @cached_property
     def _tilt_direction(self) -> FloatArray:
         """The mean fit's gradient, with fixed noise for vertices that tie in that too."""
-        return self.coordinates.mean_row + 0.03 * np.resize(NOISE[: self.width], self.width)
+        return self.coordinates.mean_row + 0.03 * noise(self.width)[: self.width]
 
     def _band(self, residuals: FloatArray, count: int, scale: float) -> tuple[IntArray, float]:
         """Return the nearest rows, and how far the fit can move before any other row crosses."""
@@ -293,10 +300,10 @@ class QuantileLP:
         By the Cauchy-Schwarz inequality, no other row crosses a fit that moves under ``radius``.
         """
         shift = theta - centre.coef
-        if self.size < _BAND_SAVING * len(rows) or np.linalg.norm(shift) >= radius:
+        if self.size < _BAND_SAVING * len(rows) or shift @ shift >= radius**2:
             return False
         residuals = centre.residuals[rows] - self._loss.matrix.multiply(shift, rows)
-        return not (signs[rows] * residuals < -tolerance).any()
+        return not simplex.count_wrong_sides(residuals, signs[rows], self.weights[rows], tolerance)
 
     def _start(
         self, y: FloatArray, q: float, guess: FloatArray | None
@@ -349,21 +356,20 @@ class QuantileLP:
         columns = np.ascontiguousarray(self._loss.matrix.rows(rows).T)
         weights = self.weights[rows]
         exact = centre.residuals[rows]
-        # Jitter separates tied rows, so that pivots cannot cycle.
-        residuals = exact + jitter(len(rows), scale)
-        signs = np.copysign(1.0, residuals)
-        correction = np.subtract(exact < 0, residuals < 0, dtype=float)
+        residuals = exact.copy()
+        signs = np.empty(len(rows))
+        tilt, flat = self.tilt(q)
+        score = centre.score - tilt
+        shifts = noise(len(rows)), JITTER * scale
+        simplex.separate_ties(columns, weights, *shifts, residuals, signs, score)
         edges: FloatArray
         if start is None:
-            basis = np.full(self.width, simplex.ARTIFICIAL)
-            edges = np.eye(self.width)
+            basis, edges = (each.copy() for each in _artificial_vertex(self.width))
         else:
             basis = np.searchsorted(rows, start)
             edges = simplex.invert(columns[:, basis])
+            score -= columns[:, basis] @ (weights[basis] * (q - (signs[basis] < 0)))
             residuals[basis] = signs[basis] = 0.0
-            correction[basis] = (exact[basis] < 0) - q
-        tilt, flat = self.tilt(q)
-        score = centre.score + columns @ (weights * correction) - tilt
         limit = 100 + 5 * self.width
         for _ in range(_MAX_REFACTORS):
             status, pivots = simplex.pivot_in_turns(
@@ -372,12 +378,17 @@ class QuantileLP:
             if status == simplex.UNBOUNDED:
                 return None
             if pivots == 0:
-                all_signs = 1 - 2 * (centre.residuals < 0).view(np.int8)
-                all_signs[rows] = signs
+                all_signs = np.empty(self.size, np.int8)
+                simplex.signs_of(centre.residuals, rows, signs, all_signs)
                 return rows[basis], all_signs, centre.coef + exact[basis] @ edges
-            if basis.min() != simplex.ARTIFICIAL:
+            if simplex.ARTIFICIAL not in basis.tolist():
                 edges = simplex.invert(columns[:, basis])
         raise _stalled(q)
+
+
+@lru_cache(maxsize=1)
+def _artificial_vertex(width: int) -> tuple[IntArray, FloatArray]:
+    return np.full(width, simplex.ARTIFICIAL), np.eye(width)
 
 
 def _stalled(q: float) -> ConvergenceError:

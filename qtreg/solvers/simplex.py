@@ -68,6 +68,29 @@ def exchange(edges: FloatArray, slot: int, row: FloatArray) -> None:
                 edge[k] -= overlap * leaving[k]
 
 
+@compiled
+def separate_ties(
+    columns: FloatArray,
+    weights: FloatArray,
+    noise: FloatArray,
+    size: float,
+    residuals: FloatArray,
+    signs: FloatArray,
+    score: FloatArray,
+) -> None:
+    """Add ``size`` times the noise to the residuals, so that pivots cannot cycle among tied rows.
+
+    Fills in the ``signs``, and corrects the ``score`` for the rows that change sides.
+    """
+    for i in range(len(residuals)):
+        was_below = residuals[i] < 0.0
+        residuals[i] += size * noise[i]
+        signs[i] = -1.0 if residuals[i] < 0.0 else 1.0
+        if was_below != (residuals[i] < 0.0):
+            for k in range(len(score)):
+                score[k] += signs[i] * weights[i] * columns[k, i]
+
+
 @inner
 def _long_step(
     residuals: FloatArray,
@@ -250,12 +273,26 @@ def rows_within(
 ) -> IntArray:
     """Return every ``stride``-th row with weight and a scaled residual of at most ``radius``."""
     rows = np.empty(len(residuals) // stride + 1, np.intp)
+    # Neither loop branches on the rows, which the processor could not predict.
+    near = 0
+    for turn in range((len(residuals) + stride - 1) // stride):
+        i = np.uintp(turn * stride)
+        rows[np.uintp(near)] = i
+        near += abs(residuals[i]) * inverse_norms[i] <= radius
     count = 0
-    for i in range(0, len(residuals), stride):
-        if abs(residuals[i]) * inverse_norms[i] <= radius and weights[i] > 0.0:
-            rows[count] = i
-            count += 1
+    for place in range(near):
+        rows[count] = rows[place]
+        count += weights[rows[place]] > 0.0
     return rows[:count]
+
+
+@compiled
+def signs_of(residuals: FloatArray, rows: IntArray, own: FloatArray, out: SignArray) -> None:
+    """Fill in the side of each residual, but give some ``rows`` their ``own`` signs."""
+    for i in range(len(residuals)):
+        out[i] = -1 if residuals[i] < 0.0 else 1
+    for place in range(len(rows)):
+        out[rows[place]] = own[place]
 
 
 @compiled

@@ -19,7 +19,7 @@ import numpy as np
 from qtreg._jit import compiled
 from qtreg._progress import counted
 from qtreg._typing import BoolArray, FloatArray, IntArray
-from qtreg.solvers.tiles import TILE
+from qtreg.solvers.tiles import TILE, add_gram
 
 _MAX_PASSES = 400
 # Coefficients are in orthonormal coordinates, so a step's length is its typical change of index.
@@ -79,33 +79,6 @@ def _probit_terms(margins: FloatArray, weights: FloatArray, curvatures: FloatArr
 
 
 @compiled
-def _add_curvature(block: FloatArray, curvatures: FloatArray, hessian: FloatArray) -> None:
-    """Add to the lower triangle, two rows by four columns at a time so that loads are shared."""
-    last = len(block) - 1
-    for j in range(0, last + 1, 2):
-        j1 = min(j + 1, last)
-        for k in range(0, j + 2, 4):
-            k1 = min(k + 1, last)
-            k2 = min(k + 2, last)
-            k3 = min(k + 3, last)
-            a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = 0.0
-            for i in range(len(curvatures)):
-                a = curvatures[i] * block[j, i]
-                b = curvatures[i] * block[j1, i]
-                a0 += a * block[k, i]
-                a1 += a * block[k1, i]
-                a2 += a * block[k2, i]
-                a3 += a * block[k3, i]
-                b0 += b * block[k, i]
-                b1 += b * block[k1, i]
-                b2 += b * block[k2, i]
-                b3 += b * block[k3, i]
-            for offset, (a, b) in enumerate(((a0, b0), (a1, b1), (a2, b2), (a3, b3))):
-                hessian[j, k + offset] += a
-                hessian[j + 1, k + offset] += b
-
-
-@compiled
 def _evaluate(
     blocks: FloatArray,
     weights: FloatArray,
@@ -155,7 +128,7 @@ def _evaluate(
                 total += slopes[i] * block[j, i]
             score[j] += total
         if with_hessian:
-            _add_curvature(block, curvatures[:size], hessian)
+            add_gram(block, curvatures[:size], hessian)
     return loss
 
 

@@ -57,3 +57,33 @@ def logistic(index: float) -> float:
         above *= above
         below *= below
     return above / (above + below)
+
+
+@compiled
+def add_gram(block: FloatArray, weights: FloatArray, gram: FloatArray) -> None:
+    """Add one tile's X'W X to the lower triangle of ``gram``, which is wider by four.
+
+    It takes two rows by four columns at a time, so that they share their loads.
+    """
+    last = len(block) - 1
+    for j in range(0, last + 1, 2):
+        j1 = min(j + 1, last)
+        for k in range(0, j + 2, 4):
+            k1 = min(k + 1, last)
+            k2 = min(k + 2, last)
+            k3 = min(k + 3, last)
+            a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = 0.0
+            for i in range(len(weights)):
+                a = weights[i] * block[j, i]
+                b = weights[i] * block[j1, i]
+                a0 += a * block[k, i]
+                a1 += a * block[k1, i]
+                a2 += a * block[k2, i]
+                a3 += a * block[k3, i]
+                b0 += b * block[k, i]
+                b1 += b * block[k1, i]
+                b2 += b * block[k2, i]
+                b3 += b * block[k3, i]
+            for offset, (a, b) in enumerate(((a0, b0), (a1, b1), (a2, b2), (a3, b3))):
+                gram[j, k + offset] += a
+                gram[j + 1, k + offset] += b

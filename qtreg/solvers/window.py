@@ -14,12 +14,11 @@ import numpy as np
 
 from qtreg._jit import inlined, inner
 from qtreg._typing import FloatArray, IntArray
-from qtreg.solvers.simplex import ARTIFICIAL, UNBOUNDED, exchange, move_rates, pivot
-from qtreg.solvers.ties import ZERO
+from qtreg.solvers.simplex import ARTIFICIAL, UNBOUNDED, exchange, move_rates, pivot, separate_ties
+from qtreg.solvers.ties import JITTER, SAMPLE_ROOM, ZERO, typical_residual
 
 _MOST_MOVES = 12
 _MOST_REFACTORS = 20
-_SCALE_SAMPLE = 64
 # The places in ``Window.facts``.
 COUNT, RADIUS, SCALE = range(3)
 
@@ -94,7 +93,7 @@ class Window(NamedTuple):
             weights=np.empty(size),
             folded_score=np.empty(width + 1),
             signs=np.empty(size),
-            residuals=np.empty(max(size, 2 * _SCALE_SAMPLE)),
+            residuals=np.empty(max(size, SAMPLE_ROOM)),
             score=np.empty(width + 1),
             basis=np.empty(width, np.intp),
             edges=np.empty((width, width)),
@@ -215,8 +214,8 @@ def _move(whole: AllRows, window: Window, point: FloatArray, at_least: int) -> b
     size = len(distances)
     own_scores = window.signs
     _evaluate(whole.columns, whole.y, whole.weights, point, whole.q, distances, own_scores, score)
-    scale = _residual_scale(distances, whole.y, window.residuals)
-    if not scale > 0.0:
+    scale, is_sound = typical_residual(distances, whole.y, window.residuals)
+    if not is_sound:
         return False
     for i in range(size):
         distances[i] *= whole.inverse_norms[i]
@@ -251,22 +250,6 @@ def _move(whole: AllRows, window: Window, point: FloatArray, at_least: int) -> b
 
 
 @inlined
-def _residual_scale(residuals: FloatArray, y: FloatArray, sample: FloatArray) -> float:
-    """Return the scale of ``ties.residual_scale``, or zero where that needs a second look."""
-    count = 0
-    for i in range(0, len(y), (len(y) // _SCALE_SAMPLE) | 1):
-        value = abs(residuals[i]) + 1e-3 * abs(y[i])
-        place = count
-        while place and sample[place - 1] > value:
-            sample[place] = sample[place - 1]
-            place -= 1
-        sample[place] = value
-        count += 1
-    typical = sample[3 * count // 4]
-    return float(typical) if typical > 1e-9 * sample[count - 1] else 0.0
-
-
-@inlined
 def _radius_holding(distances: FloatArray, wanted: int, scale: float) -> float:
     """Return a radius with about so many rows, given that they are spread evenly near the fit."""
     radius = 0.3 * scale * wanted / len(distances)
@@ -289,14 +272,8 @@ def _pivot_on(
     count = len(residuals)
     signs = window.signs[:count]
     weights = window.weights[:count]
-    jitter = 0.1 * ZERO * window.facts[SCALE]
-    for i in range(count):
-        was_below = residuals[i] < 0.0
-        residuals[i] += jitter * whole.noise[i]
-        signs[i] = -1.0 if residuals[i] < 0.0 else 1.0
-        if was_below != (residuals[i] < 0.0):
-            for k in range(width):
-                score[k] += signs[i] * weights[i] * columns[k, i]
+    jitter = JITTER * window.facts[SCALE]
+    separate_ties(columns[:width], weights, whole.noise, jitter, residuals, signs, score)
     for j in range(width):
         score[j] -= whole.tilt[j]
         window.basis[j] = ARTIFICIAL

@@ -11,7 +11,7 @@ from qtreg.inference.moments import Moments
 from qtreg.matrix.base import DesignMatrix
 from qtreg.solvers.orthonormal import Orthonormal
 from qtreg.solvers.quantile_lp import QuantileLP
-from qtreg.solvers.tiles import TILE
+from qtreg.solvers.tiles import TILE, add_gram
 
 
 class CopiesLP:
@@ -52,37 +52,37 @@ class CopiesMoments(Moments):
 
     def jacobian(self, densities: FloatArray) -> FloatArray:
         """Return J, reading each row once."""
-        jacobian = np.zeros((len(self._columns), len(self._columns)))
-        _add_jacobian(self._columns, self.weights, densities, jacobian)
-        return jacobian
+        width = len(self._columns)
+        padded = np.zeros((width + 4, width + 4))
+        _add_jacobian(self._columns, self.weights, densities, padded)
+        return padded[:width, :width]
 
 
 @compiled
 def _add_jacobian(
     columns: FloatArray, weights: FloatArray, densities: FloatArray, out: FloatArray
 ) -> None:
+    """Gather the rows that lie within the kernel, a tile at a time, and add up their products."""
     width, size = columns.shape
-    factors = np.empty(TILE)
-    scaled = np.empty(TILE)
-    for start in range(0, size, TILE):
-        count = min(TILE, size - start)
-        factors[:] = 0.0
-        for first in (start, size + start):
-            weight = weights[first:]
-            density = densities[first:]
-            for i in range(count):
-                factors[i] += weight[i] * density[i]
+    factors = np.empty(size + 1)
+    rows = np.empty(size + 1, np.uintp)
+    count = 0
+    for i in range(size):
+        factor = weights[i] * densities[i] + weights[size + i] * densities[size + i]
+        rows[np.uintp(count)] = i
+        factors[np.uintp(count)] = factor
+        count += factor != 0.0
+    tile = np.empty((width, TILE))
+    for start in range(0, count, TILE):
+        stop = min(start + TILE, count)
+        near = rows[start:stop]
         for j in range(width):
-            column = columns[j, start:]
-            for i in range(count):
-                scaled[i] = factors[i] * column[i]
-            for k in range(j + 1):
-                other = columns[k, start:]
-                total = 0.0
-                for i in range(count):
-                    total += scaled[i] * other[i]
-                out[j, k] += total
-                out[k, j] = out[j, k]
+            for i in range(len(near)):
+                tile[j, i] = columns[j, near[i]]
+        add_gram(tile, factors[start:stop], out)
+    for j in range(width):
+        for k in range(j):
+            out[k, j] = out[j, k]
 
 
 @compiled
@@ -101,6 +101,16 @@ def _unpack(
         treated = out[1, row] if possible[1, row] else out[0, row] - effect
         out[0, row] = untreated if abs(untreated) > tolerance else 0.0
         out[1, row] = treated if abs(treated) > tolerance else 0.0
+
+
+@compiled
+def copies_weights(nu: FloatArray, weights: FloatArray, p0: float, p1: float) -> FloatArray:
+    """Return w (1 - p1 - nu)+ and w (nu - p0)+."""
+    out = np.empty((2, len(nu)))
+    for row in range(len(nu)):
+        out[0, row] = max(1 - p1 - nu[row], 0.0) * weights[row]
+        out[1, row] = max(nu[row] - p0, 0.0) * weights[row]
+    return out
 
 
 @compiled

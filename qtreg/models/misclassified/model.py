@@ -40,6 +40,8 @@ from qtreg.models.misclassified.statistic import EffectTest
 from qtreg.models.shared.first_stage import first_stage_of
 from qtreg.models.shared.model import Model
 
+# With fewer rows a trial is mostly Python, which threads cannot share.
+_ROWS_FOR_THREADS = 8000
 METHODS = ("debiased", "probit")
 _ONE_SIDED = Note(
     "Without a treatment the sets are unbounded on one side at least. They assume that larger "
@@ -207,7 +209,12 @@ class MisclassifiedIVQR(Model):
         regression = StackedRegression(design, arms, covariance.density, clusters)
         task = _Task(regression, quantiles, step.searched, alpha, rates_alpha, debiased)
         found = parallel_map(
-            task, range(len(quantiles)), n_jobs=n_jobs, progress=progress, label="Quantiles"
+            task,
+            range(len(quantiles)),
+            n_jobs=n_jobs,
+            progress=progress,
+            label="Quantiles",
+            in_threads=design.nobs >= _ROWS_FOR_THREADS,
         )
         notes = [*step.notes, *regression.probit.notes, *_diagnose(quantiles, found)]
         announce(notes)

@@ -32,7 +32,12 @@ from qtreg.inference.robust_test import residual_bandwidth
 from qtreg.inference.sandwich import kernel_sandwich
 from qtreg.inference.scores import tied_score
 from qtreg.matrix.dense import DenseMatrix
-from qtreg.models.misclassified.copies import CopiesLP, CopiesMoments, combine_scores
+from qtreg.models.misclassified.copies import (
+    CopiesLP,
+    CopiesMoments,
+    combine_scores,
+    copies_weights,
+)
 from qtreg.models.misclassified.probit import ReportProbit
 from qtreg.models.misclassified.rates import Rates
 from qtreg.models.misclassified.reported import ReportedMoments, moment_distance, solve_reported
@@ -117,9 +122,7 @@ class StackedRegression:
         restricted = restricted or self.count > 1
         p0, p1 = rates
         nu = self.probit.fitted
-        weights = np.array([1 - p1 - nu, nu - p0])
-        np.maximum(weights, 0.0, out=weights)
-        weights *= self.weights
+        weights = copies_weights(nu, self.weights, float(p0), float(p1))
         coef = np.zeros(len(self.means))
         if (lp := self._restricted_lp if restricted else self._lp) is None:
             residuals = np.array([self.y, self.y - effect])

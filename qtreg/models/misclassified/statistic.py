@@ -124,7 +124,7 @@ class EffectTest:
             return Statistic(distance, signed, coef)
         conclusive = math.sqrt(conclusive_statistic(len(gamma)))
         probit_error = regression.moment_distance(fit) if self._debiased else 0.0
-        errors = np.linalg.norm(influence, axis=0)
+        errors = float(np.linalg.norm(influence))
         if needs_score_form(distance**2, len(gamma), errors, regression.units):
             score = regression.fit(self.q, self._density, effect, rates, None, restricted=True)
             distance, signed, _ = self._studentise(*regression.gamma(score, self._debiased))
