@@ -89,6 +89,19 @@ def test_a_quantile_beyond_the_limit_is_not_estimated(data, tmp_path):
     assert abs(results.params.loc["d", 0.25] - 1) < 2 * results.bse.loc["d", 0.25]
 
 
+def test_rearranging_leaves_a_quantile_without_an_estimate_in_its_place(data):
+    model = QuantReg.from_formula("y ~ x", data.assign(y=(data["z2"] + data["x"] / 9).clip(0)))
+    with pytest.warns(qtreg.IdentificationWarning, match="Not identified at q = 0.1:"):
+        results = model.fit([0.8, 0.1, 0.7], censoring=(0, None))
+    # The two fitted lines cross on one side or the other.
+    rows = pd.DataFrame({"x": [-1e4, 0, 1e4, np.nan]})
+    plain, rearranged = (results.predict(rows, rearrange=each) for each in (False, True))
+    assert (plain[0.7] > plain[0.8]).any()
+    assert rearranged[0.1].isna().all()
+    np.testing.assert_array_equal(rearranged[0.7], plain.min(axis=1))
+    np.testing.assert_array_equal(rearranged[0.8], plain.max(axis=1))
+
+
 @pytest.mark.parametrize(("rich", "unknown"), [(2, 1), (0, 3)])
 def test_a_category_beyond_the_limit_loses_only_what_rests_on_it(data, rich, unknown):
     job = data["firm"] % 3

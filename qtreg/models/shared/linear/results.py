@@ -10,7 +10,7 @@ import pandas as pd
 
 from qtreg._options import check_flag, strict_keywords
 from qtreg._progress import shows_progress
-from qtreg._typing import FloatArray
+from qtreg._typing import FloatArray, IntArray
 from qtreg.design.design import Design
 from qtreg.design.partitioned.design import PartitionedDesign
 from qtreg.design.partitioned.passes import is_dask_frame
@@ -117,7 +117,7 @@ class LinearResults(Results):
             if design.effects is not None:
                 fitted += in_new_rows(design, self._record.fixed_effects, data)[:, self._columns]
         if rearrange:
-            fitted[:, np.argsort(self._quantiles)] = np.sort(fitted, axis=1)
+            _rearrange(fitted, np.argsort(self._quantiles))
         return self._by_term(fitted, index)
 
     @strict_keywords
@@ -248,6 +248,16 @@ def _either(data: Any, exog: Any) -> Any:
     if data is not None and exog is not None:
         raise OptionError("exog is another name for data. Give one of them.")
     return exog if data is None else data
+
+
+def _rearrange(fitted: FloatArray, order: IntArray) -> None:
+    """Sort each row along the columns ``order``. A NaN stays at its own quantile."""
+    ordered = np.sort(fitted, axis=1)
+    if np.isnan(ordered[:, -1]).any():
+        values = ordered[~np.isnan(ordered)]
+        ordered = fitted[:, order]
+        ordered[~np.isnan(ordered)] = values
+    fitted[:, order] = ordered
 
 
 def _product(matrix: DesignMatrix, coefs: FloatArray) -> FloatArray:
