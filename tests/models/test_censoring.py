@@ -64,6 +64,17 @@ def test_distant_limits_give_the_plain_fit(data, model, formula):
     pd.testing.assert_frame_equal(limited.cov_params(), plain.cov_params())
 
 
+@pytest.mark.parametrize("cov_type", ["robust", "iid"])
+def test_fitted_densities_are_those_of_the_uncensored_outcomes(data, cov_type):
+    options = {"cov_type": cov_type, "cov_kwds": {"density": "fitted"}}
+    latent = QuantReg.from_formula("latent ~ d + x", data)
+    plain, limited = (latent.fit(censoring=each, **options) for each in (None, (-100, 100)))
+    pd.testing.assert_series_equal(limited.bse, plain.bse)
+    results = QuantReg.from_formula("y ~ d + x", data).fit(censoring=(None, TOP), **options)
+    seen = QuantReg.from_formula("latent ~ d + x", data[kept(results)]).fit(**options)
+    np.testing.assert_allclose(results.bse, seen.bse, rtol=0.05)
+
+
 def test_a_floor_mirrors_a_ceiling_and_limits_may_vary_by_row(data):
     top = QuantReg.from_formula("y ~ d + x", data).fit(0.3, censoring=(None, TOP))
     moved = data.assign(y=data["x"] - data["y"], floor=data["x"] - TOP).sample(

@@ -83,11 +83,11 @@ class CensoredEstimate(LinearFit):
 
     def influence(self, density: Density) -> Influence:
         """Return the sandwich of the kept rows."""
-        return self._influence(density, LinearEstimate.influence)
+        return self._influence(density, lambda estimate, own: estimate.influence(own))
 
     def iid_influence(self, density: Density) -> Influence:
         """Return their sandwich with one density for all."""
-        return self._influence(density, LinearEstimate.iid_influence)
+        return self._influence(density, lambda estimate, own: estimate.iid_influence(own))
 
     def identification_facts(self, clusters: Clusters | None) -> Iterator[Fact]:
         """Yield those of each quantile's rows."""

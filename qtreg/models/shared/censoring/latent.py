@@ -1,8 +1,8 @@
 """Stand-ins for the censored outcomes, beyond their limits.
 
 A fit that lies inside the limits is the same whatever values stand beyond them, since only the
-residuals' signs matter. The kernel density does see them, and would take the pile at a limit for a
-high density. So the pile is spread out, as the tail of a logistic law whose quantile is the fit and
+residuals' signs matter. Estimates of the density do see them, and would be far too high at the pile
+on a limit. So the pile is spread out, as the tail of a logistic law whose quantile is the fit and
 whose density there is that of the other residuals.
 """
 
