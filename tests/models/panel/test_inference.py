@@ -46,6 +46,15 @@ def test_the_bias_draws_a_warning_and_the_jackknife_removes_it():
     assert below.between(1, 2).all()
 
 
+def test_the_jackknife_clusters_by_group_in_the_test_of_exogeneity_too(panel):
+    model = IVQR.from_formula(FORMULA, panel)
+    robust = model.fit([0.4, 0.6], bias_correction="jackknife")
+    clustered = robust.get_robustcov_results("cluster", groups="firm")
+    np.testing.assert_allclose(robust.bse, clustered.bse)
+    ours, theirs = (each.ks_test("exogeneity").statistic for each in (robust, clustered))
+    assert ours == pytest.approx(theirs)
+
+
 def test_a_short_panel_without_bias_stays_quiet():
     assert short_panel(2000, 10, 0.0, 1).fit([0.25, 0.5, 0.75]).notes == []
 

@@ -117,23 +117,20 @@ class Jackknifed(Estimate, Generic[E]):
 
     def _influence(self, of: Callable[[Estimate], Influence]) -> Influence:
         halves = [(half.rows, of(half.estimate)) for half in self._halves]
-        assert self.design.effects is not None
-        return _JackknifeInfluence(of(self.whole), halves, self._shares, self.design.effects)
+        influence = _JackknifeInfluence(of(self.whole), halves, self._shares)
+        effects = self.design.effects
+        assert effects is not None
+        if effects.counts[0] < MANY_CLUSTERS:
+            return influence
+        return _ByGroup(influence, Clusters(pd.Series(effects.groups), "groups"))
 
 
 class _JackknifeInfluence(Influence):
-    """A half's rows carry noise that cancels in their group, so many groups serve as clusters."""
+    """Twice the whole's contributions, less each half's times its share."""
 
     def __init__(
-        self,
-        whole: Influence,
-        halves: list[tuple[IntArray, Influence]],
-        shares: FloatArray,
-        effects: FixedEffects,
+        self, whole: Influence, halves: list[tuple[IntArray, Influence]], shares: FloatArray
     ) -> None:
-        self._groups = None
-        if effects.counts[0] >= MANY_CLUSTERS:
-            self._groups = Clusters(pd.Series(effects.groups), "groups")
         self._whole = whole
         self._halves = [influence for _, influence in halves]
         self._shares = shares
@@ -153,6 +150,22 @@ class _JackknifeInfluence(Influence):
                 part = half.block(places[inside].astype(np.intp), terms, columns)
                 block[inside] -= np.where(shares > 0, shares * part, 0.0)
         return block
+
+
+class _ByGroup(Influence):
+    """A half's rows carry noise that cancels in their group, so many groups serve as clusters."""
+
+    def __init__(self, source: Influence, groups: Clusters) -> None:
+        self._source = source
+        self._groups = groups
+        self.shape = source.shape
+        self.notes = source.notes
+
+    def block(self, rows: Rows, terms: IntArray, columns: IntArray) -> FloatArray:
+        return self._source.block(rows, terms, columns)
+
+    def less(self, other: Influence, places: tuple[int, int]) -> Influence:
+        return _ByGroup(self._source.less(other, places), self._groups)
 
     def variances(self, clusters: Clusters | None, units: FloatArray) -> FloatArray:
         return super().variances(clusters or self._groups, units)
