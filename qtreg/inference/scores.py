@@ -26,7 +26,7 @@ def quantile_scores(residuals: FloatArray, weights: FloatArray, q: float) -> Flo
     return scores_with_ties(residuals, q, tied_score(residuals, weights, q))
 
 
-def smoothed_scores(residuals: FloatArray, q: float, half_width: float) -> FloatArray:
+def smoothed_scores(residuals: FloatArray, q: float, half_width: FloatArray | float) -> FloatArray:
     """Return psi with its step replaced by a straight ramp from -half_width to half_width."""
     return q - np.clip((1 - residuals / half_width) / 2, 0, 1)
 

@@ -100,9 +100,14 @@ class FixedEffects:
 
     def is_nested_in(self, codes: IntArray | FloatArray) -> bool:
         """Whether all the rows of a group have the same code."""
-        one_of_each = np.empty(self.counts[0], codes.dtype)
-        one_of_each[self.groups] = codes
-        return np.array_equal(one_of_each[self.groups], codes)
+        return is_constant_within(codes, self.groups)
+
+
+def is_constant_within(values: IntArray | FloatArray, groups: IntArray) -> bool:
+    """Whether all the rows of a group have the same value."""
+    one_of_each = np.empty(groups.max() + 1, values.dtype)
+    one_of_each[groups] = values
+    return np.array_equal(one_of_each[groups], values)
 
 
 @compiled

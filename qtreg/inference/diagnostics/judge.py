@@ -162,10 +162,8 @@ class Judge:
             )
 
     def _tail_strength(self, fact: facts.TailStrength) -> Iterator[Note]:
-        # A tail that is thin, or that lies in a mass, has been named for that already.
-        named = [*self._named.get("tail", ()), *self._named.get("mass", ())]
         least = _WEAK_F_FOR_CLOSED_FORM if fact.closed_form else _WEAK_F_IN_A_TAIL
-        weak = (fact.statistics < least) & ~np.isin(fact.quantiles, named)
+        weak = (fact.statistics < least) & ~self._is_explained(fact.quantiles)
         if weak.any() and self._is_first("weak"):
             text = (
                 f"The instruments are weak{_at(fact.quantiles[weak])}: they barely move the "
@@ -289,10 +287,8 @@ class Judge:
             yield Note(text, InferenceWarning)
 
     def _kernel_rows(self, fact: facts.KernelRows) -> Iterator[Note]:
-        # A thin tail, or a mass, has been named for that already.
-        named = [*self._named.get("tail", ()), *self._named.get("mass", ())]
         low, high = _AGREEING_ERRORS
-        apart = ((fact.ratios < low) | (fact.ratios > high)) & ~np.isin(fact.quantiles, named)
+        apart = ((fact.ratios < low) | (fact.ratios > high)) & ~self._is_explained(fact.quantiles)
         if self._default_kernel and apart.any():
             gaps = np.abs(np.log(np.where(apart, fact.ratios, 1.0)))
             worst = np.unravel_index(gaps.argmax(), gaps.shape)
@@ -357,6 +353,10 @@ class Judge:
         if self._is_average:
             return "report the effects at other quantiles, from fit(), in place of their average"
         return other_quantiles
+
+    def _is_explained(self, quantiles: FloatArray) -> BoolArray:
+        """Flag the quantiles that a note has named for a thin tail or a mass."""
+        return np.isin(quantiles, [*self._named.get("tail", ()), *self._named.get("mass", ())])
 
     def _not_yet_named(self, fault: str, quantiles: FloatArray, flags: BoolArray) -> BoolArray:
         """Keep the flags of quantiles at which no note has named this fault, and record them."""

@@ -12,13 +12,7 @@ from qtreg._typing import FloatArray
 from qtreg.design.binary import Coding, coding_note, find_label, is_coding_note
 from qtreg.design.cleaning import tally_labels
 from qtreg.design.design import Design
-from qtreg.errors import (
-    DataError,
-    DataWarning,
-    FormulaError,
-    Note,
-    OptionError,
-)
+from qtreg.errors import DataError, DataWarning, FormulaError, Note, OptionError
 
 
 def check_binary(design: Design, estimator: str) -> Design:

@@ -19,6 +19,7 @@ from qtreg.inference.clusters import Clusters, codes_of
 from qtreg.inference.estimate import Estimate
 from qtreg.inference.placebo import NullFit
 from qtreg.matrix.absorbed import with_effects
+from qtreg.matrix.effects import is_constant_within
 from qtreg.smoothers.curvature import design_effect
 from qtreg.smoothers.projection import basis_with_constant
 from qtreg.smoothers.splines import MeanFit, controls_matter, fit_linear, fit_logit, grow_splines
@@ -133,10 +134,10 @@ class NullDesign:
         """Fit a column's mean, at the level at which it varies, no more flexibly than it needs."""
         controls = self._design.controls
         groups = self._groups
-        if groups is None or not _is_constant_within(response, groups):
+        if groups is None or not is_constant_within(response, groups):
             return _fit_mean(controls, response, weights, groups)
         firsts = np.unique(groups, return_index=True)[1]
-        shared = np.array([_is_constant_within(column, groups) for column in controls.T], bool)
+        shared = np.array([is_constant_within(column, groups) for column in controls.T], bool)
         mean_weights = np.bincount(groups, weights) / np.bincount(groups)
         fit = _fit_mean(controls[firsts][:, shared], response[firsts], mean_weights, None)
         return MeanFit(
@@ -154,7 +155,7 @@ class _Noise:
         inflation = max(design_effect(column, groups) for column in self._residuals.T)
         self.signs_by_cluster = not self._binary and inflation > _CLUSTERED_RESIDUALS
         self._correlation = 0.0
-        if groups is not None and all(_is_constant_within(x, groups) for x in values.T):
+        if groups is not None and all(is_constant_within(x, groups) for x in values.T):
             self._correlation = 1.0
             self.signs_by_cluster = not self._binary
         elif groups is not None:
@@ -233,9 +234,3 @@ def _fit_mean(
 
 def _is_binary(columns: FloatArray) -> bool:
     return columns.shape[1] == 1 and bool(((columns == 0) | (columns == 1)).all())
-
-
-def _is_constant_within(values: FloatArray, groups: IntArray) -> bool:
-    one_of_each = np.empty(groups.max() + 1)
-    one_of_each[groups] = values
-    return np.array_equal(one_of_each[groups], values)

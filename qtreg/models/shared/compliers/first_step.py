@@ -7,9 +7,7 @@ from typing import Any
 import numpy as np
 
 from qtreg.design.design import Design
-from qtreg.errors import (
-    Note,
-)
+from qtreg.errors import Note
 from qtreg.inference.clusters import Clusters, codes_of
 from qtreg.inference.estimate import Estimate
 from qtreg.models.shared.compliers.shares import compliance_shares

@@ -11,9 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qtreg._typing import FloatArray
-from qtreg.errors import (
-    IdentificationError,
-)
+from qtreg.errors import IdentificationError
 
 
 class Shares(NamedTuple):

@@ -10,6 +10,7 @@ import numpy as np
 
 from qtreg._typing import FloatArray
 from qtreg.inference.sandwich import Sandwich
+from qtreg.inference.scores import smoothed_scores
 from qtreg.inference.within_moments import WithinMoments
 from qtreg.matrix.effects import FixedEffects
 from qtreg.matrix.group_quantiles import smoothed_levels
@@ -40,7 +41,7 @@ def short_panel_bias(sandwich: Sandwich, residuals: FloatArray) -> FloatArray:
     widths = _WIDENING * np.sqrt(3 * variances) * scales[effects.groups] / density
 
     levels = smoothed_levels(effects, residuals, weights, q, widths)
-    scores = q - np.clip((1 - (residuals - levels[effects.groups]) / widths) / 2, 0, 1)
+    scores = smoothed_scores(residuals - levels[effects.groups], q, widths)
     # With few rows beyond the quantile, terms of higher order add to the bias.
     excess = np.minimum(_HIGHER_ORDER * (inverse_sizes / min(q, 1 - q)) ** 2, 1.0)
     moves = (scores - moments.psi) * (1 + excess[effects.groups])

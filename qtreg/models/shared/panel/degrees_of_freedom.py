@@ -4,13 +4,11 @@ With L absorbed levels among n rows, the squared residuals fall short by the fac
 factor whose levels lie within clusters does not count, since its clusters' totals lose nothing.
 """
 
-import numpy as np
-
 from qtreg._rows import Rows
 from qtreg._typing import FloatArray, IntArray
 from qtreg.inference.clusters import Clusters
 from qtreg.inference.influence import Influence
-from qtreg.matrix.effects import FixedEffects
+from qtreg.matrix.effects import FixedEffects, is_constant_within
 
 
 class DemeanedInfluence(Influence):
@@ -41,7 +39,9 @@ class DemeanedInfluence(Influence):
         levels = sum(
             effects.counts[factor] - (factor > 0)
             for factor in effects.unnested
-            if not any(_lies_within(effects.places[factor], each.codes) for each in dimensions)
+            if not any(
+                is_constant_within(each.codes, effects.places[factor]) for each in dimensions
+            )
         )
         return effects.size / max(effects.size - levels, 1)
 
@@ -49,9 +49,3 @@ class DemeanedInfluence(Influence):
 def allowing_for(effects: FixedEffects | None, influence: Influence) -> Influence:
     """Return the influence with the allowance for any fixed effects."""
     return influence if effects is None else DemeanedInfluence(influence, effects)
-
-
-def _lies_within(levels: IntArray, clusters: IntArray) -> bool:
-    one_of_each = np.empty(levels.max() + 1, clusters.dtype)
-    one_of_each[levels] = clusters
-    return np.array_equal(one_of_each[levels], clusters)
