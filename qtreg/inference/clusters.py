@@ -18,6 +18,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from qtreg._options import count_of
 from qtreg._rows import Rows, row_blocks
 from qtreg._typing import BoolArray, FloatArray, IntArray
 from qtreg._weighted import effective_count
@@ -181,7 +182,7 @@ class TwoWayClusters(Clusters):
             if len(cells):
                 more, fewer = np.divmod(self._pairs[cells], self.count)
                 yield 1, by_more.add(more, sums)[1]
-                by_fewer = by_fewer + _sums_by(fewer, sums, self.count)
+                by_fewer = by_fewer + sums_by(fewer, sums, self.count)
         yield 1, by_more.unfinished()[1]
         yield 0, by_fewer
 
@@ -258,16 +259,25 @@ def one_cluster(name: str) -> DataError:
     )
 
 
+def unlabelled_rows(name: str, count: int) -> DataError:
+    """Return the error for rows of a fit that have no cluster."""
+    return DataError(
+        f"{name!r} has missing values in {count_of(count, 'row')} of the fit. Fill them in, or "
+        "give the groups to fit() on a model with missing='drop', which leaves those rows out."
+    )
+
+
 def _column_sums(codes: IntArray, scores: FloatArray) -> FloatArray:
     sums: list[Any] = [np.bincount(codes, column) for column in scores.T]
     return np.array(sums).T
 
 
-def _sums_by(codes: IntArray, values: FloatArray, count: int) -> FloatArray:
+def sums_by(codes: IntArray, values: FloatArray, count: int) -> FloatArray:
     """Add up the first axis of ``values`` by codes that are in no order."""
     size = len(codes)
     members = sparse.csc_array((np.ones(size), codes, np.arange(size + 1)), (count, size))
-    return (members @ values.reshape(size, -1)).reshape(count, *values.shape[1:])
+    shape = values.shape[1:]
+    return (members @ values.reshape(size, math.prod(shape))).reshape(count, *shape)
 
 
 def score_covariance(scores: FloatArray, dependence: Dependence | None) -> FloatArray:

@@ -15,7 +15,7 @@ from qtreg.inference.clusters import Clusters
 
 _NESTED_SHARE = 0.6
 # A cluster with less leverage than this is counted by a bound, which spares a loop over many.
-_SMALL_LEVERAGE = 0.05
+SMALL_LEVERAGE = 0.05
 
 
 class Nesting(NamedTuple):
@@ -46,7 +46,7 @@ def measure_nesting(instruments: FloatArray, weights: FloatArray, clusters: Clus
     squares = traces**2
     largest = traces.copy()
     count = instruments.shape[1]
-    large = np.flatnonzero(traces > _SMALL_LEVERAGE)
+    large = np.flatnonzero(traces > SMALL_LEVERAGE)
     if count > 1 and len(large):
         order = np.argsort(clusters.codes, kind="stable")
         starts = np.searchsorted(clusters.codes[order], np.arange(clusters.count + 1))

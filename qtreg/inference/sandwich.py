@@ -222,8 +222,15 @@ class SandwichInfluence(Influence):
         breads = np.stack([self.sandwiches[column].bread[terms] for column in columns], axis=1)
         breads /= units[terms, None, None]
         roots = breads.reshape(len(terms) * len(columns), -1) @ self._moments[0].meat_root
-        q = np.tile(self._quantiles[columns], len(terms))
-        return roots @ roots.T * (np.minimum.outer(q, q) - np.outer(q, q))
+        return across_quantiles(roots, np.tile(self._quantiles[columns], len(terms)))
+
+
+def across_quantiles(roots: FloatArray, q: FloatArray) -> FloatArray:
+    """Return the covariance under equal weights, from each estimate's row of J^-1 and its q.
+
+    Those rows come multiplied by a square root of sum w^2 P P'.
+    """
+    return roots @ roots.T * (np.minimum.outer(q, q) - np.outer(q, q))
 
 
 def singular_notes(

@@ -11,7 +11,7 @@ from qtreg.design.cleaning import as_numbers, clean
 from qtreg.design.design import Design
 from qtreg.design.frames import as_frame
 from qtreg.errors import DataError, OptionError
-from qtreg.inference.clusters import Clusters, TwoWayClusters
+from qtreg.inference.clusters import Clusters, TwoWayClusters, unlabelled_rows
 
 
 class GroupLabels(NamedTuple):
@@ -41,11 +41,7 @@ class GroupLabels(NamedTuple):
         """Return the clusters of such a design."""
         labels = self.at(design)
         if labels.hasnans:
-            raise DataError(
-                f"{self.name!r} has missing values in {count_of(int(labels.isna().sum()), 'row')} "
-                "of the fit. Fill them in, or give the groups to fit() on a model with "
-                "missing='drop', which leaves those rows out."
-            )
+            raise unlabelled_rows(self.name, int(labels.isna().sum()))
         return Clusters(labels, self.name)
 
 

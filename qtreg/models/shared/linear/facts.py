@@ -32,8 +32,7 @@ def limits(
     Without instruments every coefficient matters, and the plain sum stands for them.
     """
     for upper, value, count in piled_limits(design.y):
-        slack = 1e-9 * float(np.ptp(design.y))
-        sums = limit_sums(design, params, variation, upper, value, slack)
+        sums = limit_sums(design, params, variation, upper, value, float(np.ptp(design.y)))
         yield limit_fact(design.outcome, upper, value, count / design.nobs, quantiles, *sums)
 
 
@@ -43,16 +42,19 @@ def limit_sums(
     variation: FloatArray | None,
     upper: bool,
     value: float,
-    slack: float,
+    span: float,
 ) -> tuple[FloatArray, FloatArray, float]:
-    """Sum the weighted instruments beyond a limit, their squares everywhere, and the weights."""
+    """Sum the weighted instruments beyond a limit, their squares everywhere, and the weights.
+
+    ``span`` is the range of the outcome, beside which a fit may miss the limit by rounding.
+    """
     instruments = np.ones((design.nobs, 1))
     instruments = instruments if variation is None else np.hstack([instruments, variation])
     instruments *= design.weights[:, None]
     side = 1 if upper else -1
     totals = np.zeros((params.shape[1], instruments.shape[1]))
     for rows in row_blocks(design.nobs):
-        beyond = side * (design.matrix.multiply(params, rows).T - value) >= -slack
+        beyond = side * (design.matrix.multiply(params, rows).T - value) >= -1e-9 * span
         totals += beyond @ instruments[rows]
     return totals, np.einsum("ik,ik->k", instruments, instruments), float(design.weights.sum())
 

@@ -12,14 +12,13 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from qtreg._typing import FloatArray
 from qtreg.design.partitioned.design import PartitionedDesign
 from qtreg.design.partitioned.labels import Keys
 from qtreg.design.partitioned.passes import Collected, merge
 from qtreg.design.partitioned.rows import RowBlock
-from qtreg.inference.clusters import Clusters, Dependence, TwoWayClusters, one_cluster
+from qtreg.inference.clusters import Clusters, Dependence, TwoWayClusters, one_cluster, sums_by
 
 T = TypeVar("T")
 # Each row's contributions, as columns by rows.
@@ -40,11 +39,7 @@ class KeyedTotals(NamedTuple):
     def of(cls, keys: Keys, rows: FloatArray) -> "KeyedTotals":
         """Add up rows by their keys."""
         codes, distinct = pd.factorize(keys)
-        size = len(codes)
-        members = sparse.csc_array(
-            (np.ones(size), codes, np.arange(size + 1)), (len(distinct), size)
-        )
-        return cls(distinct, members @ rows)
+        return cls(distinct, sums_by(codes, rows, len(distinct)))
 
     @classmethod
     def merged(cls, parts: Sequence["KeyedTotals"]) -> "KeyedTotals":

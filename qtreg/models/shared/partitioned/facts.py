@@ -44,8 +44,8 @@ class _LimitSums:
     def __call__(self, block: RowBlock) -> tuple[FloatArray, FloatArray, float]:
         rows = holding(self.template, block.values, block.weights)
         variation = None if self.variation_map is None else block.values.T @ self.variation_map
-        slack = 1e-9 * (self.ends[1] - self.ends[0])
-        return limit_sums(rows, self.params, variation, self.upper, self.ends[self.upper], slack)
+        span = self.ends[1] - self.ends[0]
+        return limit_sums(rows, self.params, variation, self.upper, self.ends[self.upper], span)
 
 
 class OutcomeFacts:

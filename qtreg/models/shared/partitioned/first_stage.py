@@ -10,12 +10,9 @@ from qtreg._typing import FloatArray
 from qtreg.design.partitioned.design import PartitionedDesign
 from qtreg.design.partitioned.rows import RowBlock
 from qtreg.inference.clusters import Clusters, Dependence
-from qtreg.inference.nesting import Nesting
+from qtreg.inference.nesting import SMALL_LEVERAGE, Nesting
 from qtreg.models.shared.first_stage import FirstStage
 from qtreg.models.shared.partitioned.clusters import ScoreCovariance, parts_of
-
-# Clusters with less leverage than this cannot have the greatest that matters.
-_SMALL_LEVERAGE = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +68,7 @@ class PartitionedFirstStage(FirstStage):
         if clusters not in self._leverages:
             self.prepare(clusters)
         squares, greatest = self._leverages[clusters]()
-        return Nesting(squares / self.net_map.shape[1], max(greatest, default=_SMALL_LEVERAGE))
+        return Nesting(squares / self.net_map.shape[1], max(greatest, default=SMALL_LEVERAGE))
 
     def _covariance(self, combination: FloatArray, dependence: Dependence | None) -> FloatArray:
         self.prepare(dependence)
@@ -81,5 +78,5 @@ class PartitionedFirstStage(FirstStage):
 def _summarise_leverages(count: int, totals: FloatArray) -> tuple[float, list[float]]:
     """Return the sum of the squared eigenvalues of all H_g, and the greatest of the large ones."""
     leverages = totals.reshape(-1, count, count)
-    large = leverages[np.trace(leverages, axis1=1, axis2=2) > _SMALL_LEVERAGE]
+    large = leverages[np.trace(leverages, axis1=1, axis2=2) > SMALL_LEVERAGE]
     return float((totals**2).sum()), np.linalg.eigvalsh(large)[:, -1].tolist()

@@ -4,14 +4,13 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from qtreg._blas import one_blas_thread
-from qtreg._options import count_of
 from qtreg._progress import shows_progress
 from qtreg._typing import FloatArray
 from qtreg.design.partitioned.design import PartitionedDesign, not_on_dask
 from qtreg.design.partitioned.source import PartitionedSource
-from qtreg.errors import DataError, OptionError, announce
+from qtreg.errors import OptionError, announce
 from qtreg.inference.bootstrap import Resampling
-from qtreg.inference.clusters import Clusters
+from qtreg.inference.clusters import Clusters, unlabelled_rows
 from qtreg.inference.covariance import Covariance, CovarianceRequest
 from qtreg.inference.density import bandwidth_at
 from qtreg.models.shared.partitioned.clusters import PartitionedClusters, PartitionedTwoWay
@@ -109,11 +108,7 @@ def _check(design: PartitionedDesign, request: CovarianceRequest, count: int | N
 def _joined(design: PartitionedDesign, dimensions: list[PartitionedClusters]) -> Clusters | None:
     for each in dimensions:
         if each.unlabelled:
-            raise DataError(
-                f"{each.name!r} has missing values in {count_of(each.unlabelled, 'row')} of the "
-                "fit. Fill them in, or give the groups to fit() on a model with missing='drop', "
-                "which leaves those rows out."
-            )
+            raise unlabelled_rows(each.name, each.unlabelled)
     if len(dimensions) < 2:
         return dimensions[0] if dimensions else None
     cells = PartitionedClusters(design, [each.name for each in dimensions])

@@ -21,7 +21,7 @@ from qtreg.inference.clusters import Clusters
 from qtreg.inference.density import Density, bandwidth_at
 from qtreg.inference.influence import Influence
 from qtreg.inference.moments import Moments
-from qtreg.inference.sandwich import invert_jacobian, singular_notes
+from qtreg.inference.sandwich import across_quantiles, invert_jacobian, singular_notes
 from qtreg.inference.scores import scores_with_ties, tied_score
 from qtreg.matrix.dense import DenseMatrix
 from qtreg.models.shared.partitioned.clusters import ScoreCovariance
@@ -287,8 +287,7 @@ class PartitionedSandwich(SummedInfluence):
         if clusters or not self._design.equal_weights:
             return super().covariance(terms, columns, clusters, units)
         roots = self._roots(units)[np.ix_(terms, columns)].reshape(len(terms) * len(columns), -1)
-        q = np.tile(self._quantiles[columns], len(terms))
-        return roots @ roots.T * (np.minimum.outer(q, q) - np.outer(q, q))
+        return across_quantiles(roots, np.tile(self._quantiles[columns], len(terms)))
 
     def _roots(self, units: FloatArray) -> FloatArray:
         """Return J^-1 (sum P P')^(1/2), as terms by quantiles by moments. P is orthonormal."""
