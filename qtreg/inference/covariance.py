@@ -11,11 +11,11 @@ from qtreg._typing import BoolArray, FloatArray
 from qtreg.errors import Note, OptionError
 from qtreg.inference.bootstrap import Resampling, Reweighting
 from qtreg.inference.clusters import Clusters, Dependence
-from qtreg.inference.delta import InflatedInfluence
 from qtreg.inference.density import METHODS, Density
 from qtreg.inference.diagnostics.facts import Fact
 from qtreg.inference.diagnostics.judge import Judge
 from qtreg.inference.estimate import Estimate
+from qtreg.inference.influence import InflatedInfluence
 from qtreg.inference.replicates import Replicated, Replicates
 from qtreg.inference.uncertainty import Analytic, Bootstrapped, PointOnly, Uncertainty
 

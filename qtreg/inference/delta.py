@@ -32,30 +32,6 @@ def combination_errors(
     return errors
 
 
-class InflatedInfluence(Influence):
-    """The contributions of another influence, with its covariance times a ``factor``."""
-
-    def __init__(self, source: Influence, factor: float) -> None:
-        self._source = source
-        self._factor = factor
-        self.shape = source.shape
-        self.notes = source.notes
-
-    def block(self, rows: Rows, terms: IntArray, columns: IntArray) -> FloatArray:
-        """Return the contributions as they are."""
-        return self._source.block(rows, terms, columns)
-
-    def variances(self, clusters: Clusters | None, units: FloatArray) -> FloatArray:
-        """Return the inflated variances."""
-        return self._factor * self._source.variances(clusters, units)
-
-    def covariance(
-        self, terms: IntArray, columns: IntArray, clusters: Clusters | None, units: FloatArray
-    ) -> FloatArray:
-        """Return the inflated covariance."""
-        return self._factor * self._source.covariance(terms, columns, clusters, units)
-
-
 class DeltaInfluence(Influence):
     """The influence of functions that each read the terms of a ``source`` at one quantile.
 

@@ -26,7 +26,7 @@ class Estimate(ABC):
     params
         Terms by quantiles.
     converged
-        One flag for each quantile.
+        One flag for each quantile: false where the search failed, or there is no estimate.
     weights
         The sampling weights of the rows.
     notes

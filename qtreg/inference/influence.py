@@ -81,6 +81,30 @@ class StoredInfluence(Influence):
         return self.values[rows][:, terms][:, :, columns]
 
 
+class InflatedInfluence(Influence):
+    """The contributions of another influence, with its covariance times a ``factor``."""
+
+    def __init__(self, source: Influence, factor: float) -> None:
+        self._source = source
+        self._factor = factor
+        self.shape = source.shape
+        self.notes = source.notes
+
+    def block(self, rows: Rows, terms: IntArray, columns: IntArray) -> FloatArray:
+        """Return the contributions as they are."""
+        return self._source.block(rows, terms, columns)
+
+    def variances(self, clusters: Clusters | None, units: FloatArray) -> FloatArray:
+        """Return the inflated variances."""
+        return self._factor * self._source.variances(clusters, units)
+
+    def covariance(
+        self, terms: IntArray, columns: IntArray, clusters: Clusters | None, units: FloatArray
+    ) -> FloatArray:
+        """Return the inflated covariance."""
+        return self._factor * self._source.covariance(terms, columns, clusters, units)
+
+
 class _Subtracted(Influence):
     def __init__(self, first: Influence, second: Influence, places: tuple[int, int]) -> None:
         self._first = first

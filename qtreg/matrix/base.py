@@ -42,8 +42,8 @@ class DesignMatrix(ABC):
 
     A form of storage must give its shape, some rows, some columns, and three derived matrices. The
     products then work block by block, and a form overrides those that it can do better: a dense
-    one calls BLAS, one with absorbed fixed effects sums within groups, and one in partitions would
-    add up the products of its parts.
+    one calls BLAS, a sparse one skips its zeros, and one with absorbed fixed effects sums within
+    groups.
 
     Attributes
     ----------
