@@ -64,6 +64,17 @@ def test_distant_limits_give_the_plain_fit(data, model, formula):
     pd.testing.assert_frame_equal(limited.cov_params(), plain.cov_params())
 
 
+@pytest.mark.parametrize("cov_type", ["robust", "iid"])
+def test_fitted_densities_are_those_of_the_uncensored_outcomes(data, cov_type):
+    options = {"cov_type": cov_type, "cov_kwds": {"density": "fitted"}}
+    latent = QuantReg.from_formula("latent ~ d + x", data)
+    plain, limited = (latent.fit(censoring=each, **options) for each in (None, (-100, 100)))
+    pd.testing.assert_series_equal(limited.bse, plain.bse)
+    results = QuantReg.from_formula("y ~ d + x", data).fit(censoring=(None, TOP), **options)
+    seen = QuantReg.from_formula("latent ~ d + x", data[kept(results)]).fit(**options)
+    np.testing.assert_allclose(results.bse, seen.bse, rtol=0.05)
+
+
 def test_a_floor_mirrors_a_ceiling_and_limits_may_vary_by_row(data):
     top = QuantReg.from_formula("y ~ d + x", data).fit(0.3, censoring=(None, TOP))
     moved = data.assign(y=data["x"] - data["y"], floor=data["x"] - TOP).sample(
@@ -87,6 +98,19 @@ def test_a_quantile_beyond_the_limit_is_not_estimated(data, tmp_path):
     results.save(tmp_path / "fit.qtreg")
     assert qtreg.load(tmp_path / "fit.qtreg").failed_draws == results.failed_draws == 0
     assert abs(results.params.loc["d", 0.25] - 1) < 2 * results.bse.loc["d", 0.25]
+
+
+def test_rearranging_leaves_a_quantile_without_an_estimate_in_its_place(data):
+    model = QuantReg.from_formula("y ~ x", data.assign(y=(data["z2"] + data["x"] / 9).clip(0)))
+    with pytest.warns(qtreg.IdentificationWarning, match="Not identified at q = 0.1:"):
+        results = model.fit([0.8, 0.1, 0.7], censoring=(0, None))
+    # The two fitted lines cross on one side or the other.
+    rows = pd.DataFrame({"x": [-1e4, 0, 1e4, np.nan]})
+    plain, rearranged = (results.predict(rows, rearrange=each) for each in (False, True))
+    assert (plain[0.7] > plain[0.8]).any()
+    assert rearranged[0.1].isna().all()
+    np.testing.assert_array_equal(rearranged[0.7], plain.min(axis=1))
+    np.testing.assert_array_equal(rearranged[0.8], plain.max(axis=1))
 
 
 @pytest.mark.parametrize(("rich", "unknown"), [(2, 1), (0, 3)])
