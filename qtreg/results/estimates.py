@@ -340,7 +340,9 @@ class Estimates(BaseResults):
         check_integer("seed", seed, 0)
         if self.q is None or len(columns) < least:
             raise UnavailableError(f"{what} needs several quantiles. Fit with a list of q.")
-        failed = self._record.quantiles[columns][~self._record.converged[columns]]
+        record = self._record
+        is_failed = ~record.converged & ~np.isnan(record.params).all(axis=0)
+        failed = record.quantiles[columns][is_failed[columns]]
         if len(failed):
             text = f"{what} rests on estimates that did not converge, at {list_quantiles(failed)}."
             announce([Note(text, ConvergenceWarning)])

@@ -65,7 +65,7 @@ def legend(lines: Sequence[Sequence[str]], levels: Sequence[float]) -> list[str]
 
 def _pair(cell: Cell, texts: Sequence[str], levels: Sequence[float]) -> tuple[str, str]:
     stars = "*" * sum(cell.p_value < level for level in levels)
-    flag = "" if cell.converged else "!"
+    flag = "" if cell.converged or math.isnan(cell.estimate) else "!"
     estimate = numeral(texts[0] + stars + flag, cell.estimate)
     if math.isnan(cell.std_error):
         return estimate, ""

@@ -62,8 +62,10 @@ class Contents:
 
     @property
     def failed(self) -> list[float]:
-        """The quantiles that did not converge."""
-        return self.estimates["q"][~self.estimates["converged"]].unique().tolist()
+        """The quantiles whose estimates did not converge. Where there are none, a note says why."""
+        estimates = self.estimates
+        failed = ~estimates["converged"] & estimates["estimate"].notna()
+        return estimates["q"][failed].unique().tolist()
 
     @property
     def header(self) -> Pairs:

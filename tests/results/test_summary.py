@@ -10,6 +10,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from statsmodels.iolib.summary import Summary
 
+import qtreg
 from qtreg import IVQR, InferenceWarning, OptionError, QuantReg, compare
 
 
@@ -68,6 +69,24 @@ def test_estimates_that_did_not_converge_are_marked(results):
     assert [row[0] for row in failed.summary().tables[1].data[1:]] == ["0.25", "0.5", "0.75 (!)"]
     assert "Converged: no" in " ".join(str(failed[0.75].summary()).split())
     assert "Converged" not in str(failed[0.5].summary())
+
+
+def test_a_quantile_that_censoring_hides_is_not_said_to_have_failed():
+    x, error = np.random.default_rng(0).standard_normal((2, 1000))
+    model = QuantReg.from_formula("y ~ x", {"y": (x / 9 + error).clip(0), "x": x})
+    with pytest.warns(qtreg.IdentificationWarning, match="Not identified at q = 0.1:"):
+        fitted = model.fit([0.1, 0.8], censoring=(0, None))
+    for shown in (
+        fitted.summary(),
+        fitted[0.1].summary(),
+        fitted.summary2(),
+        qtreg.compare(fitted),
+    ):
+        assert "Not identified" in str(shown)
+        assert "converge" not in str(shown).lower()
+        assert "!" not in str(shown)
+    with pytest.raises(qtreg.UnavailableError, match="Leave out those quantiles"):
+        fitted.conf_band("x")
 
 
 @pytest.mark.parametrize("scale", [1e-12, 1e-5, 1e6, 1e14])
