@@ -174,7 +174,12 @@ def _select(values: FloatArray, weights: FloatArray, rows: IntArray, target: flo
 
 def effective_count(weights: FloatArray) -> float:
     """Return Kish's (sum w)^2 / sum w^2. Negative weights count against it."""
-    return max(float(weights.sum()), 0.0) ** 2 / (float(weights @ weights) or 1.0)
+    return kish(float(weights.sum()), float(weights @ weights))
+
+
+def kish(total: float, squares: float) -> float:
+    """Return ``effective_count``, given the sums of the weights and of their squares."""
+    return max(float(total), 0.0) ** 2 / (float(squares) or 1.0)
 
 
 def standard_deviation(values: FloatArray, weights: FloatArray) -> float:

@@ -4,7 +4,7 @@ import pytest
 from qtreg._weighted import weighted_quantiles
 
 
-@pytest.mark.parametrize("size", [7, 200, 20_000])
+@pytest.mark.parametrize("size", [7, 200, 40_000])
 @pytest.mark.parametrize("kind", ["continuous", "heaped", "sorted", "periodic"])
 def test_integer_weights_equal_repeated_values(size, kind):
     rng = np.random.default_rng(0)

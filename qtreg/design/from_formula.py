@@ -72,7 +72,11 @@ class FormulaSource(Source):
     def build(self, excluded: Mapping[str, BoolArray]) -> Design:
         """Return the design without the given rows."""
         with enough_memory("the design"):
-            return self._build(excluded, numbers=[])
+            design = self._build(excluded, numbers=[])
+            names = design.outcome, *design.terms, *design.instrument_names
+            columns = design.y, *design.regressors.T, *design.instruments.T
+            self._snapshot.secure(dict(zip(names, columns, strict=True)))
+        return design
 
     def _build(self, excluded: Mapping[str, BoolArray], numbers: list[str]) -> Design:
         """Build the design, with the ordered categoricals ``numbers`` read as numbers."""

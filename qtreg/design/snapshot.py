@@ -1,11 +1,12 @@
 """The data as they were when the model was built."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 
 import numpy as np
 import pandas as pd
 
 from qtreg._threads import thread_map
+from qtreg._typing import FloatArray
 from qtreg.design.memory import enough_memory
 from qtreg.errors import DataError
 
@@ -18,23 +19,32 @@ _COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 class Snapshot:
     """A frame that the caller's later edits do not reach.
 
-    Of a large frame only the columns ``used`` are copied, if pandas copies the others before it
-    edits them. They can still be edited through NumPy, so some of their rows are watched.
+    A large frame is shared at first, if pandas copies a column before it edits it, and ``secure``
+    then takes the columns ``used``. The others can still be edited through NumPy, so some of their
+    rows are watched.
     """
 
     def __init__(self, data: pd.DataFrame, used: Collection[str]) -> None:
-        self._watched: pd.DataFrame | None = None
+        is_shared = data.size > _COPY_UP_TO_CELLS and _COPIES_ON_WRITE
         with enough_memory("a copy of the data"):
-            if data.size <= _COPY_UP_TO_CELLS or not _COPIES_ON_WRITE:
-                self.frame = data.copy(deep=True)
-            else:
-                self.frame = data.copy(deep=False)
-                places = np.flatnonzero(data.columns.isin(list(used))).tolist()
-                columns = [data.iloc[:, place] for place in places]
-                for place, copy in zip(places, thread_map(pd.Series.copy, columns), strict=True):
-                    self.frame.isetitem(place, copy)
-                self._watched = self._some_rows().copy(deep=True)
+            self.frame = data.copy(deep=not is_shared)
             self.frame.index = data.index.copy(deep=True)
+        self._watched = self._some_rows().copy(deep=True) if is_shared else None
+        self._exposed = np.flatnonzero(data.columns.isin(list(used))).tolist() if is_shared else []
+
+    def secure(self, copies: Mapping[str, FloatArray]) -> None:
+        """Stop sharing the columns used. ``copies`` that equal them spare the memory of others."""
+
+        def own(column: pd.Series) -> pd.Series:
+            values = copies.get(column.name)
+            if values is None or column.dtype != values.dtype or not np.array_equal(column, values):
+                return column.copy()
+            return pd.Series(values, index=column.index, copy=False)
+
+        columns = [self.frame.iloc[:, place] for place in self._exposed]
+        for place, column in zip(self._exposed, thread_map(own, columns), strict=True):
+            self.frame.isetitem(place, column)
+        self._exposed = []
 
     def check_unchanged(self, names: Iterable[str]) -> None:
         """Refuse to read shared columns that have been edited."""

@@ -107,6 +107,11 @@ class Density:
             width /= 2
         return width
 
+    @property
+    def reach(self) -> float:
+        """The number of bandwidths beyond which the kernel is zero, or below 1e-17."""
+        return {"epanechnikov": math.sqrt(5), "gaussian": 9.0}.get(self.kernel, 1.0)
+
     def at_zero(self, residuals: FloatArray, bandwidth: float) -> FloatArray:
         """Return each row's contribution to the density of the residuals at zero."""
         if self.kernel == "epanechnikov":

@@ -61,10 +61,13 @@ class Moments:
         # Most rows lie outside the kernel.
         jacobian = np.zeros((self.instruments.shape[1], self.regressors.shape[1]))
         for block in row_blocks(len(rows), len(jacobian), in_cache=len(jacobian) < _WIDE):
-            near = rows[block]
-            weighted = self.regressors.rows(near) * (self.weights[near] * densities[near])[:, None]
-            jacobian += self.instruments.rows(near).T @ weighted
+            jacobian += self.jacobian_of(rows[block], densities[rows[block]])
         return jacobian
+
+    def jacobian_of(self, rows: IntArray, densities: FloatArray) -> FloatArray:
+        """Return the part of J that comes from a few rows, given their densities."""
+        weighted = self.regressors.rows(rows) * (self.weights[rows] * densities)[:, None]
+        return self.instruments.rows(rows).T @ weighted
 
     @cached_property
     def equal_weights(self) -> bool:
@@ -102,6 +105,14 @@ class QuantileMoments(Moments):
         fitted = self.regressors.multiply(coef, rows)
         _subtract_from(self.y[rows], fitted, self._typical_outcome)
         return fitted
+
+    def residual_table(self, params: FloatArray, rows: Rows) -> FloatArray:
+        """Return the ``residuals`` of each column of coefficients, as columns by rows."""
+        table = np.ascontiguousarray(self.regressors.multiply(params, rows).T)
+        y = self.y[rows]
+        for fitted in table:
+            _subtract_from(y, fitted, self._typical_outcome)
+        return table
 
     def ties(self, params: FloatArray) -> IntArray:
         """Count the rows on the fit for each column of coefficients, in one pass over the rows."""

@@ -25,6 +25,7 @@ from qtreg._rows import Rows, row_blocks
 from qtreg._threads import ROWS_FOR_THREADS, thread_map
 from qtreg._typing import BoolArray, FloatArray, IntArray
 from qtreg.errors import InferenceWarning, Note
+from qtreg.inference import tall_sandwich
 from qtreg.inference.clusters import Clusters, Dependence, score_covariance
 from qtreg.inference.density import Density
 from qtreg.inference.influence import Influence
@@ -84,7 +85,7 @@ def kernel_sandwich(
     panel = None
     if (effects := moments.regressors.effects) is not None:
         panel = PanelResiduals(effects, residuals, moments.weights, q, terms)
-    enough = min(2 * terms + 3, len(residuals))
+    enough = min(_enough_rows(terms), len(residuals))
     for _ in range(_MAX_WIDENINGS if bandwidth > 0 else 0):
         if panel is None:
             densities: FloatArray = np.empty(len(residuals))
@@ -163,7 +164,14 @@ class SandwichInfluence(Influence):
         self._closed_form = self._shared and moments[0].equal_weights and not self._has_effects
         self.shape = (*regressors.explicit.shape, len(quantiles))
 
+        known = {}
+        is_plain = not (iid or self._has_effects or any(c is not None for c in combinations or ()))
+        if self._shared and is_plain and self.shape[0] >= tall_sandwich.LEAST_ROWS:
+            known = _in_shared_passes(moments[0], params, quantiles, density)
+
         def at(column: int) -> tuple[Sandwich, float]:
+            if column in known:
+                return known[column]
             each = moments[column]
             q = quantiles[column]
             residuals = each.residuals(params[:, column])
@@ -231,6 +239,27 @@ def across_quantiles(roots: FloatArray, q: FloatArray) -> FloatArray:
     Those rows come multiplied by a square root of sum w^2 P P'.
     """
     return roots @ roots.T * (np.minimum.outer(q, q) - np.outer(q, q))
+
+
+def _in_shared_passes(
+    moments: QuantileMoments, params: FloatArray, quantiles: FloatArray, density: Density
+) -> dict[int, tuple[Sandwich, float]]:
+    """Return the sandwich and the tied score at each quantile whose bandwidth need not widen."""
+    found = {}
+    count = len(quantiles)
+    for start in range(0, count, tall_sandwich.AT_ONCE):
+        columns = list(range(start, min(start + tall_sandwich.AT_ONCE, count)))
+        densities = [density.at_quantile(count, column) for column in columns]
+        arguments = moments, params[:, columns], quantiles[columns], densities
+        for column, each in zip(columns, tall_sandwich.tall_jacobians(*arguments), strict=True):
+            is_enough = each.near >= _enough_rows(len(params))
+            if is_enough and (bread := invert_jacobian(each.jacobian)) is not None:
+                found[column] = Sandwich(moments, quantiles[column], bread), each.tied_score
+    return found
+
+
+def _enough_rows(terms: int) -> int:
+    return 2 * terms + 3
 
 
 def singular_notes(

@@ -12,7 +12,12 @@ from qtreg._typing import FloatArray
 
 def tied_score(residuals: FloatArray, weights: FloatArray, q: float) -> float:
     """Return the one score for all rows on the fit that brings sum w psi nearest to zero."""
-    tied, untied = _tied_and_untied(residuals, weights, q)
+    return score_on_fit(*_weights_by_side(residuals, weights), q)
+
+
+def score_on_fit(tied: float, below: float, total: float, q: float) -> float:
+    """Return ``tied_score``, given the weight on the fit, below it, and in all."""
+    untied = q * (total - tied) - below
     return q if tied == 0 else float(min(max(-untied / tied, q - 1), q))
 
 
@@ -32,11 +37,10 @@ def smoothed_scores(residuals: FloatArray, q: float, half_width: FloatArray | fl
 
 
 @compiled
-def _tied_and_untied(residuals: FloatArray, weights: FloatArray, q: float) -> tuple[float, float]:
-    """Return the weight on the fit, and sum w psi over the other rows."""
+def _weights_by_side(residuals: FloatArray, weights: FloatArray) -> tuple[float, float, float]:
     tied = below = total = 0.0
     for i in range(len(residuals)):
         tied += weights[i] * (residuals[i] == 0.0)
         below += weights[i] * (residuals[i] < 0.0)
         total += weights[i]
-    return tied, q * (total - tied) - below
+    return tied, below, total

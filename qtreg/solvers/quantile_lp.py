@@ -10,8 +10,8 @@ takes back any that changed sides.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property, lru_cache, partial
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -147,6 +147,12 @@ class QuantileLP:
         """Return the LP on some rows with weight. The others count only through their score."""
         subproblem = Subproblem(rows, self._loss.on(rows, folded_score), scale)
         return QuantileLP(self.coordinates, subproblem=subproblem)
+
+    def refolded(self, folded_score: FloatArray) -> "QuantileLP":
+        """Return a ``folded`` LP with another score of the other rows."""
+        assert self._subproblem is not None
+        loss = replace(self._loss, folded_score=folded_score)
+        return QuantileLP(self.coordinates, subproblem=self._subproblem._replace(loss=loss))
 
     def solve(self, y: FloatArray, q: float, guess: FloatArray | None = None) -> Solution:
         """Minimise the weighted check loss, starting from the coefficients ``guess`` if given."""
@@ -364,7 +370,9 @@ class QuantileLP:
         simplex.separate_ties(columns, weights, *shifts, residuals, signs, score)
         edges: FloatArray
         if start is None:
-            basis, edges = (each.copy() for each in _artificial_vertex(self.width))
+            basis = np.array([simplex.ARTIFICIAL] * self.width, dtype=np.intp)
+            edges = np.zeros((self.width, self.width))
+            edges.ravel()[:: self.width + 1] = 1.0
         else:
             basis = np.searchsorted(rows, start)
             edges = simplex.invert(columns[:, basis])
@@ -384,11 +392,6 @@ class QuantileLP:
             if simplex.ARTIFICIAL not in basis.tolist():
                 edges = simplex.invert(columns[:, basis])
         raise _stalled(q)
-
-
-@lru_cache(maxsize=1)
-def _artificial_vertex(width: int) -> tuple[IntArray, FloatArray]:
-    return np.full(width, simplex.ARTIFICIAL), np.eye(width)
 
 
 def _stalled(q: float) -> ConvergenceError:

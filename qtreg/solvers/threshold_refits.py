@@ -81,11 +81,11 @@ class WarmStart:
                 break
             thetas = path.thetas[moving]
             if turn == 0 and self._first_residuals is not None:
-                scores = (self._first_residuals @ (self._columns * weights).T)[moving]
+                scores: FloatArray = (self._first_residuals @ (self._columns * weights).T)[moving]
             else:
                 scores = logit_scores(self._blocks, padded, self._counts[moving], thetas)
-            scores = scores - thetas @ self._penalty
-            moving = moving[: _step(moving, scores, self._inverses, tolerance, path)]
+            penalised = scores - thetas @ self._penalty
+            moving = moving[: _step(moving, penalised, self._inverses, tolerance, path)]
         # Newton's method takes over from the last point that a score has confirmed.
         path.thetas[moving] -= path.steps[moving, path.turns[moving] - 1]
         out[self._places[moving]] = path.thetas[moving]

@@ -100,3 +100,17 @@ def test_a_large_frame_shares_unused_columns_only_where_pandas_guards_them(array
             clustered(model)
     else:
         assert_frame_equal(clustered(model).to_frame(), before)
+
+
+@pytest.mark.parametrize("gap", [False, True])
+def test_a_large_frame_keeps_one_copy_of_a_column_that_the_design_holds(arrays, gap, monkeypatch):
+    monkeypatch.setattr(snapshot, "_COPY_UP_TO_CELLS", 0)
+    arrays["y"][0] = np.nan if gap else 0.0
+    model = QuantReg.from_formula("y ~ x + np.exp(w)", pd.DataFrame(arrays, copy=False))
+    design = model._design
+    for name in ("y", "x", "w"):
+        before = arrays[name].copy()
+        arrays[name][:] = 1.0
+        np.testing.assert_array_equal(design.source.column(name, "groups"), before)
+    is_shared = np.shares_memory(design.source.column("x", "groups"), design.regressors)
+    assert is_shared == (snapshot._COPIES_ON_WRITE and not gap)

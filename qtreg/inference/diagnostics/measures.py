@@ -5,8 +5,9 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from scipy.special import ndtri
 
+from qtreg._rows import row_blocks
 from qtreg._typing import BoolArray, FloatArray
-from qtreg._weighted import effective_count
+from qtreg._weighted import effective_count, kish
 from qtreg.inference.clusters import Clusters, standard_error
 from qtreg.inference.density import Density
 from qtreg.inference.diagnostics.facts import Arms, ComplierShare, DominantRow, Gap
@@ -26,11 +27,14 @@ def measure_arms(
     quantiles: FloatArray | None,
 ) -> Arms:
     """Count by weight the rows and clusters outside and inside the group ``second``."""
-    sides = [weights * ~second, weights * second]
-    rows = np.array([effective_count(side) for side in sides])
+    sums = np.zeros((2, 2))
+    for some in row_blocks(len(weights), 4):
+        for arm, side in enumerate((weights[some] * ~second[some], weights[some] * second[some])):
+            sums[arm] += side.sum(), side @ side
+    rows = np.array([kish(*arm) for arm in sums])
     if clusters is None:
         return Arms(labels, rows, None, quantiles)
-    counts = [effective_count(clusters.sums(side)) for side in sides]
+    counts = [effective_count(clusters.sums(weights * side)) for side in (~second, second)]
     return Arms(labels, rows, np.array(counts), quantiles)
 
 
@@ -88,6 +92,11 @@ def wide_gap(
     if size < _ROWS_FOR_GAPS:
         return
     middle = ordered[size // 20 : size - size // 20]
+    # A gap this wide lies within a wide one among every so many outcomes.
+    step = size // _ROWS_FOR_GAPS
+    coarse = np.append(middle[::step], middle[-1])
+    if np.diff(coarse).max() <= _WIDE_GAP * (middle[-1] - middle[0]):
+        return
     widest = int(np.diff(middle).argmax())
     low, high = middle[widest : widest + 2].tolist()
     if high - low > _WIDE_GAP * (middle[-1] - middle[0]):

@@ -92,18 +92,18 @@ class Instruments:
         stage = self.least_squares
         instruments = stage.net_instruments
         count = instruments.shape[1]
-        surplus = count - stage.residuals.shape[1]
+        surplus = count - len(self._design.roles.endogenous)
         if self.rule.jackknife or surplus < 2:
             return
         weights = self._design.weights
         shares = weights / weights.sum()
         if (units := stage.without_nesting(clusters)) is None:
             leverages = shares * np.einsum("ik,ik->i", instruments, instruments)
-            own_noise = leverages[:, None] * stage.residuals
+            own_noise = leverages[:, None] * stage.residuals()
         else:
             totals = (
                 units.score_totals(instruments * (shares * v)[:, None])[0]
-                for v in stage.residuals.T
+                for v in stage.residuals().T
             )
             own_noise = np.column_stack(
                 [np.einsum("ik,ik->i", instruments, each[units.codes]) for each in totals]

@@ -6,6 +6,7 @@ those. The search on them is exact; see ``narrowed``.
 """
 
 import contextlib
+import copy
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -66,14 +67,15 @@ class _Pilot:
     """A fixed sample of about n^(2/3) rows."""
 
     def __init__(self, problem: InverseProblem) -> None:
-        self._whole = problem
         size = problem.lp.size
         count = int(size ** (2 / 3) * problem.lp.width**0.5)
         rows = np.unique(np.random.default_rng(0).integers(size, size=count))
         self._rows = rows[problem.weights[rows] > 0]
         self._share = problem.weights[self._rows].sum() / problem.weights.sum()
         self._inverse_norms = problem.design.row_norms.inverse[self._rows]
-        self._plain = self._problem(None)
+        assert isinstance(problem.lp, QuantileLP)
+        self._lp = problem.lp.folded(self._rows, None, None)
+        self._plain = InverseProblem(problem.design, self._lp, problem.contrast, self._rows)
 
     def first_root(self, q: float) -> Trial | None:
         """Return the sample's own root."""
@@ -82,7 +84,8 @@ class _Pilot:
     def second_root(self, first: _PilotRoot, score: FloatArray) -> _PilotRoot | None:
         """Return its root once its score at the first is made that of all rows."""
         start = first.trial.solution
-        problem = self._problem(self._share * score - start.point.score)
+        problem = copy.copy(self._plain)
+        problem.lp = self._lp.refolded(self._share * score - start.point.score)
         trial = self._root(problem, first.trial.effects, start.q, start.coef)
         if trial is None:
             return None
@@ -91,12 +94,6 @@ class _Pilot:
         radius = _REACH * design.travel(trial.effects - first.trial.effects, theta)
         is_near = np.abs(trial.solution.residuals) * self._inverse_norms <= radius
         return _PilotRoot(trial, radius) if is_near.mean() < _MOST_NEAR else None
-
-    def _problem(self, folded_score: FloatArray | None) -> InverseProblem:
-        whole = self._whole
-        assert isinstance(whole.lp, QuantileLP)
-        lp = whole.lp.folded(self._rows, folded_score, None)
-        return InverseProblem(whole.design, lp, whole.contrast, self._rows)
 
     def _root(
         self, problem: InverseProblem, effects: FloatArray, q: float, guess: FloatArray | None

@@ -60,7 +60,7 @@ def many_instruments(fit: MomentFit, stage: FirstStage) -> Iterator[Note]:
         return
     scores = fit.shares * fit.errors
     leverages = fit.shares * np.einsum("ik,ik->i", stage.net_instruments, stage.net_instruments)
-    biases = np.abs((scores * leverages) @ stage.residuals) * (surplus - 1) / count
+    biases = np.abs((scores * leverages) @ stage.residuals()) * (surplus - 1) / count
     shift = float((biases / np.linalg.norm(scores * stage.variation.T, axis=1)).max())
     if shift > _HARMFUL_OVERFITTING:
         text = (

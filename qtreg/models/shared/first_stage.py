@@ -21,11 +21,18 @@ import numpy as np
 from scipy.special import fdtrc
 
 from qtreg._options import list_names
+from qtreg._rows import ALL, Rows, row_blocks
 from qtreg._typing import FloatArray, IntArray
 from qtreg.design.design import Design
 from qtreg.design.rank import dependent_columns
 from qtreg.errors import IdentificationError, Note
-from qtreg.inference.clusters import Clusters, Dependence, degrees_of_freedom, score_covariance
+from qtreg.inference.clusters import (
+    Clusters,
+    Dependence,
+    blockwise_covariance,
+    degrees_of_freedom,
+    score_covariance,
+)
 from qtreg.inference.diagnostics.facts import Fact, FirstStageF
 from qtreg.inference.nesting import Nesting, measure_nesting
 from qtreg.inference.outcomes import FirstStageTable, wald_outcome
@@ -60,8 +67,6 @@ class FirstStage:
         The fitted endogenous columns, which serve as instruments.
     net_instruments : ndarray
         The instruments less their regression on the controls, made orthonormal.
-    residuals : ndarray
-        v.
     fitted_coefs, net_coefs : ndarray
         The coefficients of ``fitted`` and ``net_instruments`` on the controls and instruments.
     """
@@ -90,9 +95,9 @@ class FirstStage:
         self.fitted: FloatArray = series[:-count].T
         self.net_instruments: FloatArray = series[-count:].T
         self._coefs = coefs[-count:]
-        self.residuals = design.endog - self.fitted
+        self._within = design.endog, self.fitted
         if self._effects is not None:
-            self.fitted = endog - self.residuals
+            self.fitted = endog - self.residuals()
         self._nestings: dict[Clusters, Nesting] = {}
         self._latest: tuple[Dependence | None, tuple[FirstStageTable, list[Fact]]] | None = None
 
@@ -183,6 +188,11 @@ class FirstStage:
         """The coefficients on ``net_instruments``, as instruments by endogenous terms."""
         return self._coefs
 
+    def residuals(self, rows: Rows = ALL) -> FloatArray:
+        """Return v at some rows."""
+        endog, fitted = self._within
+        return endog[rows] - fitted[rows]
+
     @cached_property
     def variation(self) -> FloatArray:
         """The fitted endogenous columns less their regression on the controls."""
@@ -195,21 +205,18 @@ class FirstStage:
         weights = self._weights[rows]
         statistics = []
         shares = weights / weights.sum()
-        for variation, residuals in zip(self.variation.T, self.residuals.T, strict=True):
-            fitted = variation[rows]
-            actual = fitted + residuals[rows]
+        for fitted, residuals in zip(self.variation[rows].T, self.residuals(rows).T, strict=True):
+            actual = fitted + residuals
             parts = weights * (fitted - shares @ fitted) * (actual - shares @ actual)
             statistics.append(squared_t(parts.sum(), parts @ parts, len(rows)))
         return float(min(statistics))
 
     def _strength(self, combination: FloatArray, dependence: Dependence | None) -> _Strength:
         """Test that the instruments do not move a combination of the endogenous columns."""
-        weights = self._weights
         size = self._size
         coefs = self._coefs @ combination
-        residuals = np.einsum("ik,k->i", self.residuals, combination)
         explained = coefs @ coefs
-        unexplained = np.einsum("i,i,i->", weights, residuals, residuals) / weights.sum()
+        unexplained = self._mean_square(combination)
         if unexplained <= _NO_FIT * explained:
             return _Strength(np.inf, 1.0, is_effective=False)
         correction = (size - bool(dependence)) / max(size - self._used(dependence), 1)
@@ -234,9 +241,23 @@ class FirstStage:
 
     def _covariance(self, combination: FloatArray, dependence: Dependence | None) -> FloatArray:
         """Return the covariance of ``net_slopes @ combination``, with no small-sample factor."""
-        shares = self._weights / self._weights.sum()
-        scores = self.net_instruments * (shares * (self.residuals @ combination))[:, None]
-        return score_covariance(scores, dependence)
+        loadings = combination / self._weights.sum()
+
+        def scores(rows: Rows) -> FloatArray:
+            weighted = self._weights[rows] * np.dot(self.residuals(rows), loadings)
+            return self.net_instruments[rows] * weighted[:, None]
+
+        if dependence is None:
+            return blockwise_covariance(scores, self._size, len(self._coefs), None)
+        return score_covariance(scores(ALL), dependence)
+
+    def _mean_square(self, combination: FloatArray) -> float:
+        """Return the weighted mean square of a combination of the columns of v."""
+        total = sum(
+            self._weights[rows] @ np.dot(self.residuals(rows), combination) ** 2
+            for rows in row_blocks(self._size, 2 * len(combination))
+        )
+        return float(total / self._weights.sum())
 
     def _used(self, dependence: Dependence | None) -> int:
         """Count the coefficients, less the groups' effects if clusters hold whole groups."""
@@ -249,7 +270,7 @@ class FirstStage:
     def check_rank(self) -> None:
         """Refuse instruments that do not move the endogenous terms at all."""
         explained = (self._coefs**2).sum(axis=0)
-        spread = np.sqrt(explained + self._weights @ self.residuals**2 / self._weights.sum())
+        spread = np.sqrt(explained + [self._mean_square(pick) for pick in np.eye(len(explained))])
         if not spread.min() > 0 or np.linalg.svd(self._coefs / spread)[1].min() < _NO_FIT**0.5:
             raise IdentificationError(
                 f"Given the controls, the instruments do not move {list_names(self._names)}"

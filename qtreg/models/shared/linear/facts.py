@@ -80,20 +80,21 @@ def masses(
     design: Design, moments: QuantileMoments, params: FloatArray, quantiles: FloatArray
 ) -> Iterator[facts.Masses | facts.Gap]:
     """Count the rows on each fit, weigh the heaps of residuals beside it, and look for a gap."""
-    values, counts = np.unique(design.y, return_counts=True)
-    ordered = values if len(values) == design.nobs else np.repeat(values, counts)
-    least = max(float(cdf_noise(design.nobs, quantiles).min()), LEAST_HEAP)
+    ordered = np.sort(design.y)
+    distinct = 1 + int(np.count_nonzero(ordered[1:] != ordered[:-1]))
+    least = int(max(cdf_noise(design.nobs, quantiles).min(), LEAST_HEAP))
+    frequent = ordered[least:][ordered[least:] == ordered[:-least]]
     nearby = np.zeros(len(quantiles))
     # Only rows with equal outcomes and equal regressors heap their residuals.
-    if counts.max() > least:
-        heaped = np.flatnonzero(np.isin(design.y, values[counts > least]))
+    if len(frequent):
+        heaped = np.flatnonzero(np.isin(design.y, np.unique(frequent)))
         mixture = design.y[heaped] + design.matrix.multiply(params.mean(axis=1), heaped)
         if np.unique(mixture, return_counts=True)[1].max() > least:
             pairs = zip(params.T, quantiles, strict=True)
             nearby = np.array([_heaps_near(moments.residuals(coef), q) for coef, q in pairs])
     on_fit = moments.ties(params).astype(float)
     width = design.matrix.shape[1]
-    yield facts.Masses(design.outcome, design.nobs, len(values), quantiles, on_fit, nearby, width)
+    yield facts.Masses(design.outcome, design.nobs, distinct, quantiles, on_fit, nearby, width)
 
     def rank(value: float) -> FloatArray:
         return np.array([np.average(design.y <= value, weights=design.weights)])
@@ -158,7 +159,9 @@ def instrument_arms(
     for term, column in zip(design.roles.endogenous, variation.T, strict=True):
         on = design.instruments[:, 0] == design.instruments.max() if is_binary else column > 0
         labels = instrument_labels(design, term, is_binary)
-        yield measure_arms(labels, on, design.weights * np.abs(column), clusters, quantiles)
+        weights = np.abs(column)
+        weights *= design.weights
+        yield measure_arms(labels, on, weights, clusters, quantiles)
 
 
 def has_binary_instrument(design: Design) -> bool:

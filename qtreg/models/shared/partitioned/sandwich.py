@@ -6,7 +6,6 @@ With weights or clusters, a third gives the meat.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -126,19 +125,13 @@ class Jacobians:
     instruments: FloatArray
     regressors: FloatArray
 
-    @cached_property
-    def _reach(self) -> float:
-        """The number of bandwidths beyond which the kernel is zero, up to rounding."""
-        steps = np.arange(1, 200) / 8
-        return float(steps[np.argmax(self.density.at_zero(steps, 1.0) < 1e-17)])
-
     def __call__(self, block: RowBlock) -> tuple[FloatArray, FloatArray]:
         """Measure a block."""
         jacobians = []
         totals = []
         everyone = residuals_at(self.centres, block)
         for residuals, width in zip(everyone, self.bandwidths, strict=True):
-            reach = self._reach * width
+            reach = self.density.reach * width
             near = np.flatnonzero((residuals <= reach) & (residuals >= -reach))
             densities = self.density.at_zero(residuals[near], width)
             rows = block.values.take(near, axis=1)
