@@ -82,3 +82,19 @@ def test_arrays_without_a_treatment_are_refused(data):
 def test_no_compliers_is_an_error(data):
     with pytest.raises(IdentificationError, match="no compliers"):
         fit(pd.concat([data.assign(z=0), data.assign(z=1)]))
+
+
+@pytest.mark.filterwarnings("ignore::qtreg.QtregWarning")
+def test_the_coding_of_the_instrument_does_not_choose_the_score_for_the_treated():
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        x, taste, error = rng.standard_normal((3, 1500))
+        z = 1.0 * (rng.logistic(size=1500) < 1.5 * x + 0.15 * x**2)
+        d = 1.0 * (z + taste > 0.5)
+        frame = pd.DataFrame({"y": d + x + x**2 + error, "d": d, "z": z, "x": x})
+        as_given, flipped = (
+            LATE.from_formula("y ~ d | z | x", each).fit(estimand="latt")
+            for each in (frame, frame.assign(z=1 - z))
+        )
+        pd.testing.assert_series_equal(as_given.params, flipped.params)
+        assert set(as_given.notes) < set(flipped.notes)

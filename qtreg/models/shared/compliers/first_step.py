@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -57,11 +58,11 @@ def fit_first_step(
     """Fit the propensity score of a 0/1 instrument, and flip both if it lowers take-up."""
     d = design.endog[:, 0]
     z = design.instruments[:, 0]
-    step = fit_propensity(
+    fit = partial(
+        fit_propensity,
         propensity,
         design.controls,
-        z,
-        design.weights,
+        weights=design.weights,
         trim=trim,
         name=design.instrument_names[0],
         names=design.roles.controls,
@@ -70,11 +71,16 @@ def fit_first_step(
         on_only=on_only,
         cap=cap,
     )
+    step = fit(z)
     if on_only:
         # Scores near zero are kept here, so their inverses could decide the sign.
         rise = float((step.weights * (z - step.p)) @ (d - np.average(d, weights=step.weights)))
     else:
         rise = compliance_shares(d, z, step.weights, step.p).compliers
-    if rise < 0:
-        return flip_instrument(design), step.flipped()
-    return design, step
+    if rise >= 0:
+        return design, step
+    step = step.flipped()
+    if on_only and step.kind != "known":
+        # The choice of a score and its test depend on which rows are the target.
+        step = fit(1 - z).with_trim(step.trim)
+    return flip_instrument(design), step
