@@ -4,6 +4,8 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from typing import TypeVar
 
+import numpy as np
+
 from qtreg._progress import heartbeat
 from qtreg._threads import thread_map
 from qtreg._typing import IntArray
@@ -19,6 +21,11 @@ _NUMBERS_FOR_THREADS = 2**21
 _RUNS = 8
 
 Answer = TypeVar("Answer")
+
+
+def listed(rows: Rows, size: int) -> IntArray:
+    """Return the positions of some of ``size`` rows."""
+    return np.arange(*rows.indices(size)) if isinstance(rows, slice) else rows
 
 
 def row_blocks(size: int, width: int = 16, *, in_cache: bool = True) -> Iterator[slice]:

@@ -1,12 +1,14 @@
 """Design matrices that are mostly zeros, as the dummies of large factors are."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from qtreg._jit import compiled, plain
-from qtreg._rows import ALL, Rows
+from qtreg._rows import ALL, Rows, listed
 from qtreg._typing import FloatArray, IntArray
 from qtreg.matrix.base import CheckLossPass, DesignMatrix
 from qtreg.matrix.dense import InMemoryMatrix
@@ -17,6 +19,9 @@ MOST_FILLED = 0.05
 # A narrower matrix is worth compressing once it outgrows the cache, if its rows are this empty.
 _LEAST_CELLS = 2**22
 _MOST_FILLED_IF_NARROW = 0.15
+# A pass merges rows that are alike if there are so many, and so many of each kind.
+_LEAST_ROWS_TO_MERGE = 100_000
+_ROWS_PER_KIND = 8
 
 
 class SparseMatrix(InMemoryMatrix):
@@ -30,7 +35,7 @@ class SparseMatrix(InMemoryMatrix):
 
     def rows(self, rows: Rows) -> FloatArray:
         """Return some rows as a dense array."""
-        rows = self._listed(rows)
+        rows = listed(rows, self.shape[0])
         values = np.zeros((len(rows), self.shape[1]))
         _fill_rows(*self._parts, rows, values)
         return values
@@ -53,7 +58,7 @@ class SparseMatrix(InMemoryMatrix):
         """Return X b at some rows."""
         if rows is ALL:
             return self._entries @ coef
-        rows = self._listed(rows)
+        rows = listed(rows, self.shape[0])
         columns = np.ascontiguousarray(coef.reshape(len(coef), -1))
         products = np.zeros((len(rows), columns.shape[1]))
         _multiply_rows(*self._parts, rows, columns, products)
@@ -82,12 +87,31 @@ class SparseMatrix(InMemoryMatrix):
     ) -> CheckLossPass:
         """Evaluate a quantile regression at ``coef``, reading each entry once."""
         residuals = np.empty(self.shape[0])
+        if self._alike is not None:
+            distinct, kind_of = self._alike
+            totals = np.zeros(distinct.shape[0])
+            loss = _pass_by_kind(kind_of, distinct @ coef, y, weights, q, residuals, totals)
+            return CheckLossPass(coef, residuals, totals @ distinct, loss)
         score = np.zeros(self.shape[1])
         loss = _check_loss_pass(*self._parts, y, weights, coef, q, residuals, score)
         return CheckLossPass(coef, residuals, score, loss)
 
-    def _listed(self, rows: Rows) -> IntArray:
-        return np.arange(*rows.indices(self.shape[0])) if isinstance(rows, slice) else rows
+    @cached_property
+    def _alike(self) -> tuple[Any, np.ndarray] | None:
+        """The distinct rows and each row's number among them, if they are few."""
+        size, width = self.shape
+        if size < _LEAST_ROWS_TO_MERGE:
+            return None
+        mixtures = self._entries @ np.random.default_rng(0).uniform(1, 2, width)
+        kinds, values = pd.factorize(mixtures)
+        if len(values) * _ROWS_PER_KIND > size:
+            return None
+        examples = np.empty(len(values), np.intp)
+        examples[kinds] = np.arange(size)
+        distinct = self._entries[examples]
+        # Rounding can give different rows the same mixture.
+        is_exact = (distinct[kinds] != self._entries).nnz == 0
+        return (distinct, kinds.astype(np.uint32)) if is_exact else None
 
     @property
     def _parts(self) -> tuple[IntArray, IntArray, FloatArray]:
@@ -218,5 +242,25 @@ def _check_loss_pass(
         for j in entries:
             score[np.uintp(columns[j])] += row_score * values[j]
         residuals[i] = residual
+        loss += row_score * residual
+    return loss
+
+
+@compiled
+def _pass_by_kind(
+    kind_of: np.ndarray,
+    fitted: FloatArray,
+    y: FloatArray,
+    weights: FloatArray,
+    q: float,
+    residuals: FloatArray,
+    totals: FloatArray,
+) -> float:
+    """Fill in the residuals and each kind of row's total score, and return the loss."""
+    loss = 0.0
+    for i in range(len(y)):
+        residual = residuals[i] = y[i] - fitted[kind_of[i]]
+        row_score = weights[i] * (q - (residual < 0.0))
+        totals[kind_of[i]] += row_score
         loss += row_score * residual
     return loss

@@ -79,10 +79,25 @@ def test_sparse_dummies_change_nothing(kind, monkeypatch):
     data = sample(25_000, kind)
     stored = IVQR.from_formula("y ~ d | z + x + C(g)", data).fit(QUANTILES[:2])
     monkeypatch.setattr(sparse, "_LEAST_CELLS", 0)
+    # The heaped data have few distinct regressors, which are then merged.
+    monkeypatch.setattr(sparse, "_LEAST_ROWS_TO_MERGE", 0)
     compressed = IVQR.from_formula("y ~ d | z + x + C(g)", data).fit(QUANTILES[:2])
     assert compressed._record.live.estimate.moments[0].instruments.has_cheap_gram
     pd.testing.assert_series_equal(compressed.params.loc["d"], stored.params.loc["d"], rtol=1e-7)
     pd.testing.assert_series_equal(compressed.bse.loc["d"], stored.bse.loc["d"], rtol=1e-6)
+
+
+@pytest.mark.parametrize(("level", "is_merged"), [(1.0, True), (1e18, False)])
+def test_only_rows_that_are_equal_are_merged(level, is_merged, monkeypatch):
+    monkeypatch.setattr(sparse, "_LEAST_ROWS_TO_MERGE", 0)
+    rng = np.random.default_rng(0)
+    x = np.column_stack([np.full(900, level), rng.integers(2, size=(900, 3))])
+    arguments = rng.normal(size=900), rng.random(900), 0.3, np.array([0.0, 1.0, -1.0, 0.5])
+    matrix = sparse.sparse_columns(dense.DenseMatrix(x), slice(None))
+    found = matrix.check_loss_pass(*arguments)
+    assert (matrix._alike is not None) == is_merged
+    for ours, plain in zip(found, dense.DenseMatrix(x).check_loss_pass(*arguments), strict=True):
+        np.testing.assert_allclose(ours, plain, rtol=1e-10)
 
 
 @pytest.mark.parametrize("q", [0.1, 0.5])
