@@ -68,6 +68,11 @@ def list_names(names: Sequence[object], most: int = 6) -> str:
     return shown + (f" and {len(names) - most:,} more" if len(names) > most else "")
 
 
+def at_quantiles(quantiles: FloatArray) -> str:
+    """Write `` at q = 0.1, 0.9`` for a message, or nothing for an estimate of a mean."""
+    return "" if np.isnan(quantiles).any() else f" at {list_quantiles(quantiles)}"
+
+
 def list_quantiles(quantiles: Iterable[float]) -> str:
     """Write quantiles for a message, as in ``q = 0.1, 0.9``."""
     values = [f"{q:g}" for q in quantiles]

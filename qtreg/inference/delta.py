@@ -75,6 +75,10 @@ class DeltaInfluence(Influence):
         loadings[self._unknown[np.ix_(terms, columns)].ravel()] = np.nan
         return loadings @ self._source_covariance(columns, clusters) @ loadings.T
 
+    def dependent_alike(self, derived: Influence) -> Influence:
+        """Follow the source."""
+        return self._source.dependent_alike(derived)
+
     def _source_covariance(self, columns: IntArray, clusters: Clusters | None) -> FloatArray:
         units = np.ones(self._source.shape[1])
         return np.nan_to_num(self._source.covariance(self._used, columns, clusters, units))

@@ -57,7 +57,11 @@ class Influence(ABC):
 
     def less(self, other: "Influence", places: tuple[int, int]) -> "Influence":
         """Return the influence of one term, less that of a term of another estimate."""
-        return _Subtracted(self, other, places)
+        return self.dependent_alike(_Subtracted(self, other, places))
+
+    def dependent_alike(self, derived: "Influence") -> "Influence":
+        """Give a ``derived`` influence any dependence among rows that this one always allows."""
+        return derived
 
     def _independent_blocks(
         self, terms: IntArray, columns: IntArray, clusters: Clusters | None

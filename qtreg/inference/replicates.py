@@ -17,7 +17,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from qtreg._options import check_choice, count_of, list_quantiles
+from qtreg._options import at_quantiles, check_choice, count_of
 from qtreg._rows import row_blocks
 from qtreg._typing import BoolArray, FloatArray, IntArray
 from qtreg.errors import DataError, InferenceWarning, Note, OptionError
@@ -144,7 +144,7 @@ class Replicated(Uncertainty):
         if not (failures := int(failed.any(axis=(1, 2)).sum())):
             return []
         affected = quantiles[failed.any(axis=(0, 1))]
-        where = "" if np.isnan(affected).any() else f" at {list_quantiles(affected)}"
+        where = at_quantiles(affected)
         text = (
             f"{failures:,} of {len(self._failed):,} replicates failed{where}, and the others stand "
             "for them, which may understate the uncertainty. A replicate that leaves a rare "

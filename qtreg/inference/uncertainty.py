@@ -7,7 +7,7 @@ from functools import lru_cache
 import numpy as np
 from scipy.special import ndtr, ndtri, stdtrit
 
-from qtreg._options import list_quantiles
+from qtreg._options import at_quantiles
 from qtreg._rows import row_blocks
 from qtreg._typing import BoolArray, FloatArray, IntArray
 from qtreg._weighted import NORMAL_IQR
@@ -147,7 +147,7 @@ class Bootstrapped(Uncertainty):
         reps = len(self.errors)
         if self.failures:
             affected = quantiles[(np.isnan(self.errors) & self.estimated).any(axis=(0, 1))]
-            where = "" if np.isnan(affected).any() else f" at {list_quantiles(affected)}"
+            where = at_quantiles(affected)
             text = f"{self.failures:,} of {reps:,} bootstrap draws failed{where} and are left out."
             many = self.failures > _MANY_FAILURES * reps
             if many:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
-from qtreg._options import list_quantiles, strict_keywords
+from qtreg._options import at_quantiles, list_quantiles, strict_keywords
 from qtreg._typing import FloatArray, IntArray
 from qtreg.errors import UnknownQuantileError
 from qtreg.results.storage import codec
@@ -71,7 +71,7 @@ class BaseResults:
 
     def __repr__(self) -> str:
         about = self._record.description
-        where = "" if self.q is None else f" at {list_quantiles(self._quantiles)}"
+        where = at_quantiles(self._quantiles)
         return f"<{about.estimator} results for {about.outcome}{where}; see .summary()>"
 
     @property

@@ -32,6 +32,7 @@ from qtreg.inference.outcomes import (
     z_statistics,
 )
 from qtreg.inference.uncertainty import Bootstrapped
+from qtreg.results.answers import Answers
 from qtreg.results.base import BaseResults
 from qtreg.results.first_stage import first_stage_frame
 from qtreg.results.inapplicable import REASONS
@@ -285,6 +286,10 @@ class Estimates(BaseResults):
         if self._scalar:
             return pd.Series(values[:, 0], index=index)
         return pd.DataFrame(values, index=index, columns=pd.Index(self._quantiles, name=self._axis))
+
+    def _answers(self, answers: Sequence[T], name: str) -> T | pd.Series:
+        """Return ``_by_quantile`` of sets or tests, in a Series that shows them whole."""
+        return answers[0] if self._scalar else Answers(self._by_quantile(answers, name))
 
     def _by_quantile(self, values: Sequence[T], name: str) -> T | pd.Series:
         if self._scalar:

@@ -16,6 +16,7 @@ from qtreg._options import (
     strict_keywords,
 )
 from qtreg._progress import shows_progress
+from qtreg._threads import takes_jobs
 from qtreg.errors import OptionError, UnavailableError, announce
 from qtreg.inference import process
 from qtreg.inference.estimate import Difference
@@ -43,6 +44,7 @@ class Results(Presentation):
 
     @strict_keywords
     @shows_progress
+    @takes_jobs
     def ks_test(
         self,
         null: str,
@@ -149,6 +151,7 @@ class Results(Presentation):
 
     @strict_keywords
     @shows_progress
+    @takes_jobs
     def get_robustcov_results(self, cov_type: str = "robust", **kwds: Any) -> Self:
         """Return the same estimates with another covariance.
 

@@ -12,7 +12,6 @@ from scipy.special import chdtrc
 
 from qtreg._typing import FloatArray, IntArray
 from qtreg._weighted import weighted_quantiles
-from qtreg.smoothers.base import by_rows
 from qtreg.smoothers.curvature import (
     AddedTerms,
     CurvatureTerms,
@@ -103,7 +102,7 @@ def fit_logit(basis: FloatArray, response: FloatArray, weights: FloatArray) -> M
 
 def fit_linear(basis: FloatArray, response: FloatArray, weights: FloatArray) -> MeanFit:
     """Fit the mean of any response by least squares."""
-    fitted = Projection(basis).regress(by_rows(response), weights)(slice(None))[:, 0]
+    fitted = Projection(basis).fitted_values(response, weights)
     variance = np.average((response - fitted) ** 2, weights=weights)
     return MeanFit(basis, fitted, np.ones(len(fitted)), np.full(len(fitted), variance))
 

@@ -7,7 +7,8 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from qtreg._options import count_of, format_pvalue, list_quantiles
+from qtreg._options import at_quantiles as _at
+from qtreg._options import count_of, format_pvalue
 from qtreg._typing import BoolArray, FloatArray
 from qtreg.errors import IdentificationWarning, InferenceWarning, Note, WeakInstrumentWarning
 from qtreg.inference.clusters import Clusters
@@ -419,10 +420,6 @@ def _dominant_row(fact: facts.DominantRow) -> Iterator[Note]:
         # A heavy tail widens the interval as it should, so it is only worth a warning at its worst.
         text = f"One row {fault}. Check the outcome for errors, or estimate quantile effects."
         yield Note(text, InferenceWarning if fact.share > _OVERWHELMING_SHARE else None)
-
-
-def _at(quantiles: FloatArray) -> str:
-    return "" if np.isnan(quantiles).any() else f" at {list_quantiles(quantiles)}"
 
 
 def _capitalised(text: str) -> str:

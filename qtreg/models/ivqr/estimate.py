@@ -126,10 +126,7 @@ class InstrumentedEstimate(LinearEstimate):
 
     def exogenous(self) -> Estimate:
         """Return the ordinary quantile regression."""
-        instruments = self.design.instruments.T
-        if all(any(np.array_equal(d, z) for z in instruments) for d in self.design.endog.T):
-            # The two would differ by rounding alone, and so would their influences.
-            raise own_instrument()
+        check_not_own_instrument(self.design)
         return QuantRegEstimate(self.design, self.quantiles)
 
     @abstractmethod
@@ -259,9 +256,10 @@ def flat_notes(
     return (Note(text),) if stretches else ()
 
 
-def own_instrument() -> UnavailableError:
-    """Return the error for comparing an exogenous treatment with itself."""
-    return UnavailableError(
-        "The treatment is its own instrument, so this fit already takes it as exogenous. "
-        "To compare the two, fit with an excluded instrument."
-    )
+def check_not_own_instrument(design: Design) -> None:
+    """Refuse to compare an exogenous treatment with itself, from which it differs by rounding."""
+    if all(any(np.array_equal(d, z) for z in design.instruments.T) for d in design.endog.T):
+        raise UnavailableError(
+            "The treatment is its own instrument, so this fit already takes it as exogenous. "
+            "To compare the two, fit with an excluded instrument."
+        )

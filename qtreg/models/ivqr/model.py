@@ -201,6 +201,7 @@ class IVQR(Model):
 
     @strict_keywords
     @shows_progress
+    @takes_jobs
     def average_effect(
         self,
         *,
@@ -238,7 +239,7 @@ class IVQR(Model):
         nodes = choose_nodes(design, points, float(trim))
         nodes = nodes if trim else with_tail_nodes(design, nodes)
         average = partial(AverageEstimate, trimmed=bool(trim))
-        process = options.estimate(design, nodes, covariance.clusters)
+        process = options.at(nodes, design, covariance.clusters)
         estimate = average(process)
         header = [("Estimand", "average effect"), *options.header(), _describe_nodes(nodes)]
         refitter = _refitter(design, options, nodes).then(average)
@@ -255,6 +256,7 @@ class IVQR(Model):
 
     @strict_keywords
     @shows_progress
+    @takes_jobs
     def unconditional(
         self,
         q: Any = 0.5,
@@ -296,7 +298,7 @@ class IVQR(Model):
         contrast = partial(
             UnconditionalEstimate, quantiles=quantiles, counterfactuals=regressors, name=name
         )
-        process = options.estimate(design, nodes, covariance.clusters)
+        process = options.at(nodes, design, covariance.clusters)
         estimate = contrast(process)
         header = [
             ("Estimand", "unconditional effect"),

@@ -84,12 +84,6 @@ class Options:
     def at(
         self, quantiles: FloatArray, design: Design, clusters: Clusters | None
     ) -> InstrumentedEstimate:
-        """Return ``estimate``, with the arguments in the order that shared code gives them."""
-        return self.estimate(design, quantiles, clusters)
-
-    def estimate(
-        self, design: Design, quantiles: FloatArray, clusters: Clusters | None
-    ) -> InstrumentedEstimate:
         """Fit the first stage, and then the coefficients."""
         if design.effects is not None and (self.method == "gel" or self.instruments == "efficient"):
             option = "method='gel'" if self.method == "gel" else "instruments='efficient'"

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from qtreg._options import MOST_POINTS, check_integer, list_quantiles
-from qtreg._rows import Rows, row_blocks
+from qtreg._rows import Rows, listed, row_blocks
 from qtreg._typing import BoolArray, FloatArray, IntArray
 from qtreg.design.design import Design
 from qtreg.errors import ConvergenceWarning, IdentificationError, Note
@@ -105,7 +105,7 @@ class CombinedInfluence(Influence):
 
     def block(self, rows: Rows, terms: IntArray, columns: IntArray) -> FloatArray:
         """Return the combined contributions, in chunks that keep the inner blocks small."""
-        rows = np.arange(*rows.indices(self.shape[0])) if isinstance(rows, slice) else rows
+        rows = listed(rows, self.shape[0])
         loadings = self._loadings[terms][:, columns]
         chunks = row_blocks(len(rows), loadings[0, 0].size, in_cache=False)
         inner = (self._inner.block(rows[chunk], self._terms, self._nodes) for chunk in chunks)

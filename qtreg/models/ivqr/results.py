@@ -9,6 +9,7 @@ import pandas as pd
 
 from qtreg._options import check_alpha, strict_keywords
 from qtreg._progress import shows_progress
+from qtreg._threads import takes_jobs
 from qtreg._typing import FloatArray
 from qtreg.design.partitioned.design import PartitionedDesign
 from qtreg.errors import InferenceWarning, Note, UnavailableError, announce
@@ -24,7 +25,6 @@ from qtreg.models.shared.first_stage import FirstStage, two_stage_least_squares
 from qtreg.models.shared.linear.corrections import JackknifedLinear
 from qtreg.models.shared.linear.estimate import LinearFit
 from qtreg.models.shared.linear.results import LinearResults
-from qtreg.results.answers import Answers
 from qtreg.results.line_style import LineOptions
 from qtreg.results.record import Record
 from qtreg.results.storage.extras import require_shape
@@ -70,6 +70,7 @@ class IVQRResults(LinearResults):
 
     @strict_keywords
     @shows_progress
+    @takes_jobs
     def conf_set(
         self, alpha: float = 0.05, *, at: Effects | None = None
     ) -> ConfidenceSet | ConfidenceRegion | HypothesisTest | pd.Series:
@@ -113,6 +114,7 @@ class IVQRResults(LinearResults):
 
     @strict_keywords
     @shows_progress
+    @takes_jobs
     def overid_test(self) -> HypothesisTest | pd.Series:
         """Test that all instruments imply the same effects, at each quantile.
 
@@ -134,6 +136,7 @@ class IVQRResults(LinearResults):
 
     @strict_keywords
     @shows_progress
+    @takes_jobs
     def plot_objective(
         self,
         ax: "Axes | None" = None,
@@ -194,9 +197,6 @@ class IVQRResults(LinearResults):
             raise ValueError("it has no first stage")
         if record.extras.bandwidths is not None:
             require_shape("bandwidths", record.extras.bandwidths, len(record.quantiles))
-
-    def _answers(self, answers: Sequence[T], name: str) -> T | pd.Series:
-        return answers[0] if self._scalar else Answers(self._by_quantile(answers, name))
 
     def _uncorrected(self, what: str) -> LinearFit:
         estimate = self._record.need_data(what).estimate

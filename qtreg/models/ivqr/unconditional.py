@@ -11,7 +11,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from qtreg._jit import compiled
-from qtreg._rows import Rows, row_blocks
+from qtreg._rows import Rows, listed, row_blocks
 from qtreg._typing import FloatArray, IntArray
 from qtreg.errors import OptionError
 from qtreg.inference.density import Density
@@ -162,7 +162,7 @@ class _WithControls(Influence):
 
     def block(self, rows: Rows, terms: IntArray, columns: IntArray) -> FloatArray:
         block = self._inner.block(rows, terms, columns)
-        rows = np.arange(*rows.indices(self.shape[0])) if isinstance(rows, slice) else rows
+        rows = listed(rows, self.shape[0])
         for arm, slopes in zip(self._arms, self._slopes, strict=True):
             chunks = (rows[chunk] for chunk in row_blocks(len(rows), 32))
             ranks = np.concatenate([arm.ranks(chunk, arm.levels[columns])[1] for chunk in chunks])

@@ -8,6 +8,7 @@ import pandas as pd
 
 from qtreg._options import check_alpha, check_flag, strict_keywords
 from qtreg._progress import shows_progress
+from qtreg._threads import takes_jobs
 from qtreg.design.design import Design
 from qtreg.errors import UnavailableError, announce
 from qtreg.inference.anderson_rubin import anderson_rubin_set
@@ -89,6 +90,7 @@ class LATEResults(ComplierResults):
 
     @strict_keywords
     @shows_progress
+    @takes_jobs
     def unconfoundedness_test(
         self, controls: Any = None, *, drop_violations: bool = False, propensity: Any = None
     ) -> UnconfoundednessTest:
@@ -122,6 +124,7 @@ class LATEResults(ComplierResults):
 
     @strict_keywords
     @shows_progress
+    @takes_jobs
     def unconfoundedness_table(
         self,
         by: Any,

@@ -25,7 +25,6 @@ from qtreg.models.shared.compliers.results import ComplierResults
 from qtreg.models.shared.compliers.sample import ComplierSample
 from qtreg.models.shared.potential.estimate import PotentialExtras
 from qtreg.models.shared.potential.results import PotentialResults
-from qtreg.results.answers import Answers
 from qtreg.results.record import Record
 from qtreg.smoothers.first_step import FirstStep
 from qtreg.smoothers.truncation import check_cap
@@ -53,6 +52,7 @@ class LocalQTEResults(PotentialResults, ComplierResults):
 
     @strict_keywords
     @shows_progress
+    @takes_jobs
     def conf_set(self, alpha: float = 0.05) -> ConfidenceSet | pd.Series:
         """Return the confidence set for the effect that stays valid however few the compliers are.
 
@@ -75,7 +75,7 @@ class LocalQTEResults(PotentialResults, ComplierResults):
         moments = ComplierMoments(live.estimate, dependence)
         sets = [ConfidenceSet(moments.accepted(q, critical), float(alpha)) for q in self._quantiles]
         announce(self._record.warnings_for_a_set())
-        return sets[0] if self._scalar else Answers(self._by_quantile(sets, "conf_set"))
+        return self._answers(sets, "conf_set")
 
     @property
     def _among_treated(self) -> bool:

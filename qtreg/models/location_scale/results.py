@@ -10,6 +10,7 @@ import pandas as pd
 
 from qtreg._options import list_names, strict_keywords
 from qtreg._progress import shows_progress
+from qtreg._threads import takes_jobs
 from qtreg._typing import FloatArray
 from qtreg.errors import announce
 from qtreg.inference.estimate import Estimate
@@ -72,6 +73,7 @@ class LocationScaleResults(LinearResults):
 
     @strict_keywords
     @shows_progress
+    @takes_jobs
     def specification_test(self, terms: str | Sequence[str] | None = None) -> HypothesisTest:
         """Test that the regressors change only the outcome's location and scale.
 

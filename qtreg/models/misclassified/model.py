@@ -154,7 +154,8 @@ class MisclassifiedIVQR(Model):
             under-covers when that is wrong. ``"debiased"`` removes the probit's error by a Newton
             step, and leaves out rates that the reports refute within ranges of the outcome.
         n_jobs : int, optional
-            Workers, among which the quantiles are shared; -1 for every core.
+            Workers, among which the quantiles are shared; -1 for every core. By default large data
+            use threads instead.
         progress : bool, optional
             Show a progress bar. By default one appears when a run is long and watched.
 

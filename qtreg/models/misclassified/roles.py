@@ -10,7 +10,7 @@ from qtreg._typing import BoolArray, FloatArray
 from qtreg.design.design import Design
 from qtreg.design.rank import dependent_columns
 from qtreg.errors import DataError, FormulaError, IdentificationError, Note
-from qtreg.models.shared.binary import check_binary
+from qtreg.models.shared.binary import check_binary_treatment
 from qtreg.solvers.orthonormal import least_squares
 
 
@@ -35,9 +35,7 @@ def assign_roles(design: Design, estimator: str) -> Design:
             f"({list_names(treatments)}). Keep two of its levels or recode it as 0 and 1."
         )
     if treatments:
-        # Only the treatment must be binary, so the check sees a single instrument.
-        alone = replace(design, instrument_names=design.instrument_names[:1])
-        return replace(check_binary(alone, estimator), instrument_names=design.instrument_names)
+        return check_binary_treatment(design, estimator)
     return design if design.instrument_names else _first_term_as_instrument(design, estimator)
 
 

@@ -20,7 +20,7 @@ from qtreg.models.plugin.first_steps import CELLS, Specification
 from qtreg.models.plugin.influence import check_analytic
 from qtreg.models.plugin.results import PlugInExtras, PlugInIVQRResults
 from qtreg.models.plugin.splits import binary_design, is_binary, read_split
-from qtreg.models.shared.binary import check_binary
+from qtreg.models.shared.binary import check_binary_treatment
 from qtreg.models.shared.model import Model
 from qtreg.models.shared.placebo import DesignRefitter
 from qtreg.smoothers.distribution import LINKS, choose_thresholds
@@ -167,10 +167,7 @@ class PlugInIVQR(Model):
 
     @classmethod
     def _checked(cls, design: Design) -> Design:
-        # Any number of instruments will do, so the shared check sees only the first.
-        names = design.instrument_names
-        checked = check_binary(replace(design, instrument_names=names[:1]), "PlugInIVQR")
-        return replace(checked, instrument_names=names)
+        return check_binary_treatment(design, "PlugInIVQR")
 
 
 def _estimate(

@@ -15,6 +15,13 @@ from qtreg.design.design import Design
 from qtreg.errors import DataError, DataWarning, FormulaError, Note, OptionError
 
 
+def check_binary_treatment(design: Design, estimator: str) -> Design:
+    """Return ``check_binary`` of a design that may have any number of instruments."""
+    names = design.instrument_names
+    checked = check_binary(replace(design, instrument_names=names[:1]), estimator)
+    return replace(checked, instrument_names=names)
+
+
 def check_binary(design: Design, estimator: str) -> Design:
     """Return the design with its one treatment coded 0 and 1."""
     treatments = design.roles.endogenous

@@ -53,6 +53,10 @@ def test_the_jackknife_clusters_by_group_in_the_test_of_exogeneity_too(panel):
     np.testing.assert_allclose(robust.bse, clustered.bse)
     ours, theirs = (each.ks_test("exogeneity").statistic for each in (robust, clustered))
     assert ours == pytest.approx(theirs)
+    row = panel.iloc[:1]
+    percentages = (each.percentage_effect(row, logged=True) for each in (robust, clustered))
+    ours, theirs = (each.ks_test("exogeneity").statistic for each in percentages)
+    assert ours == pytest.approx(theirs)
 
 
 def test_a_short_panel_without_bias_stays_quiet():

@@ -15,7 +15,7 @@ from qtreg.inference.clusters import Clusters
 from qtreg.inference.density import Density
 from qtreg.inference.diagnostics.facts import Fact, ManyInstruments, TailStrength
 from qtreg.inference.estimate import Estimate
-from qtreg.models.ivqr.estimate import NO_ROOT, flat_notes, own_instrument
+from qtreg.models.ivqr.estimate import NO_ROOT, check_not_own_instrument, flat_notes
 from qtreg.models.ivqr.partitioned.bracket import bracket_roots
 from qtreg.models.ivqr.partitioned.root import InverseEquations, RootFit
 from qtreg.models.ivqr.partitioned.stretch import centre_stretches
@@ -74,9 +74,7 @@ class PartitionedIVQR(PartitionedEstimate):
 
     def exogenous(self) -> Estimate:
         """Return the ordinary quantile regression."""
-        rows = self.design.holding(*self.design.pilot[:2])
-        if all(any(np.array_equal(d, z) for z in rows.instruments.T) for d in rows.endog.T):
-            raise own_instrument()
+        check_not_own_instrument(self.design.holding(*self.design.pilot[:2]))
         return PartitionedQuantReg(self.design, self.quantiles)
 
     def first_stage_maps(self) -> tuple[FloatArray, FloatArray] | None:

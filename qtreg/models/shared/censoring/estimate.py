@@ -11,7 +11,7 @@ import numpy as np
 
 from qtreg._options import list_names, list_quantiles
 from qtreg._progress import counted
-from qtreg._rows import Rows
+from qtreg._rows import Rows, listed
 from qtreg._typing import FloatArray, IntArray
 from qtreg.design.design import Design
 from qtreg.errors import IdentificationWarning, Note
@@ -181,7 +181,7 @@ class _KeptInfluence(Influence):
         self._positions = {column: np.cumsum(part.kept) - 1 for column, (part, _) in pieces.items()}
 
     def block(self, rows: Rows, terms: IntArray, columns: IntArray) -> FloatArray:
-        rows = np.arange(*rows.indices(self.shape[0])) if isinstance(rows, slice) else rows
+        rows = listed(rows, self.shape[0])
         block = np.full((len(columns), len(terms), len(rows)), np.nan)
         for values, column in zip(block, columns, strict=True):
             if column not in self._pieces:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from qtreg._options import check_flag, strict_keywords
 from qtreg._progress import shows_progress
+from qtreg._threads import takes_jobs
 from qtreg._typing import FloatArray, IntArray
 from qtreg.design.design import Design
 from qtreg.design.partitioned.design import PartitionedDesign
@@ -152,6 +153,7 @@ class LinearResults(Results):
 
     @strict_keywords
     @shows_progress
+    @takes_jobs
     def percentage_effect(
         self,
         data: Any,

@@ -164,8 +164,8 @@ class _ByGroup(Influence):
     def block(self, rows: Rows, terms: IntArray, columns: IntArray) -> FloatArray:
         return self._source.block(rows, terms, columns)
 
-    def less(self, other: Influence, places: tuple[int, int]) -> Influence:
-        return _ByGroup(self._source.less(other, places), self._groups)
+    def dependent_alike(self, derived: Influence) -> Influence:
+        return _ByGroup(derived, self._groups)
 
     def variances(self, clusters: Clusters | None, units: FloatArray) -> FloatArray:
         return super().variances(clusters or self._groups, units)
