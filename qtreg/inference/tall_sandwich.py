@@ -22,8 +22,10 @@ LEAST_ROWS = 2_000_000
 # The rows near the quartiles of this many quantiles' residuals are held together.
 AT_ONCE = 12
 _QUARTILES = np.array([0.25, 0.75])
-# Over four standard errors of a quartile's rank, in units of one over the root of the sample.
-_MARGIN = 2.0
+# Four standard errors of a quartile's rank, times the root of the sample's size. Unequal weights
+# may all lie on its thinner side.
+_MARGIN = 4 * math.sqrt(0.25 * 0.75)
+_WEIGHTED_MARGIN = 4 * 0.75
 # The places in a row of sums. The last two are the weights below each quartile's bracket.
 _MOMENT, _SQUARES, _TIED, _NEGATIVE, _BELOW = range(5)
 
@@ -66,7 +68,8 @@ def _from_sample(moments: QuantileMoments, params: FloatArray) -> tuple[FloatArr
     # Random rows, since a stride could fall in step with the layout of a panel.
     rows = np.sort(np.random.default_rng(0).integers(size, size=int(3 * size ** (2 / 3))))
     weights = moments.weights[rows]
-    margin = min(_MARGIN / math.sqrt(effective_count(weights) or 1.0), 0.2)
+    margin = _MARGIN if moments.equal_weights else _WEIGHTED_MARGIN
+    margin = min(margin / math.sqrt(effective_count(weights) or 1.0), 0.2)
     levels = np.add.outer(_QUARTILES, [-margin, margin]).ravel()
     sample = moments.residual_table(params, rows)
     brackets = np.array([weighted_quantiles(each, weights, levels) for each in sample])
