@@ -67,6 +67,7 @@ def test_every_name_under_models_is_an_estimator_but_shared():
 def test_models_ask_the_lp_only_for_solutions():
     allowed = {"solve", "solve_path", "reweighted", "folded", "reuse", "may_reuse", "interpolate"}
     allowed |= {"size", "width", "weights", "rows_needed", "vertex_size", "through", "for_window"}
+    allowed |= {"refolded"}
     asked = {
         node.attr
         for _, node in syntax(PACKAGE / "models")

@@ -43,16 +43,16 @@ def test_shared_passes_change_no_standard_error(estimator, kind, options, monkey
     formula = "y ~ d | z + x" if estimator is IVQR else "y ~ d + x"
     model = estimator.from_formula(formula, sample(kind), weights="w")
     options = {"cov_type": "cluster" if "groups" in options else "robust", "cov_kwds": options}
-    alone = model.fit(QUANTILES, **options).bse
+    alone = model.fit(QUANTILES, **options)
     found = {}
     passes = sandwich._in_shared_passes
     monkeypatch.setattr(sandwich, "_in_shared_passes", lambda *a: found.update(passes(*a)) or found)
     monkeypatch.setattr(tall_sandwich, "LEAST_ROWS", 0)
     monkeypatch.setattr("qtreg._rows._NUMBERS_FOR_THREADS", 0)
-    pd.testing.assert_frame_equal(model.fit(QUANTILES, **options).bse, alone, rtol=1e-9)
+    pd.testing.assert_frame_equal(model.fit(QUANTILES, **options).bse, alone.bse, rtol=1e-9)
     # A heap on a quartile, or a kernel that must widen, is left to the plain sandwich.
     if kind != "heaped" and options["cov_kwds"].get("bandwidth") != 1e-5:
-        assert len(found) == len(QUANTILES)
+        assert len(found) == alone.converged.sum()
 
 
 @pytest.mark.parametrize("kernel", KERNELS)
