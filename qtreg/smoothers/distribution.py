@@ -37,6 +37,7 @@ _RIDGE = 1e-6
 _FIT_TOLERANCE = 1e-9
 # A bootstrap refit starts at a decrement of about one a column, and stops at this part of it.
 _REFIT_TOLERANCE = 1e-2
+_REFIT_PRECISION = np.float32
 # Refits share the first fit's Hessians unless those would take more numbers than this.
 _STORED_HESSIANS = 2**24
 
@@ -125,8 +126,12 @@ class ConditionalDistribution(ABC):
     def cdf(self, x: FloatArray) -> FloatArray:
         """Return probabilities as rows by thresholds, rearranged to increase along each row."""
 
+    def tiled(self, x: FloatArray, for_refits: bool = False) -> FloatArray:
+        """Lay out some rows for ``log_odds``; ``for_refits``, perhaps in single precision."""
+        return in_blocks(x)
+
     def log_odds(self, blocks: FloatArray) -> FloatArray:
-        """Return the logit of ``cdf`` at rows laid out by ``in_blocks``, in the same layout."""
+        """Return the logit of ``cdf`` at ``tiled`` rows, as blocks by thresholds by rows."""
         return in_blocks(logit(self.cdf(out_of_blocks(blocks))))
 
     def refit(self, weights: FloatArray) -> Self:
@@ -203,12 +208,18 @@ class DistributionRegression(ConditionalDistribution):
         values[:, :first] = 0.0
         return values
 
+    def tiled(self, x: FloatArray, for_refits: bool = False) -> FloatArray:
+        """Lay out some rows for ``log_odds``. A logit's are orthonormal, which saves digits."""
+        if self.link != "logit":
+            return super().tiled(x)
+        return in_blocks(x @ self._inverse, _REFIT_PRECISION if for_refits else np.float64)
+
     def log_odds(self, blocks: FloatArray) -> FloatArray:
-        """Return the logit of ``cdf`` at rows laid out by ``in_blocks``, in the same layout."""
+        """Return the logit of ``cdf`` at ``tiled`` rows, as blocks by thresholds by rows."""
         if self.link != "logit":
             return super().log_odds(blocks)
         first, last = self._fitted
-        values = indices(self._coef.T, blocks)
+        values = indices(self._thetas[self._fit_of], blocks)
         values[:, :first] = -np.inf
         values[:, last:] = np.inf
         sort_thresholds(values)

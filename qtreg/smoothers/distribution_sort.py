@@ -35,6 +35,7 @@ def _network(count: int) -> IntArray:
 
 @compiled
 def _compare_pairs(values: FloatArray, pairs: IntArray) -> None:
+    zero = values.dtype.type(0)
     for number in range(len(values)):
         for pair in range(len(pairs)):
             first = values[number, pairs[pair, 0]]
@@ -43,5 +44,5 @@ def _compare_pairs(values: FloatArray, pairs: IntArray) -> None:
                 low = min(first[i], second[i])
                 high = max(first[i], second[i])
                 # Without the added zero the compiler stores only on a swap, which is far slower.
-                first[i] = low + 0.0
-                second[i] = high + 0.0
+                first[i] = low + zero
+                second[i] = high + zero

@@ -2,8 +2,11 @@
 
 A Hessian costs as much as many gradients, and other weights change it little. So a refit starts at
 the first fit with that fit's Hessian, and corrects it by the two-loop recursion of BFGS. The
-thresholds step together, so that they share each pass over the rows. A threshold that is
-slow to converge is left to Newton's method.
+thresholds step together, so that they share each pass over the rows. A threshold that is slow to
+converge is left to Newton's method.
+
+The rows are read in single precision, which is twice as fast. Its rounding is far below the
+tolerance at which a draw stops.
 """
 
 import math
@@ -11,20 +14,19 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit
 
 from qtreg._jit import compiled, inlined
 from qtreg._typing import FloatArray, IntArray
 from qtreg.solvers.threshold_scores import logit_scores
 from qtreg.solvers.thresholds import LONGEST_LAST_STEP, hessians_at
-from qtreg.solvers.tiles import TILE, out_of_blocks
+from qtreg.solvers.tiles import TILE
 
 _MAX_PASSES = 40
 # Beside the length of the coefficients, which is the typical size of the index.
 _MAX_STEP = 0.5
 _LEAST_KEPT = 0.1
-# The first fit's residuals are the same in every refit, and are kept if they are this few.
-_STORED_RESIDUALS = 2**22
+# About how far rounding may move the coefficients.
+_ROUNDING_IN_A_STEP = 1e-3
 _MOVING, _CONVERGED, _ABANDONED = 0, 1, 2
 
 
@@ -65,7 +67,7 @@ class WarmStart:
     ) -> IntArray:
         """Refit some ``places`` into those rows of ``out``, and return the ones left unfinished."""
         total, width = self._thetas.shape
-        padded = np.zeros((len(self._blocks), TILE))
+        padded = np.zeros((len(self._blocks), TILE), np.float32)
         padded.ravel()[: len(weights)] = weights
         wanted = np.isin(self._places, places)
         path = _Path(
@@ -76,14 +78,11 @@ class WarmStart:
             states=np.where(wanted, _MOVING, _ABANDONED),
         )
         moving = np.flatnonzero(wanted)
-        for turn in range(_MAX_PASSES):
+        for _ in range(_MAX_PASSES):
             if not len(moving):
                 break
             thetas = path.thetas[moving]
-            if turn == 0 and self._first_residuals is not None:
-                scores: FloatArray = (self._first_residuals @ (self._columns * weights).T)[moving]
-            else:
-                scores = logit_scores(self._blocks, padded, self._counts[moving], thetas)
+            scores = logit_scores(self._single, padded, self._counts[moving], thetas)
             penalised = scores - thetas @ self._penalty
             moving = moving[: _step(moving, penalised, self._inverses, tolerance, path)]
         # Newton's method takes over from the last point that a score has confirmed.
@@ -98,19 +97,14 @@ class WarmStart:
         hessians = hessians_at(
             self._blocks, self._weights, self._counts, False, self._penalty, self._thetas
         )
-        return np.linalg.inv(hessians)
+        # Along a direction that no row determines, rounding in the scores would set the step.
+        noise = np.finfo(np.float32).eps * np.sqrt(np.trace(hessians, axis1=1, axis2=2))
+        shape = self._penalty / self._penalty.diagonal().max()
+        return np.linalg.inv(hessians + (noise / _ROUNDING_IN_A_STEP)[:, None, None] * shape)
 
     @cached_property
-    def _columns(self) -> FloatArray:
-        return np.ascontiguousarray(out_of_blocks(self._blocks, len(self._weights)).T)
-
-    @cached_property
-    def _first_residuals(self) -> FloatArray | None:
-        """The first fit's 1{y <= threshold} - L(x'theta), as thresholds by rows."""
-        if len(self._weights) * len(self._counts) > _STORED_RESIDUALS:
-            return None
-        signs = np.where(np.arange(len(self._weights)) < self._counts[:, None], 1.0, -1.0)
-        return signs * expit(-signs * (self._thetas @ self._columns))
+    def _single(self) -> FloatArray:
+        return self._blocks.astype(np.float32)
 
 
 @compiled

@@ -9,7 +9,7 @@ and is several times faster on the few that converge last.
 
 import numpy as np
 
-from qtreg._jit import compiled
+from qtreg._jit import compiled, inner
 from qtreg._progress import heartbeat
 from qtreg._typing import FloatArray, IntArray
 from qtreg.solvers.tiles import TILE, logistic
@@ -21,10 +21,14 @@ _PRODUCTS_IN_A_CALL = 2**29
 def logit_scores(
     blocks: FloatArray, weights: FloatArray, counts: IntArray, thetas: FloatArray
 ) -> FloatArray:
-    """Return the score at each row of ``thetas``. ``weights`` are laid out as blocks by rows."""
+    """Return the score at each row of ``thetas``. ``weights`` are laid out as blocks by rows.
+
+    Each tile is summed in the precision of ``blocks``, and the tiles' sums in double precision.
+    """
     total, width = thetas.shape
-    padded = np.zeros((total + total % 2, width + -width % 4))
+    padded = np.zeros((total + total % 2, width + -width % 4), blocks.dtype)
     padded[:total, :width] = thetas
+    counts = np.append(counts, counts[: total % 2])
     scores = np.zeros(padded.shape)
     step = max(_PRODUCTS_IN_A_CALL // (TILE * padded.size), 1)
     for start in range(0, len(blocks), step):
@@ -43,13 +47,14 @@ def _add_scores(
     scores: FloatArray,
 ) -> None:
     last = blocks.shape[1] - 1
-    first = np.empty(TILE)
-    second = np.empty(TILE)
+    first = np.empty(TILE, blocks.dtype)
+    second = np.empty(TILE, blocks.dtype)
+    zero = blocks.dtype.type(0)
     for block in range(len(blocks)):
         for a in range(0, len(counts), 2):
             b = a + 1
             for i in range(TILE):
-                first[i] = second[i] = 0.0
+                first[i] = second[i] = zero
             for j in range(0, last + 1, 4):
                 # Beyond the last column the coefficients are zero, and the scores are cut off.
                 j1, j2, j3 = min(j + 1, last), min(j + 2, last), min(j + 3, last)
@@ -60,14 +65,11 @@ def _add_scores(
                     x2, x3 = blocks[block, j2, i], blocks[block, j3, i]
                     first[i] += a0 * x0 + a1 * x1 + a2 * x2 + a3 * x3
                     second[i] += b0 * x0 + b1 * x1 + b2 * x2 + b3 * x3
-            below_first = counts[a] - block * TILE
-            below_second = counts[min(b, len(counts) - 1)] - block * TILE
-            for i in range(TILE):
-                first[i] = weights[block, i] * _residual(first[i], i < below_first)
-                second[i] = weights[block, i] * _residual(second[i], i < below_second)
+            _index_to_residual(first, weights[block], counts[a] - block * TILE)
+            _index_to_residual(second, weights[block], counts[b] - block * TILE)
             for j in range(0, last + 1, 4):
                 j1, j2, j3 = min(j + 1, last), min(j + 2, last), min(j + 3, last)
-                a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = 0.0
+                a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = zero
                 for i in range(TILE):
                     a0 += first[i] * blocks[block, j, i]
                     a1 += first[i] * blocks[block, j1, i]
@@ -82,8 +84,12 @@ def _add_scores(
                     scores[b, j + offset] += pair[1]
 
 
-@compiled
-def _residual(index: float, is_below: bool) -> float:
-    # The chance of the outcome that did not happen keeps its precision in both tails.
-    sign = 1.0 if is_below else -1.0
-    return sign * logistic(-sign * index)
+@inner
+def _index_to_residual(values: FloatArray, weights: FloatArray, below: int) -> None:
+    """Overwrite each index, given that the first rows lie ``below`` the threshold."""
+    end = np.int32(min(max(below, 0), TILE))
+    for i in range(TILE):
+        # The chance of the outcome that did not happen keeps its precision in both tails.
+        is_below = np.int32(i) < end
+        missed = weights[i] * logistic(-values[i] if is_below else values[i])
+        values[i] = missed if is_below else -missed

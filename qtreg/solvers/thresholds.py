@@ -18,10 +18,12 @@ import numpy as np
 
 from qtreg._jit import compiled
 from qtreg._progress import counted
+from qtreg._threads import thread_map
 from qtreg._typing import BoolArray, FloatArray, IntArray
 from qtreg.solvers.tiles import TILE, add_gram
 
 _MAX_PASSES = 400
+_NUMBERS_FOR_THREADS = 2**15
 # Coefficients are in orthonormal coordinates, so a step's length is its typical change of index.
 _FIRST_MAX_STEP = 3.0
 # Nothing checks the last step, and a longer one can wreck a fit that separates the rows.
@@ -224,17 +226,22 @@ def fit_thresholds(
     With ``warm`` each fit starts from its own row. Otherwise it starts from its neighbour's
     answer, walking from the middle outwards, since rows that separate stay so further out.
     """
-    total = len(counts)
+    converged = np.zeros(len(counts), dtype=np.bool_)
+    if not len(counts):
+        return converged
     middle = len(counts) // 2
-    converged = np.zeros(total, dtype=np.bool_)
-    for turn in counted(range(total), "threshold"):
-        place = middle + turn if middle + turn < total else total - 1 - turn
-        if turn and not warm:
-            neighbour = place - 1 if place > middle else place + 1
-            thetas[place] = thetas[neighbour]
-        converged[place] = _maximise(
-            blocks, weights, counts[place], probit or None, penalty, tolerance, thetas[place]
-        )
+
+    def walk(places: range) -> None:
+        for place in counted(places, "threshold"):
+            if place != middle and not warm:
+                thetas[place] = thetas[place - places.step]
+            converged[place] = _maximise(
+                blocks, weights, counts[place], probit or None, penalty, tolerance, thetas[place]
+            )
+
+    walk(range(middle, middle + 1))
+    halves = [range(middle + 1, len(counts)), range(middle - 1, -1, -1)]
+    thread_map(walk, halves, pays=blocks.size >= _NUMBERS_FOR_THREADS and len(counts) > 2)
     return converged
 
 

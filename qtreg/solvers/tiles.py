@@ -1,6 +1,7 @@
 """Rows in tiles, the layout in which binary fits are evaluated at many thresholds at once."""
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from qtreg._jit import compiled
 from qtreg._typing import FloatArray
@@ -11,11 +12,11 @@ _NUMBERS_IN_A_RUN = 2**17
 _LEAST_WIDTH = 32
 
 
-def in_blocks(matrix: FloatArray) -> FloatArray:
+def in_blocks(matrix: FloatArray, dtype: DTypeLike = np.float64) -> FloatArray:
     """Lay a design out as blocks by columns by rows, so that each block stays in the cache."""
     size, width = matrix.shape
     whole, rest = divmod(size, TILE)
-    blocks = np.zeros((whole + (rest > 0), width, TILE))
+    blocks = np.zeros((whole + (rest > 0), width, TILE), dtype)
     blocks[:whole] = matrix[: size - rest].reshape(whole, TILE, width).transpose(0, 2, 1)
     blocks[whole:, :, :rest] = matrix[size - rest :].T
     return blocks
@@ -36,21 +37,24 @@ def indices(thetas: FloatArray, blocks: FloatArray) -> FloatArray:
     """Return x'theta for each row of ``thetas``, as blocks by thresholds by rows."""
     size = len(blocks) * len(thetas) * TILE
     # Loops over these values take half as long again if their vectors straddle cache lines.
-    spare = np.empty(size + 8)
-    start = -spare.ctypes.data % 64 // 8
-    return np.matmul(thetas, blocks, out=spare[start : start + size].reshape(len(blocks), -1, TILE))
+    spare = np.empty(size + 16, blocks.dtype)
+    start = -spare.ctypes.data % 64 // spare.itemsize
+    out = spare[start : start + size].reshape(len(blocks), -1, TILE)
+    return np.matmul(thetas.astype(blocks.dtype), blocks, out=out)
 
 
 @compiled
 def logistic(index: float) -> float:
-    """Return 1 / (1 + exp(-index)) to within 1e-14, in a form that the compiler can vectorise.
+    """Return 1 / (1 + exp(-index)) in the index's precision, in a form that can be vectorised.
 
-    exp(r) is (even + odd) / (even - odd) by Padé's approximant of degree 5, at r = index / 16.
+    exp(r) is (even + odd) / (even - odd) by Padé's approximant of degree 5, at r = index / 16. The
+    error is below 1e-14 in double precision, and 1e-6 in single.
     """
-    r = min(max(index, -36.0), 36.0) * (1 / 16)
+    real = type(index)
+    r = min(max(index, real(-36)), real(36)) * real(1 / 16)
     square = r * r
-    even = 1.0 + square * (1 / 9 + square * (1 / 1008))
-    odd = r * (1 / 2 + square * (1 / 72 + square * (1 / 30240)))
+    even = real(1) + square * (real(1 / 9) + square * real(1 / 1008))
+    odd = r * (real(1 / 2) + square * (real(1 / 72) + square * real(1 / 30240)))
     above = even + odd
     below = even - odd
     for _ in range(4):

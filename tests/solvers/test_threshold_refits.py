@@ -7,7 +7,7 @@ import pytest
 from scipy.special import expit
 
 from qtreg.smoothers.distribution import DistributionRegression
-from qtreg.solvers.tiles import in_blocks, logistic, out_of_blocks
+from qtreg.solvers.tiles import logistic, out_of_blocks
 
 SIZE = 700
 
@@ -28,11 +28,8 @@ def test_the_logistic_function_is_exact_to_rounding():
     np.testing.assert_allclose([logistic(each) for each in index], expit(index), 0, 1e-14)
 
 
-@pytest.mark.parametrize("stored", [True, False])
-def test_a_tight_refit_is_the_fresh_fit(stored, monkeypatch):
+def test_a_tight_refit_is_the_fresh_fit(monkeypatch):
     monkeypatch.setattr("qtreg.smoothers.distribution._REFIT_TOLERANCE", 1e-14)
-    if not stored:
-        monkeypatch.setattr("qtreg.solvers.threshold_refits._STORED_RESIDUALS", 0)
     y, x = sample()
     x = x[:, :-1]
     thresholds = np.quantile(y, np.linspace(0.1, 0.9, 9))
@@ -66,5 +63,22 @@ def test_threads_share_a_fit_without_changing_any_refit():
 def test_log_odds_are_those_of_the_rearranged_distribution(count):
     y, x = sample()
     fit = DistributionRegression(y, x, np.ones(SIZE), np.linspace(-9, 9, count))
-    found = expit(out_of_blocks(fit.log_odds(in_blocks(x)), SIZE))
+    found = expit(out_of_blocks(fit.log_odds(fit.tiled(x)), SIZE))
     np.testing.assert_allclose(found, fit.cdf(x), atol=1e-12)
+
+
+def test_rounding_does_not_move_a_direction_that_the_rows_leave_open(monkeypatch):
+    rng = np.random.default_rng(0)
+    size = 20_000
+    x = np.column_stack([np.ones(size), rng.standard_normal((size, 4))])
+    # The dummy never varies among the fitted rows, so only the penalty places the others.
+    rows = rng.random(size) < 0.7
+    x = np.column_stack([x, ~rows])
+    y = x[:, 1] + rng.logistic(size=size)
+    fit = DistributionRegression(y, x, np.ones(size), np.quantile(y, [0.1, 0.5, 0.9]), rows=rows)
+    weights = rng.standard_exponential(size)
+    quick = fit.refit(weights).cdf(x)
+    monkeypatch.setattr("qtreg.smoothers.distribution._REFIT_TOLERANCE", 1e-14)
+    fit._warm_start = None
+    exact = fit.refit(weights).cdf(x)
+    assert np.abs(quick - exact).max() < 0.05 * np.abs(exact - fit.cdf(x)).max()

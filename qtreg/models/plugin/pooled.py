@@ -11,22 +11,22 @@ are common to all rows of a stratum, which assumes that selection acts alike on 
 """
 
 import copy
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from qtreg._threads import thread_map
 from qtreg._typing import BoolArray, FloatArray, IntArray
 from qtreg.design.rank import dependent_columns
 from qtreg.errors import IdentificationError
 from qtreg.models.plugin.closed_form import Observables, potential_cdfs
 from qtreg.models.plugin.first_steps import Specification, inverse_scores
 from qtreg.models.plugin.ranks import KNOTS, RANKS, add_shares_below, tally_ranks
-from qtreg.smoothers.base import PropensityScore
+from qtreg.smoothers.distribution import ConditionalDistribution
+from qtreg.smoothers.parametric import IndexScore
 from qtreg.smoothers.splines import Term, with_terms
-from qtreg.solvers.tiles import in_blocks
 
 
 class Strata(NamedTuple):
@@ -62,7 +62,7 @@ class PooledSteps:
         self,
         specification: Specification,
         on: BoolArray,
-        score: PropensityScore,
+        score: IndexScore,
         terms: Sequence[Term],
         strata: Strata | None,
     ) -> None:
@@ -76,10 +76,10 @@ class PooledSteps:
         self._terms = terms
         self._kept = [j for j in range(wide.shape[1]) if j not in redundant]
         weighted = replace(specification, x=wide[:, self._kept], weights=weights)
-        self.observed = thread_map(weighted.fit_cell, [specification.treated == d for d in (0, 1)])
-        self._blocks = in_blocks(weighted.x)
+        self.observed = [weighted.fit_cell(specification.treated == d) for d in (0, 1)]
         self._stratum_of = self.strata.of(specification.x)
-        self._distort(specification.weights, weights)
+        self._distort(specification.weights, weights, (o.tiled(weighted.x) for o in self.observed))
+        self._tiled = [observed.tiled(weighted.x, for_refits=True) for observed in self.observed]
 
     def potential(self, x: FloatArray) -> Iterator[tuple[slice, list[FloatArray]]]:
         """Yield both potential distributions at the rows of ``x``, block by block."""
@@ -95,10 +95,11 @@ class PooledSteps:
 
     def refit(self, weights: FloatArray) -> Self:
         """Return the steps under other weights, with the same strata."""
-        balancing = weights * inverse_scores(self.score.refit(weights).fitted, self.on)
+        score = self._score_fit.refit(weights).cdf(self.score.index_model()[0])[:, 0]
+        balancing = weights * inverse_scores(score, self.on)
         other = copy.copy(self)
         other.observed = [observed.refit(balancing) for observed in self.observed]
-        other._distort(weights, balancing)
+        other._distort(weights, balancing, self._tiled)
         return other
 
     @property
@@ -118,18 +119,29 @@ class PooledSteps:
         """Return the columns of the fits of H_d at some controls."""
         return with_terms(x, self._terms)[:, self._kept] if self._terms else x
 
-    def _distort(self, weights: FloatArray, balancing: FloatArray) -> None:
-        """Estimate G under the ``balancing`` weights, and average G(H) under ``weights``."""
+    @cached_property
+    def _score_fit(self) -> ConditionalDistribution:
+        """The score's logit as a distribution regression, whose refits are several times faster."""
+        columns = self.score.index_model()[0]
+        return replace(self.specification, x=columns, link="logit").fit_probability(self.on, None)
+
+    def _distort(
+        self, weights: FloatArray, balancing: FloatArray, tiled: Iterable[FloatArray]
+    ) -> None:
+        """Estimate G under the ``balancing`` weights, and average G(H) under ``weights``.
+
+        ``tiled`` holds all the rows, as each arm's H reads them.
+        """
         specification = self.specification
         self.balancing = balancing
         count = len(self.strata.cuts) + 1
         cell_of = self.on * count + self._stratum_of
         masses = np.zeros((2, 2 * count, len(RANKS)))
         knot_weights = []
-        for d, observed in enumerate(self.observed):
+        for d, (observed, blocks) in enumerate(zip(self.observed, tiled, strict=True)):
             rows = specification.treated == d
             gaps = np.where(rows, specification.bin_index, -1)
-            tally = tally_ranks(observed, self._blocks, weights, self._stratum_of, count, gaps)
+            tally = tally_ranks(observed, blocks, weights, self._stratum_of, count, gaps)
             own_ranks = tally.own_ranks[rows]
             add_shares_below(own_ranks, balancing[rows], cell_of[rows], RANKS, masses[d])
             knot_weights.append(tally.knot_weights)

@@ -75,18 +75,20 @@ def _add_rows(
 
     ``log_odds`` is overwritten with the ranks.
     """
+    real = log_odds.dtype.type
     spans = np.empty(TILE, dtype=np.uint32)
+    offsets = np.empty(TILE, dtype=np.int32)
     for block in range(len(log_odds)):
         start = block * TILE
         here = weights[start : start + TILE]
-        stratum = strata[start : start + TILE]
+        for i in range(len(here)):
+            offsets[i] = strata[start + i] * (_SPACINGS + 2)
         for place in range(log_odds.shape[1]):
             values = log_odds[block, place]
             for i in range(len(here)):
                 index = values[i]
-                position = (index + _REACH) * (_SPACINGS / (2 * _REACH)) + 1
-                span = np.int32(min(max(position, 0.0), _SPACINGS + 1.0))
-                spans[i] = span + stratum[i] * (_SPACINGS + 2)
+                position = (index + real(_REACH)) * real(_SPACINGS / (2 * _REACH)) + real(1)
+                spans[i] = np.int32(min(max(position, real(0)), real(_SPACINGS + 1))) + offsets[i]
                 values[i] = logistic(index)
             totals = sums[place]
             for i in range(len(here)):

@@ -25,7 +25,6 @@ from qtreg.models.plugin.ranks import KNOTS, RANKS, tally_ranks
 from qtreg.smoothers.base import by_rows
 from qtreg.smoothers.distribution import ConditionalDistribution, DistributionRegression
 from qtreg.smoothers.distribution_gradient import CoefficientGradient
-from qtreg.solvers.tiles import in_blocks
 
 
 def rowwise_influence(
@@ -98,11 +97,11 @@ def _in_distortions(
     loadings: FloatArray,
 ) -> list[FloatArray]:
     """Return the derivatives in each G_d, as strata by ranks by targets."""
-    blocks = in_blocks(regressors)
     count = len(steps.strata.cuts) + 1
     no_gaps = np.full(len(regressors), -1)
     derivatives = []
     for observed, loading in zip(steps.observed, loadings, strict=True):
+        blocks = observed.tiled(regressors)
         tally = tally_ranks(observed, blocks, frequencies, strata, count, no_gaps)
         derivatives.append(tally.knot_weights.transpose(0, 2, 1) @ loading)
     return derivatives

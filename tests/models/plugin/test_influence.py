@@ -46,6 +46,7 @@ def assert_is_the_derivative(estimate):
 def unsmoothed(monkeypatch):
     monkeypatch.setattr("qtreg.models.plugin.influence._WINDOW", 1e-6)
     monkeypatch.setattr("qtreg.smoothers.distribution._REFIT_TOLERANCE", 1e-20)
+    monkeypatch.setattr("qtreg.smoothers.distribution._REFIT_PRECISION", np.float64)
 
 
 @pytest.mark.filterwarnings("ignore::qtreg.QtregWarning")

@@ -167,3 +167,15 @@ def test_a_mean_that_rests_on_the_grid_s_outer_gaps_says_so():
         for grid, said in ((listed, heavy), (100, False)):
             notes = model.fit(grid=grid, cov_kwds={"reps": 2}).functional("mean").notes
             assert any("can move with grid" in note for note in notes) is said
+
+
+@pytest.mark.filterwarnings("ignore::qtreg.QtregWarning")
+def test_single_precision_in_the_draws_changes_no_standard_error(monkeypatch):
+    frame = qtreg.datasets.load("401k").iloc[::4].assign(born=lambda rows: 1991 - rows["age"])
+    model = qtreg.PlugInIVQR.from_formula("nettfa ~ p401k | e401k | inc + born", frame)
+    options = {"method": "pooled", "cov_kwds": {"reps": 20}}
+    single = model.fit([0.1, 0.5, 0.9], **options)
+    monkeypatch.setattr("qtreg.smoothers.distribution._REFIT_PRECISION", np.float64)
+    double = model.fit([0.1, 0.5, 0.9], **options)
+    pd.testing.assert_frame_equal(single.params, double.params, check_exact=True)
+    pd.testing.assert_frame_equal(single.bse, double.bse, rtol=1e-4)
