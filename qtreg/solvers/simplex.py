@@ -42,7 +42,14 @@ def move_rates(columns: FloatArray, direction: FloatArray, rates: FloatArray) ->
     """Fill in how fast each row's fitted value moves along a direction."""
     for i in range(len(rates)):
         rates[i] = 0.0
-    for k in range(len(direction)):
+    width = len(direction)
+    # Four columns at a time share the loads and stores of the rates.
+    for k in range(0, width - 3, 4):
+        a, b, c, d = direction[k], direction[k + 1], direction[k + 2], direction[k + 3]
+        for i in range(len(rates)):
+            pair = a * columns[k, i] + b * columns[k + 1, i]
+            rates[i] += pair + c * columns[k + 2, i] + d * columns[k + 3, i]
+    for k in range(width - width % 4, width):
         coef = direction[k]
         for i in range(len(rates)):
             rates[i] += coef * columns[k, i]

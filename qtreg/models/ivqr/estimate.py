@@ -115,7 +115,7 @@ class InstrumentedEstimate(LinearEstimate):
     def tail_strength(self, column: int) -> float:
         """Return the first stage's least F statistic among the rows beyond one quantile's fit."""
         y = self.design.y
-        fitted = self.design.matrix.multiply(self.coefs[:, column])
+        fitted = self.moments[column].regressors.multiply(self.coefs[:, column])
         beyond = y > fitted if self.quantiles[column] > 0.5 else y < fitted
         return self.instruments.stage.strength_among(np.flatnonzero(beyond))
 
@@ -144,7 +144,7 @@ class InstrumentedEstimate(LinearEstimate):
     def _scores(self, columns: BoolArray) -> Iterator[FloatArray]:
         """Yield q - 1{y < R'b} at some of the quantiles."""
         for params, q in zip(self.coefs.T[columns], self.quantiles[columns], strict=True):
-            yield q - (self.design.y < self.design.matrix.multiply(params))
+            yield q - (self.design.y < self.moments[0].regressors.multiply(params))
 
     def _reproject(self, problem: InverseProblem, weights: FloatArray) -> InverseProblem:
         """Return the problem under other weights, with its first stage estimated again."""

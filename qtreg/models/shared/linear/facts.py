@@ -5,7 +5,6 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from qtreg._rows import row_blocks
 from qtreg._typing import FloatArray
 from qtreg.design.design import Design
 from qtreg.inference.clusters import Clusters
@@ -52,10 +51,13 @@ def limit_sums(
     instruments = instruments if variation is None else np.hstack([instruments, variation])
     instruments *= design.weights[:, None]
     side = 1 if upper else -1
-    totals = np.zeros((params.shape[1], instruments.shape[1]))
-    for rows in row_blocks(design.nobs):
-        beyond = side * (design.matrix.multiply(params, rows).T - value) >= -1e-9 * span
-        totals += beyond @ instruments[rows]
+    matrix = design.matrix
+
+    def beyond(rows: slice) -> FloatArray:
+        fitted = matrix.multiply(params, rows).T
+        return (side * (fitted - value) >= -1e-9 * span) @ instruments[rows]
+
+    totals = matrix.explicit.sum_blocks(beyond, (params.shape[1], instruments.shape[1]))
     return totals, np.einsum("ik,ik->k", instruments, instruments), float(design.weights.sum())
 
 
