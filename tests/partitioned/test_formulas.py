@@ -1,7 +1,5 @@
 """Formulas learn from all partitions what they would learn in memory, or say why they cannot."""
 
-import itertools
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -116,7 +114,7 @@ def test_bad_data(data, change, message):
 
 
 def test_data_that_change_between_passes_are_an_error(data):
-    reads = itertools.count()
+    reads = iter(range(len(data)))
     frame = split(data).map_partitions(lambda part: part.iloc[next(reads) :], meta=data.iloc[:0])
     with pytest.raises(qtreg.DataError, match="must not change"):
         qtreg.QuantReg.from_formula("y ~ x", frame)
