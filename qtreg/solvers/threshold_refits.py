@@ -5,8 +5,9 @@ the first fit with that fit's Hessian, and corrects it by the two-loop recursion
 thresholds step together, so that they share each pass over the rows. A threshold that is slow to
 converge is left to Newton's method.
 
-The rows are read in single precision, which is twice as fast. Its rounding is far below the
-tolerance at which a draw stops.
+Most thresholds read the rows in single precision, which is twice as fast. Its rounding is far below
+the tolerance at which a draw stops, unless the likelihood is nearly flat in some direction: the
+rows are separated, or an outlier sets a column's scale. Such thresholds keep double precision.
 """
 
 import math
@@ -16,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qtreg._jit import compiled, inlined
-from qtreg._typing import FloatArray, IntArray
+from qtreg._typing import BoolArray, FloatArray, IntArray
 from qtreg.solvers.threshold_scores import logit_scores
 from qtreg.solvers.thresholds import LONGEST_LAST_STEP, hessians_at
 from qtreg.solvers.tiles import TILE
@@ -25,7 +26,7 @@ _MAX_PASSES = 40
 # Beside the length of the coefficients, which is the typical size of the index.
 _MAX_STEP = 0.5
 _LEAST_KEPT = 0.1
-# About how far rounding may move the coefficients.
+# How far the rounding of single precision may move the coefficients.
 _ROUNDING_IN_A_STEP = 1e-3
 _MOVING, _CONVERGED, _ABANDONED = 0, 1, 2
 
@@ -67,8 +68,10 @@ class WarmStart:
     ) -> IntArray:
         """Refit some ``places`` into those rows of ``out``, and return the ones left unfinished."""
         total, width = self._thetas.shape
-        padded = np.zeros((len(self._blocks), TILE), np.float32)
+        padded = np.zeros((len(self._blocks), TILE))
         padded.ravel()[: len(weights)] = weights
+        double = self._blocks, padded
+        single = self._single, padded.astype(np.float32)
         wanted = np.isin(self._places, places)
         path = _Path(
             thetas=self._thetas.copy(),
@@ -82,9 +85,13 @@ class WarmStart:
             if not len(moving):
                 break
             thetas = path.thetas[moving]
-            scores = logit_scores(self._single, padded, self._counts[moving], thetas)
-            penalised = scores - thetas @ self._penalty
-            moving = moving[: _step(moving, penalised, self._inverses, tolerance, path)]
+            scores = -thetas @ self._penalty
+            is_flat = self._is_flat[moving]
+            for some, (blocks, tiled_weights) in ((is_flat, double), (~is_flat, single)):
+                if some.any():
+                    counts = self._counts[moving[some]]
+                    scores[some] += logit_scores(blocks, tiled_weights, counts, thetas[some])
+            moving = moving[: _step(moving, scores, self._inverses, tolerance, path)]
         # Newton's method takes over from the last point that a score has confirmed.
         path.thetas[moving] -= path.steps[moving, path.turns[moving] - 1]
         out[self._places[moving]] = path.thetas[moving]
@@ -93,14 +100,21 @@ class WarmStart:
         return np.setdiff1d(places, self._places[converged], assume_unique=True)
 
     @cached_property
-    def _inverses(self) -> FloatArray:
-        hessians = hessians_at(
+    def _hessians(self) -> FloatArray:
+        return hessians_at(
             self._blocks, self._weights, self._counts, False, self._penalty, self._thetas
         )
-        # Along a direction that no row determines, rounding in the scores would set the step.
-        noise = np.finfo(np.float32).eps * np.sqrt(np.trace(hessians, axis1=1, axis2=2))
-        shape = self._penalty / self._penalty.diagonal().max()
-        return np.linalg.inv(hessians + (noise / _ROUNDING_IN_A_STEP)[:, None, None] * shape)
+
+    @cached_property
+    def _inverses(self) -> FloatArray:
+        return np.linalg.inv(self._hessians)
+
+    @cached_property
+    def _is_flat(self) -> BoolArray:
+        """Whether each fit is too flat, in some direction, to bear a score's rounding."""
+        curvatures = np.linalg.eigvalsh(self._hessians)
+        rounding = np.finfo(np.float32).eps * np.sqrt(curvatures.sum(axis=1))
+        return rounding > _ROUNDING_IN_A_STEP * curvatures[:, 0]
 
     @cached_property
     def _single(self) -> FloatArray:

@@ -67,14 +67,18 @@ def test_log_odds_are_those_of_the_rearranged_distribution(count):
     np.testing.assert_allclose(found, fit.cdf(x), atol=1e-12)
 
 
-def test_rounding_does_not_move_a_direction_that_the_rows_leave_open(monkeypatch):
+@pytest.mark.parametrize("flaw", ["open direction", "outlier"])
+def test_a_quick_refit_is_near_the_exact_one_where_the_likelihood_is_flat(flaw, monkeypatch):
     rng = np.random.default_rng(0)
     size = 20_000
     x = np.column_stack([np.ones(size), rng.standard_normal((size, 4))])
-    # The dummy never varies among the fitted rows, so only the penalty places the others.
-    rows = rng.random(size) < 0.7
-    x = np.column_stack([x, ~rows])
     y = x[:, 1] + rng.logistic(size=size)
+    rows = rng.random(size) < 0.7
+    if flaw == "outlier":
+        x[y.argmax(), 1] = 999_999
+    else:
+        # The dummy never varies among the fitted rows, so only the penalty places the others.
+        x = np.column_stack([x, ~rows])
     fit = DistributionRegression(y, x, np.ones(size), np.quantile(y, [0.1, 0.5, 0.9]), rows=rows)
     weights = rng.standard_exponential(size)
     quick = fit.refit(weights).cdf(x)
