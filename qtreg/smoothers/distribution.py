@@ -14,6 +14,7 @@ import numpy as np
 from scipy.linalg import lapack
 from scipy.special import logit, ndtr
 
+from qtreg._jit import compiled
 from qtreg._options import check_integer, check_numbers
 from qtreg._rows import row_blocks
 from qtreg._typing import BoolArray, FloatArray, IntArray
@@ -23,7 +24,7 @@ from qtreg.solvers.binary import likelihood_terms
 from qtreg.solvers.orthonormal import triangular_factor
 from qtreg.solvers.threshold_refits import WarmStart
 from qtreg.solvers.thresholds import fit_thresholds, hessians_at
-from qtreg.solvers.tiles import in_blocks, indices, out_of_blocks
+from qtreg.solvers.tiles import in_blocks, indices, logistic, out_of_blocks
 
 LINKS = ("logit", "probit", "linear")
 MAX_THRESHOLDS = 10_000
@@ -196,16 +197,13 @@ class DistributionRegression(ConditionalDistribution):
         first = self._fitted[0]
         if first == len(self.thresholds):
             return np.zeros((len(x), first))
-        values = self.index(x)
+        values = np.ascontiguousarray(self.index(x))
         values.sort(axis=1)
         if self.link == "linear":
             return np.clip(values, 0.0, 1.0, out=values)
         if self.link == "probit":
             return ndtr(values, out=values)
-        # NumPy's exp is vectorised, which makes this several times faster than SciPy's expit.
-        np.exp(np.clip(values, -700.0, 40.0, out=values), out=values)
-        values /= 1.0 + values
-        values[:, :first] = 0.0
+        _to_probabilities(values.reshape(-1))
         return values
 
     def tiled(self, x: FloatArray, for_refits: bool = False) -> FloatArray:
@@ -297,3 +295,12 @@ class DistributionRegression(ConditionalDistribution):
         self._thetas[mixed] = thetas
         if not warm and self.link == "logit" and len(mixed) * penalty.size <= _STORED_HESSIANS:
             self._warm_start = WarmStart(self._blocks, weights, counts, penalty, thetas, mixed)
+
+
+@compiled
+def _to_probabilities(values: FloatArray) -> None:
+    """Apply the logistic function in place. Infinite log odds give exactly 0 and 1."""
+    for i in range(len(values)):
+        index = values[i]
+        probability = logistic(index)
+        values[i] = 0.0 if index == -np.inf else 1.0 if index == np.inf else probability
