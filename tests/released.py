@@ -14,7 +14,14 @@ from pathlib import Path
 import qtreg
 from tests.results.saved.write import KINDS, model, simulate
 
-MODULES = {"qtreg": qtreg, "qtreg.datasets": qtreg.datasets, "qtreg.smoothers": qtreg.smoothers}
+MODULES = {
+    "qtreg": qtreg,
+    "qtreg.datasets": qtreg.datasets,
+    "qtreg.formula.api": qtreg.formula.api,
+    "qtreg.smoothers": qtreg.smoothers,
+}
+# The API page promises these as indexing, iteration and the operator ``in``.
+OPERATORS = {"__getitem__", "__iter__", "__contains__"}
 MODELS = [name for name in qtreg.__all__ if hasattr(getattr(qtreg, name), "from_formula")]
 
 
@@ -40,6 +47,9 @@ def public_objects():
         "comparison": qtreg.compare(ivqr),
         "roles": ivqr.model.roles,
         "rates region": results["misclassified"].rates_region,
+        "F test": ivqr.f_test("d = 0"),
+        "prediction": ivqr[0.5].get_prediction(data.iloc[:2]),
+        "placebo": ivqr.placebo(reps=10),
     }
 
 
@@ -68,7 +78,7 @@ def main():
         json.dumps([label, name, describe(owner, name)])
         for label, owner in public_objects().items()
         for name in getattr(owner, "__all__", None) or dir(owner)
-        if name in listed
+        if name in listed | OPERATORS
     ]
     sys.stdout.write("\n".join(lines) + "\n")
 

@@ -15,9 +15,10 @@ from statsmodels.iolib.summary2 import summary_col
 import qtreg
 from qtreg.results.base import BaseResults
 from qtreg.results.storage.archive import VERSION
+from tests.results.saved.features import numbers_and_words
 from tests.results.saved.write import FOLDER, KINDS, answers, model, simulate
 
-# Kinds that were added to the format after its release.
+# Kinds that release 0.2 added to the format.
 LATER_KINDS = ("location-scale", "percentage")
 POINT_ESTIMATES = [name for name in KINDS if name not in ("misclassified", "quantreg-point")]
 
@@ -53,6 +54,29 @@ def test_version_1_files_and_their_answers_are_as_released():
         if not path.name.startswith(LATER_KINDS):
             digest.update(path.read_bytes().strip())
     assert digest.hexdigest() == "3418bad8241e50fe44115bea4c8dd9139e56e96ba37d76f152ac91dde7534d05"
+
+
+@pytest.mark.parametrize(
+    "path", sorted(FOLDER.glob("*/*.qtreg")), ids=lambda path: f"{path.parent.name}-{path.stem}"
+)
+@pytest.mark.filterwarnings("ignore::qtreg.ConvergenceWarning")
+def test_files_with_each_released_feature_open_whole(path, tmp_path):
+    expected, results = json.loads(path.with_suffix(".json").read_text()), qtreg.load(path)
+    for copy in (results, reloaded(results, tmp_path)):
+        numbers, words = numbers_and_words(copy)
+        assert copy._kind == expected["class"]
+        for question, answer in expected["answers"].items():
+            assert_allclose(numbers[question], answer, rtol=1e-8, atol=1e-14, err_msg=question)
+        assert {question: words[question] for question in expected["words"]} == expected["words"]
+
+
+def test_files_of_release_0_2_and_their_answers_are_as_released():
+    paths = [*(FOLDER / "0.2.0").iterdir()]
+    paths += [path for kind in LATER_KINDS for path in FOLDER.glob(f"{kind}-v1.*")]
+    digest = hashlib.sha256()
+    for path in sorted(paths, key=lambda path: path.name):
+        digest.update(path.read_bytes().strip())
+    assert digest.hexdigest() == "5b71c2a0cc829f9be3159f5431a42d58e69a9bbc305c9da7b5fedc6bdaf9a071"
 
 
 def test_every_kind_has_a_file_in_the_present_format():
