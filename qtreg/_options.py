@@ -3,6 +3,7 @@
 import difflib
 import functools
 import inspect
+import itertools
 from collections.abc import Callable, Iterable, Sequence
 from numbers import Integral, Real
 from typing import Any, ParamSpec, TypeVar
@@ -45,9 +46,11 @@ _OTHER_WEIGHTS = {
         "weights= takes sampling weights, with errors that do not take them for precisions.",
     ),
 }
-# Beyond these, a run would take years or fill the memory before it began.
+# Beyond these, a run would take days, or fill the memory before it began.
 MOST_REPS = 10**7
 MOST_POINTS = 10**4
+MOST_GRID_POINTS = 500**2
+MOST_DEGREE = 100
 
 
 def suggest(name: object, valid: Iterable[object]) -> str:
@@ -150,23 +153,29 @@ def check_alpha(value: Any, name: str = "alpha") -> float:
     return float(value)
 
 
-def check_numbers(name: str, value: Any) -> FloatArray:
-    """Return a copy of ``value`` as an array of finite numbers, of any shape but empty."""
+def check_numbers(name: str, value: Any, most: int | None = None) -> FloatArray:
+    """Return a copy of ``value`` as an array of finite numbers, with 1 to ``most`` entries."""
     try:
         if isinstance(value, str):
             raise TypeError(value)
         lazy = isinstance(value, Iterable) and not hasattr(value, "shape")
-        numbers = np.array(list(value) if lazy else value, dtype=float)
+        # A range or a generator is read only as far as is needed to refuse it.
+        entries = list(itertools.islice(value, most and most + 1)) if lazy else value
+        numbers = np.array(entries, dtype=float)
     except (TypeError, ValueError):
         raise OptionError(f"{name} must be a number or a list of numbers, not {value!r}.") from None
+    if most is not None and numbers.ndim and len(numbers) > most:
+        raise OptionError(
+            f"{name} has too many values. Use at most {most:,}; a few hundred trace a curve."
+        )
     if numbers.size == 0 or not np.isfinite(numbers).all():
         raise OptionError(f"{name} must hold one or more finite numbers, not {value!r}.")
     return numbers
 
 
-def check_quantiles(q: Any) -> tuple[FloatArray, bool]:
+def check_quantiles(q: Any, most: int | None = MOST_POINTS) -> tuple[FloatArray, bool]:
     """Return the quantiles as a vector, and whether ``q`` was a single number."""
-    given = check_numbers("q", q)
+    given = check_numbers("q", q, most)
     if given.ndim > 1:
         raise OptionError("q must be a number or a flat list of numbers.")
     quantiles = np.atleast_1d(given)

@@ -15,7 +15,7 @@ from scipy.linalg import lapack
 from scipy.special import logit, ndtr
 
 from qtreg._jit import compiled
-from qtreg._options import check_integer, check_numbers
+from qtreg._options import MOST_GRID_POINTS, check_integer, check_numbers
 from qtreg._rows import row_blocks
 from qtreg._typing import BoolArray, FloatArray, IntArray
 from qtreg.errors import ConvergenceError, OptionError
@@ -53,7 +53,7 @@ def choose_thresholds(
     With ``tails``, a counted grid gains thresholds where its gaps are wide enough to move a mean.
     """
     counted = isinstance(grid, Integral) or np.isscalar(grid)
-    given = None if counted else check_numbers("grid", grid).ravel()
+    given = None if counted else check_numbers("grid", grid, MOST_GRID_POINTS).ravel()
     count = check_integer("grid", grid, 2) if given is None else len(given)
     if count > MAX_THRESHOLDS:
         raise OptionError(f"grid has {count:,} thresholds. Use at most {MAX_THRESHOLDS:,}.")

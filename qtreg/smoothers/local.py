@@ -10,6 +10,7 @@ import numpy as np
 from scipy import special
 
 from qtreg._options import (
+    MOST_DEGREE,
     check_choice,
     check_flag,
     check_integer,
@@ -46,7 +47,7 @@ class LocalSmoother(Smoother):
     min_neighbors: int = 10
 
     def __post_init__(self) -> None:
-        check_integer("degree", self.degree, 1)
+        check_integer("degree", self.degree, 1, MOST_DEGREE)
         check_integer("min_neighbors", self.min_neighbors, 1)
         check_choice("kernel", self.kernel, KERNELS)
         if self.leave_one_out is not None:

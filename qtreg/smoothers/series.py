@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qtreg._options import check_flag, check_integer
+from qtreg._options import MOST_DEGREE, check_flag, check_integer
 from qtreg._typing import FloatArray
 from qtreg._weighted import effective_count
 from qtreg.errors import OptionError
@@ -60,7 +60,7 @@ class SeriesLogit(Smoother):
 
     def __post_init__(self) -> None:
         if self.degree is not None:
-            check_integer("degree", self.degree, 1)
+            check_integer("degree", self.degree, 1, MOST_DEGREE)
         if self.interactions is not None:
             check_flag("interactions", self.interactions)
 

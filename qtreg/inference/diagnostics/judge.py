@@ -225,8 +225,9 @@ class Judge:
                 f"{side}, {fact.value:.6g}, which the fitted quantile reaches for up to "
                 f"{fact.reached[biased].max():.0%} of rows{_at(fact.quantiles[biased])}. The model "
                 "takes such censored outcomes at face value, so estimates there are biased and "
-                f"intervals miss. Fit QuantReg or IVQR with censoring=({limits}), or {cure}. With "
-                "a binary treatment and instrument, LocalQTE's quantiles inside the limit are "
+                f"intervals miss. Fit QuantReg or IVQR with censoring=({limits}), or {cure}. Keep "
+                "any limit at the other end, and give a column if the limit varies by row. With a "
+                "binary treatment and instrument, LocalQTE's quantiles inside the limit are "
                 "unaffected."
             )
             yield Note(text, InferenceWarning)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtri
 
-from qtreg._options import check_numbers
+from qtreg._options import MOST_GRID_POINTS, check_numbers
 from qtreg._typing import FloatArray
 from qtreg.design.design import Design
 from qtreg.errors import OptionError
@@ -21,7 +21,7 @@ from qtreg.models.ivqr.problem import InverseProblem, inverse_problem, wald
 
 def check_grid(grid: Any, terms: int) -> FloatArray:
     """Return the distinct trial effects, sorted, as points by endogenous terms."""
-    points = check_numbers("grid", grid)
+    points = check_numbers("grid", grid, MOST_GRID_POINTS)
     if points.ndim == 1 and terms == 1:
         points = points[:, None]
     if points.shape[1:] != (terms,):

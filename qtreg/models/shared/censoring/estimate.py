@@ -64,7 +64,11 @@ class CensoredEstimate(LinearFit):
         is_idle = keeps_all and not any(limits.shares(design))
         # Limits that never bind leave the plain fit, whose sandwich all quantiles share.
         self._plain = estimator(quantiles, design, clusters) if is_idle else None
-        self.notes = (*self._selection_notes(found), *dict.fromkeys(self.notes))
+        self.notes = (
+            *self._selection_notes(found),
+            *self._limit_notes(),
+            *dict.fromkeys(self.notes),
+        )
 
     def refit(self, weights: FloatArray) -> FloatArray:
         """Refit each quantile on its own rows."""
@@ -132,6 +136,14 @@ class CensoredEstimate(LinearFit):
             for column, part in self.parts.items()
         }
         return _KeptInfluence(pieces, (self.design.nobs, len(self.terms), count))
+
+    def _limit_notes(self) -> Iterator[Note]:
+        for side in self._limits.sides(self.design):
+            yield from side.pile_notes()
+            for column, part in self.parts.items():
+                if note := side.excess_note(part.kept, self.quantiles[column]):
+                    yield note
+                    break
 
     def _selection_notes(self, found: list[Selection]) -> Iterator[Note]:
         size = self.design.nobs

@@ -6,14 +6,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from qtreg._options import count_of
 from qtreg._typing import FloatArray, IntArray
 from qtreg.design.cleaning import as_numbers, clean
 from qtreg.design.design import Design
-from qtreg.errors import DataError, OptionError
-
-# A limit and an outcome that were stored in single precision agree no better than this.
-_ROUNDING = 2e-7
+from qtreg.errors import OptionError
+from qtreg.models.shared.censoring.contradictions import ROUNDING, Side
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,10 +20,11 @@ class Limits:
     low: FloatArray
     high: FloatArray
     rows: IntArray
+    written: tuple[str, str]
 
     @classmethod
     def read(cls, design: Design, censoring: Any) -> Self:
-        """Check the option, and that no outcome lies beyond its limit."""
+        """Check the option, and that the outcomes do not contradict it."""
         if not isinstance(censoring, list | tuple) or len(censoring) != 2:
             raise OptionError(
                 "censoring must be a pair (low, high) of numbers, column names or None, such as "
@@ -34,28 +32,29 @@ class Limits:
             )
         low = _read_limit(design, censoring[0], "lower", -np.inf)
         high = _read_limit(design, censoring[1], "upper", np.inf)
-        if not (low < high).all():
+        written = _as_written(censoring[0]), _as_written(censoring[1])
+        if (low >= high).any():
             raise OptionError("In censoring=(low, high), low must lie below high in every row.")
-        y = design.y
-        slack = _ROUNDING * np.abs(y)
-        for side, beyond in (("below", y < low - slack), ("above", y > high + slack)):
-            if beyond.any():
-                raise DataError(
-                    f"{design.outcome!r} lies {side} its censoring limit in "
-                    f"{count_of(int(beyond.sum()), 'row')}, as with {y[beyond][0]:.8g}. Give the "
-                    "limit on the scale of the outcome as the formula has it. If the data hold "
-                    "imputed values beyond it, clip them to the limit."
-                )
-        # A limit takes the outcome's own rounding, so that the two compare as equal.
-        low, high = (np.where(np.abs(y - limit) <= slack, y, limit) for limit in (low, high))
-        return cls(low, high, design.rows)
+        low, high = (_rounded_as(design.y, limit) for limit in (low, high))
+        limits = cls(low, high, design.rows, written)
+        for side in limits.sides(design):
+            side.refuse_missing()
+            side.refuse_outcomes_beyond()
+            side.refuse_limit_from_outcome()
+        return limits
+
+    def sides(self, design: Design) -> list[Side]:
+        """Return each limit that was given, beside the outcomes of the same rows."""
+        floor = Side(design.outcome, 1, design.y, self.low, self.written[1])
+        ceiling = Side(design.outcome, -1, -design.y, -self.high, self.written[0])
+        return [side for side in (floor, ceiling) if (side.floor != -np.inf).any()]
 
     def at(self, design: Design) -> Self:
         """Return the limits of a design that has all of these rows, or some."""
         if design.nobs == len(self.rows):
             return self
         places = np.searchsorted(self.rows, design.rows)
-        return type(self)(self.low[places], self.high[places], design.rows)
+        return type(self)(self.low[places], self.high[places], design.rows, self.written)
 
     def shares(self, design: Design) -> tuple[float, float]:
         """Return the weighted shares of the outcomes at the floor and at the ceiling."""
@@ -76,13 +75,17 @@ class Limits:
 
 def _read_limit(design: Design, given: Any, side: str, none: float) -> FloatArray:
     if given is None or (isinstance(given, Real) and not isinstance(given, bool)):
-        values = np.full(design.nobs, none if given is None else float(given))
-    else:
-        name = given if isinstance(given, str) else f"the {side} limit"
-        values = as_numbers(clean(design.column(given, "censoring"), name, []), name, [])
-    if missing := int(np.isnan(values).sum()):
-        raise DataError(
-            f"The {side} censoring limit is missing in {count_of(missing, 'row')}. It must be "
-            f"known for censored and uncensored rows alike; write {none} where there is none."
-        )
-    return values
+        return np.full(design.nobs, none if given is None else float(given))
+    name = given if isinstance(given, str) else f"the {side} limit"
+    return as_numbers(clean(design.column(given, "censoring"), name, []), name, [])
+
+
+def _rounded_as(y: FloatArray, limit: FloatArray) -> FloatArray:
+    """Give a limit the outcome's own rounding, so that the two compare as equal."""
+    return np.where(np.abs(y - limit) <= ROUNDING * np.abs(y), y, limit)
+
+
+def _as_written(given: Any) -> str:
+    if isinstance(given, str):
+        return repr(given)
+    return str(given) if given is None or isinstance(given, Real) else "..."

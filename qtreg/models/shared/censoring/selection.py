@@ -58,8 +58,9 @@ class Selector:
         if below + above >= 1 - _LEAST_SHARE:
             raise DataError(
                 f"{below + above:.1%} of {design.outcome!r} lies at the censoring limits, which "
-                "leaves too little to fit a quantile to. Check the limits, or model the chance of "
-                "being at one."
+                "leaves too little to fit a quantile to. Give each row the limit that would have "
+                "applied to it, never its own outcome. If the limits are right, model the chance "
+                "of being at one."
             )
         self._safest = (1 + below - above) / 2
         start = estimator(np.array([self._safest]), design, clusters)

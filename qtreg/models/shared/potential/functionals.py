@@ -8,7 +8,7 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
-from qtreg._options import check_choice, check_numbers, check_quantiles
+from qtreg._options import MOST_GRID_POINTS, check_choice, check_numbers, check_quantiles
 from qtreg._typing import FloatArray
 from qtreg.errors import OptionError
 from qtreg.models.shared.potential.distribution import Distribution
@@ -135,7 +135,7 @@ def _spanning(pair: tuple[Distribution, Distribution]) -> FloatArray:
 
 
 def _check_points(at: Any) -> FloatArray:
-    points = np.atleast_1d(check_numbers("at", at))
+    points = np.atleast_1d(check_numbers("at", at, MOST_GRID_POINTS))
     if points.ndim > 1 or len(np.unique(points)) < len(points):
         raise OptionError("at must be a number or a flat list of distinct numbers.")
     return points

@@ -59,7 +59,7 @@ class PotentialResults(Results):
             quantiles = self._quantiles
             values = self._record.extras.potential_quantiles[:, self._columns]
         else:
-            quantiles = check_quantiles(q)[0]
+            quantiles = check_quantiles(q, most=None)[0]
             values = arm_quantiles(self._potential("Another quantile").distributions, quantiles)
         return pd.DataFrame(values.T, pd.Index(quantiles, name="q"), list(ARMS), copy=True)
 
