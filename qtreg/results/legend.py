@@ -1,12 +1,15 @@
 """A legend under the axes, where it cannot cover the data."""
 
 import math
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from qtreg.results.line_style import is_main
+from qtreg.results.line_style import drawn_labels, is_main
+from qtreg.results.plot_text import literal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.legend import Legend
 
 _MOST_COLUMNS = 5
 # Points kept free under a legend: for the edge of the figure, or the title of the next axes.
@@ -14,11 +17,35 @@ _MARGIN = 4
 _TITLE = 22
 
 
-def legend_below(ax: "Axes", title: str | None = None) -> None:
+def legend_entries(ax: "Axes", names: Sequence[str] = ()) -> list[tuple[Any, str]]:
+    """Return the handles and labels for a legend.
+
+    matplotlib leaves out a label that starts with an underscore. Those stay that are made from the
+    label of some results, or from one of the ``names``.
+    """
+    entries = list(zip(*ax.get_legend_handles_labels(), strict=True))
+    own = {name for name in (*drawn_labels(ax), *names) if name.startswith("_")} - {"_nolegend_"}
+    starts = tuple(name + mark for name in own for mark in ":,")
+    artists: list[Any] = [*ax.get_children(), *ax.containers]
+    for artist in artists:
+        label = artist.get_label()
+        if isinstance(label, str) and (label in own or label.startswith(starts)):
+            entries.append((artist, label))
+    places = {id(artist): place for place, artist in enumerate(artists)}
+    return sorted(entries, key=lambda entry: places.get(id(entry[0]), len(places)))
+
+
+def name_entries(legend: "Legend", labels: Sequence[str]) -> None:
+    """Write the labels into a finished legend, which then cannot leave any out."""
+    for text, label in zip(legend.get_texts(), labels, strict=True):
+        text.set_text(label)
+
+
+def legend_below(ax: "Axes", title: str | None = None, names: Sequence[str] = ()) -> None:
     """Put the legend under the axis label, in as few rows as the width of the axes allows."""
     from matplotlib.transforms import offset_copy
 
-    entries = list(zip(*ax.get_legend_handles_labels(), strict=True))
+    entries = legend_entries(ax, names)
     if not entries:
         return
     # The results themselves come before their intervals and the lines to compare with.
@@ -31,8 +58,8 @@ def legend_below(ax: "Axes", title: str | None = None) -> None:
     for columns in sorted((count for count in even if count <= _MOST_COLUMNS), reverse=True):
         legend = ax.legend(
             handles,
-            labels,
-            title=title,
+            [""] * len(labels),
+            title=title and literal(title),
             loc="upper center",
             bbox_to_anchor=(0.5, 0),
             bbox_transform=under_label,
@@ -44,6 +71,7 @@ def legend_below(ax: "Axes", title: str | None = None) -> None:
             fontsize="small",
             title_fontsize="small",
         )
+        name_entries(legend, labels)
         extent = legend.get_window_extent()
         if extent.width <= 1.05 * ax.bbox.width:
             break

@@ -4,10 +4,11 @@ import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Self
-from weakref import WeakSet
+from weakref import WeakKeyDictionary
 
 from qtreg._options import check_flag, suggest
 from qtreg.errors import OptionError
+from qtreg.results.plot_text import user_label
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
@@ -20,13 +21,18 @@ DASHES = ("-", "--", "-.", ":")
 _HATCHES = ("///", "\\\\\\", "...")
 # Results at one quantile stand this many points apart, since they would hide each other.
 _DODGE = 12
-# One artist of each set of results that has been drawn.
-_DRAWN: "WeakSet[Artist]" = WeakSet()
+# One artist of each set of results that has been drawn, with their label.
+_DRAWN: "WeakKeyDictionary[Artist, str]" = WeakKeyDictionary()
 
 
 def is_main(artist: object) -> bool:
     """Say whether an artist is the one that stands for some results."""
     return artist in _DRAWN
+
+
+def drawn_labels(ax: "Axes") -> list[str]:
+    """Return the labels of the results on some axes."""
+    return [_DRAWN[artist] for artist in ax.get_children() if artist in _DRAWN]
 
 
 @dataclass(frozen=True)
@@ -74,7 +80,7 @@ class LineStyle:
 
     def record(self, artist: "Artist") -> None:
         """Note the artist that bears the label, so that the next results take the next style."""
-        _DRAWN.add(artist)
+        _DRAWN[artist] = self.label
 
 
 @dataclass(frozen=True)
@@ -112,7 +118,8 @@ class LineOptions:
                 f"matplotlib cannot draw a line with {given!r}: {error}. Correct that option."
             ) from None
         color = options.pop("color", None)
-        return cls(None if label is None else str(label), color, check_flag("band", band), options)
+        text = None if label is None else user_label(str(label))
+        return cls(text, color, check_flag("band", band), options)
 
     def next_style(self, ax: "Axes", default_label: str) -> LineStyle:
         """Return the style that follows those of the results on the axes."""

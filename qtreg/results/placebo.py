@@ -13,6 +13,7 @@ from qtreg._typing import FloatArray
 from qtreg.inference.outcomes import critical_value
 from qtreg.results import plots
 from qtreg.results.legend import legend_below
+from qtreg.results.plot_text import literal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -121,7 +122,7 @@ class Placebo:
         margins = 2 * self._frame["simulation_error"].to_numpy().reshape(shape)[:, order]
         for place, term in enumerate(self._terms):
             color, marker = plots.ESTIMATE_STYLES[place % len(plots.ESTIMATE_STYLES)]
-            label = plots.literal(f"{term}, with two simulation errors")
+            label = literal(f"{term}, with two simulation errors")
             curve = points[order], rates[place], margins[place]
             ax.errorbar(*curve, color=color, marker=marker, ms=4, capsize=3, label=label)
         ax.axhline(self.alpha, color=plots.NEUTRAL, ls=":", label="Promised rate")
@@ -131,9 +132,9 @@ class Placebo:
         if len(points) == 1:
             ax.set_xticks([] if is_mean else points)
         axis = "Quantile" if self._points.name == "q" else self._points.name
-        ax.set(xlabel="" if is_mean else axis, ylabel="False rejections of no effect")
+        ax.set(xlabel="" if is_mean else literal(str(axis)), ylabel="False rejections of no effect")
         ax.set_title(f"Placebo {'passed' if self.passed else 'failed'}", fontsize="medium")
-        legend_below(ax)
+        legend_below(ax, names=[literal(term) for term in self._terms])
         return ax
 
     def __repr__(self) -> str:

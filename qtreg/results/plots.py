@@ -9,8 +9,9 @@ import pandas as pd
 
 from qtreg._typing import FloatArray
 from qtreg.errors import OptionError
-from qtreg.results import escaping
+from qtreg.results.legend import legend_entries, name_entries
 from qtreg.results.line_style import COLORS, MARKERS, LineStyle
+from qtreg.results.plot_text import literal
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
@@ -37,15 +38,6 @@ def axes_or_new(ax: "Axes | None") -> "Axes":
     elif not hasattr(ax, "fill_between"):
         raise OptionError(f"ax must be one matplotlib Axes, not {type(ax).__name__}.")
     return ax
-
-
-def literal(text: str) -> str:
-    """Keep matplotlib from reading a name as mathematics, or as LaTeX where that is in use."""
-    from matplotlib import rcParams
-
-    if rcParams["text.usetex"]:
-        return escaping.latex(text)
-    return text.replace("$", r"\$") if rcParams["text.parse_math"] else text
 
 
 def effect(
@@ -156,13 +148,13 @@ def panels(names: Sequence[str], draw: Callable[[str, "Axes"], object]) -> "Figu
         if position + across <= len(names):
             ax.set_xlabel("")
     # A panel whose term has no estimate lacks some of the entries.
-    entries = {
-        label: handle
-        for ax in figure.axes
-        for handle, label in zip(*ax.get_legend_handles_labels(), strict=True)
-    }
-    columns = min(len(entries), 5 if across > 2 else 3)
-    figure.legend(
-        entries.values(), entries, loc="outside lower center", ncols=columns, frameon=False
+    entries = {label: handle for ax in figure.axes for handle, label in legend_entries(ax)}
+    legend = figure.legend(
+        entries.values(),
+        [""] * len(entries),
+        loc="outside lower center",
+        ncols=min(len(entries), 5 if across > 2 else 3),
+        frameon=False,
     )
+    name_entries(legend, list(entries))
     return figure

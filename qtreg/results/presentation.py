@@ -13,6 +13,7 @@ from qtreg.results.estimates import Estimates
 from qtreg.results.legend import legend_below
 from qtreg.results.line_style import LineOptions
 from qtreg.results.naming import rename, retitled
+from qtreg.results.plot_text import literal
 from qtreg.results.summary import Contents, summarise, summarise_in_frames
 from qtreg.results.terms import choose_terms, long_runs
 
@@ -238,7 +239,7 @@ class Presentation(Estimates):
         style = options.next_style(ax, self._record.description.estimator)
         plots.effect(ax, curve, band, lines, alpha, style)
         xlabel, ylabel = self._plot_labels(term)
-        ax.set(xlabel=plots.literal(xlabel), ylabel=plots.literal(ylabel))
+        ax.set(xlabel=literal(xlabel), ylabel=literal(ylabel))
         if with_legend:
             legend_below(ax)
         return ax

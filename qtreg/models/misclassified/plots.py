@@ -11,15 +11,8 @@ from qtreg.inference.confidence_set import Interval
 from qtreg.models.misclassified.record import MisclassifiedRecord
 from qtreg.results.legend import legend_below
 from qtreg.results.line_style import LineOptions, LineStyle
-from qtreg.results.plots import (
-    CONTRAST,
-    MOST_MARKERS,
-    NEUTRAL,
-    arrow,
-    axes_or_new,
-    literal,
-    mark_zero,
-)
+from qtreg.results.plot_text import literal
+from qtreg.results.plots import CONTRAST, MOST_MARKERS, NEUTRAL, arrow, axes_or_new, mark_zero
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

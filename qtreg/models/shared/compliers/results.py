@@ -12,6 +12,7 @@ from qtreg.models.shared.compliers.extras import ComplierExtras, type_means
 from qtreg.models.shared.compliers.shares import Shares
 from qtreg.results import plots
 from qtreg.results.legend import legend_below
+from qtreg.results.plot_text import literal
 from qtreg.results.point import Results
 from qtreg.results.record import Record
 from qtreg.results.storage.extras import require_shape
@@ -73,7 +74,7 @@ class ComplierResults(Results):
         """
         extras = self._record.extras
         ax = plots.axes_or_new(ax)
-        name = plots.literal(self._record.description.instruments[0])
+        name = literal(self._record.description.instruments[0])
         edges = extras.score_edges
         styles = ("off", plots.CONTRAST, "--"), ("on", plots.MAIN, "-")
         for shares, (value, color, style) in zip(extras.score_shares, styles, strict=True):

@@ -23,6 +23,7 @@ from qtreg.models.shared.potential.functionals import read_functional
 from qtreg.results import plots
 from qtreg.results.legend import legend_below
 from qtreg.results.line_style import LineOptions
+from qtreg.results.plot_text import literal
 from qtreg.results.point import Results
 from qtreg.results.record import Record
 from qtreg.results.storage.extras import require_shape
@@ -191,7 +192,7 @@ class PotentialResults(Results):
                 limits = bands[place].index, bands[place]["lower"], bands[place]["upper"]
                 ax.fill_between(*limits, color=shade, alpha=0.15, lw=0)
         style.record(line)
-        outcome = plots.literal(self._record.description.outcome)
+        outcome = literal(self._record.description.outcome)
         ax.set_xlabel("Quantile" if upright else outcome)
         ax.set_ylabel(outcome if upright else "Cumulative probability")
         title = None if alpha is None else f"With {100 * (1 - alpha):g}% uniform bands"
