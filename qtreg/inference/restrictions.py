@@ -56,9 +56,11 @@ class Restrictions:
         if isinstance(given, list) and given and all(isinstance(item, str) for item in given):
             given = ", ".join(given)
         if isinstance(given, str):
-            given = _AT_QUANTILE.sub(lambda match: _relabel(match, terms), respell(given, wholes))
+            given = respell(given, [*terms, *wholes])
+            given = _AT_QUANTILE.sub(lambda match: _relabel(match, terms), given)
             names = list(symbols)
         elif isinstance(given, Mapping):
+            given = _respell_keys(given, [*terms, *wholes])
             names = list(dict.fromkeys([*terms, *symbols]))
         else:
             matrix = given[0] if isinstance(given, tuple) and given else given
@@ -226,6 +228,12 @@ def _expand(
                 column = wholes.get(name, [name])[member if name in named else 0]
                 coefs[terms.index(column), each if place is None else place] += coef
             yield coefs
+
+
+def _respell_keys(given: Mapping[Any, Any], terms: Sequence[str]) -> Mapping[Any, Any]:
+    """Respell the names in a dict of restrictions, unless that would merge two of them."""
+    spelt = {respell(key, terms) if isinstance(key, str) else key: given[key] for key in given}
+    return spelt if len(spelt) == len(given) else given
 
 
 def _relabel(match: re.Match[str], terms: Sequence[str]) -> str:

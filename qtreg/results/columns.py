@@ -1,7 +1,7 @@
 """The results handed to ``compare``, read into the columns of a table."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +13,7 @@ from qtreg.results.cells import numeral, user_text
 from qtreg.results.first_stage import has_first_stage
 from qtreg.results.point import Results
 from qtreg.results.stacked import Cell
-from qtreg.results.terms import fixed_effects
+from qtreg.results.terms import fixed_effects, shared_spellings
 
 
 class Strength(NamedTuple):
@@ -82,7 +82,24 @@ def read_columns(given: Any, across: str | None) -> list[Column]:
             columns += [_read(model, name, f"{one._axis} = {one.q:g}", one) for one in results]
         else:
             columns.append(_read(model, "", name or results._record.description.estimator, results))
-    return columns
+    return _spelt_alike(columns)
+
+
+def _spelt_alike(columns: list[Column]) -> list[Column]:
+    """Give each term one name in all columns, so that ``a:b`` and ``b:a`` share a row."""
+    models = {column.model: column for column in columns}.values()
+    terms = shared_spellings(dict.fromkeys([*each.cells, *each.first_stage]) for each in models)
+    factors = shared_spellings(each.fixed_effects for each in models)
+    return [
+        replace(
+            column,
+            cells={terms[name]: cells for name, cells in column.cells.items()},
+            effects=tuple(terms[name] for name in column.effects),
+            first_stage={terms[name]: each for name, each in column.first_stage.items()},
+            fixed_effects={factors[name]: size for name, size in column.fixed_effects.items()},
+        )
+        for column in columns
+    ]
 
 
 def _read(model: int, group: str, heading: str, results: Results) -> Column:

@@ -8,13 +8,14 @@ import pandas as pd
 
 from qtreg._options import check_choice, check_flag, check_integer, check_numbers, strict_keywords
 from qtreg.errors import OptionError
+from qtreg.inference.whole_terms import whole_terms
 from qtreg.results import footer, paper, stacked
 from qtreg.results.cells import INDENT, joined, user_text
 from qtreg.results.columns import Column, read_columns
 from qtreg.results.comparison_table import Comparison
 from qtreg.results.stacked import CellRow
 from qtreg.results.table import Table
-from qtreg.results.terms import CONSTANTS, choose_terms, long_runs
+from qtreg.results.terms import CONSTANTS, by_meaning, choose_terms, long_runs
 
 _STARS = (0.1, 0.05, 0.01)
 
@@ -46,6 +47,7 @@ def compare(
     terms : "all", str or list of str, optional
         By default every term, or the endogenous ones if quantiles run down the rows, with a long
         run of dummies folded into one row. A name such as ``"C(g)"`` stands for all its columns.
+        Terms match by meaning, so ``a:b`` is ``b:a``.
     drop : str or list of str, optional
         Terms to leave out, named in the same way, or fixed effects such as ``"fe(firm)"``.
     across : {"models", "quantiles"}, optional
@@ -63,8 +65,8 @@ def compare(
         every column or every model, a dict by model, or one value for all.
     stats : list of str, optional
         The facts under the estimates, in order. By default those that apply of "fixed_effects",
-        "outcome", "model", "quantile", "nobs", "first_stage_f", "weights", "cov_type" and
-        "clusters". A number that results have as a member, such as "failed_draws", works too.
+        "outcome", "model", "options", "quantile", "nobs", "first_stage_f", "weights", "cov_type"
+        and "clusters". A number that results have as a member, such as "failed_draws", works too.
     notes : bool, str or list of str
         Lines to add to the standard ones under the table, or False for no lines at all.
     warnings : bool
@@ -86,7 +88,7 @@ def compare(
     axes = {column.axis for column in columns if column.quantiles != [None]}
     if by_quantile and len(axes) > 1:
         raise OptionError("These curves run over different things. Pass across='quantiles'.")
-    names = _check_labels(labels)
+    names = by_meaning(_check_labels(labels), _named(columns))
     dropped = _dropped(columns, drop)
     chosen = _choose_terms(columns, terms, dropped, by_quantile)
     folded = _folded(columns, dropped, [] if terms is None else chosen)
@@ -122,6 +124,13 @@ def _all_terms(columns: list[Column]) -> list[str]:
     """Return every term. Effects come first and the constant last, as in papers."""
     known = dict.fromkeys([*_effects(columns), *(term for each in columns for term in each.cells)])
     return sorted(known, key=lambda term: term in CONSTANTS)
+
+
+def _named(columns: list[Column]) -> list[str]:
+    """Return all the names from formulas that a table may show."""
+    terms = _all_terms(columns)
+    others = [(column.header["Dep. variable"], *column.fixed_effects) for column in columns]
+    return [*terms, *whole_terms(terms), *(name for each in others for name in each)]
 
 
 def _effects(columns: list[Column]) -> list[str]:

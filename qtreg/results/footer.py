@@ -12,6 +12,7 @@ from qtreg.errors import OptionError
 from qtreg.results.cells import joined, numeral, user_text
 from qtreg.results.columns import Column
 from qtreg.results.numbers import format_numbers
+from qtreg.results.options import option_rows
 from qtreg.results.terms import count_columns
 
 # The facts that are one line of a column's header, by their names in ``stats``.
@@ -27,6 +28,7 @@ STATS = (
     "fixed_effects",
     "outcome",
     "model",
+    "options",
     "quantile",
     "nobs",
     "first_stage_f",
@@ -71,6 +73,9 @@ def fact_rows(
             rows += _fixed_effects(columns, folded, dropped, names)
         elif stat == "first_stage_f":
             rows += _first_stages(columns, names)
+        elif stat == "options":
+            fits = [each.results._record.description if each.is_ours else None for each in columns]
+            rows += option_rows(fits)
         elif stat == "quantile":
             for axis in dict.fromkeys(column.axis_label for column in columns):
                 rows.append([axis, *(column.header.get(axis, "") for column in columns)])

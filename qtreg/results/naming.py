@@ -6,7 +6,9 @@ from typing import Any
 
 from qtreg._options import count_of, list_names, suggest
 from qtreg.errors import OptionError
+from qtreg.inference.whole_terms import meaning
 from qtreg.results.record import Description
+from qtreg.results.terms import by_meaning
 
 
 def check_text(option: str, given: Any, default: str) -> str:
@@ -27,10 +29,12 @@ def rename(names: Sequence[str], xname: Any) -> list[str]:
     if xname is None:
         return list(names)
     if isinstance(xname, Mapping):
+        known = set(map(meaning, names))
         for name in xname:
-            if name not in names:
+            if meaning(str(name)) not in known:
                 raise OptionError(f"xname has no {name!r} to rename. {suggest(name, names)}")
-        return [str(xname.get(name, name)) for name in names]
+        shown = by_meaning({str(name): str(label) for name, label in xname.items()}, names)
+        return [shown.get(name, name) for name in names]
     given = list(xname) if isinstance(xname, Iterable) and not isinstance(xname, str) else [xname]
     if len(given) != len(names):
         raise OptionError(

@@ -1,11 +1,12 @@
 """Choosing among the terms of some results, and folding long runs of them."""
 
-from collections.abc import Iterable, Sequence
+from collections import Counter
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 from qtreg._options import list_names, suggest
 from qtreg.errors import OptionError
-from qtreg.inference.whole_terms import is_dummy, respell, whole_terms
+from qtreg.inference.whole_terms import Meaning, is_dummy, meaning, whole_terms
 from qtreg.results.record import Description
 
 CONSTANTS = ("Intercept", "const")
@@ -69,14 +70,40 @@ def fold(columns: Sequence[str], runs: dict[str, list[str]]) -> list[str]:
     return list(dict.fromkeys(owners.get(column, column) for column in columns))
 
 
+def shared_spellings(models: Iterable[Collection[str]]) -> dict[str, str]:
+    """Map each column of several models to the first spelling of its meaning among them.
+
+    Columns of one model are distinct, however alike their names.
+    """
+    meanings = [{name: meaning(name) for name in names} for names in models]
+    counts = (Counter(each.values()) for each in meanings)
+    ambiguous = {key for each in counts for key, count in each.items() if count > 1}
+    first: dict[Meaning, str] = {}
+    return {
+        name: name if key in ambiguous else first.setdefault(key, name)
+        for each in meanings
+        for name, key in each.items()
+    }
+
+
+def by_meaning(names: Mapping[str, str], known: Iterable[str]) -> dict[str, str]:
+    """Add to the user's names an entry for each known term that they spell another way."""
+    given = {meaning(name): label for name, label in names.items()}
+    meanings = {term: meaning(term) for term in known} if names else {}
+    return {term: given[key] for term, key in meanings.items() if key in given} | dict(names)
+
+
 def _columns_of(name: Any, known: Sequence[str]) -> list[str]:
     if isinstance(name, str) and name in known:
         return [name]
     wholes = whole_terms(known)
     if isinstance(name, str):
-        spelt = respell(name, wholes)
-        if spelt in wholes:
-            return wholes[spelt]
-        if spelt in known:
-            return [spelt]
+        key = meaning(name)
+        if alike := [column for column in known if meaning(column) == key]:
+            return alike
+        # Several models may spell one term in several ways.
+        key = meaning(name, categorical=True)
+        runs = [run for term, run in wholes.items() if meaning(term, categorical=True) == key]
+        if runs:
+            return [column for run in runs for column in run]
     raise OptionError(f"There is no term {name!r}. {suggest(name, [*wholes, *known])}")

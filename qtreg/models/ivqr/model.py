@@ -242,6 +242,8 @@ class IVQR(Model):
         process = options.at(nodes, design, covariance.clusters)
         estimate = average(process)
         header = [("Estimand", "average effect"), *options.header(), _describe_nodes(nodes)]
+        if trim:
+            header.append(("Quantiles trimmed", f"{100 * trim:g}% at each end"))
         refitter = _refitter(design, options, nodes).then(average)
         return self._report(
             Results,

@@ -220,6 +220,7 @@ class LocalQTE(BinaryModel):
         sample = estimate.sample
         compliers = complier_extras(sample.design, sample.first, treated)
         who = "the treated" if sample.everyone_complies else "treated compliers"
+        estimand_line = [("Estimand", who)] if treated else []
         return self._report(
             LocalQTEResults,
             sample.design,
@@ -227,7 +228,7 @@ class LocalQTE(BinaryModel):
             covariance,
             scalar,
             title=f"Unconditional quantile effects for {who}" if treated else None,
-            header=[("Method", _METHOD_NAMES[method]), *sample.header()],
+            header=[*estimand_line, ("Method", _METHOD_NAMES[method]), *sample.header()],
             notes=sample.notes,
             extras=LocalQTEExtras(**asdict(estimate.extras()), **asdict(compliers)),
             refitter=make_refitter(design, estimator, sample.first, clusters),

@@ -59,6 +59,8 @@ class Model:
     # Whether its data may be a Dask DataFrame.
     _takes_partitions: ClassVar[bool] = False
     _design: Design
+    # Whether ``subset`` chose the rows.
+    _is_subset = False
 
     @strict_keywords
     def __init__(
@@ -122,6 +124,7 @@ class Model:
         if source.parts.effects and not cls._absorbs:
             raise _cannot_absorb(cls.__name__, source.parts.effects[0])
         model = cls._from_design(cls._checked(source.build({})))
+        model._is_subset = subset is not None
         announce(model._design.notes)
         return model
 
@@ -184,7 +187,11 @@ class Model:
 
     def _with_design(self, design: Design) -> Self:
         """Return the model of the design that a fit used, which is what its results show."""
-        return self if design is self._design else self._from_design(design)
+        if design is self._design:
+            return self
+        model = self._from_design(design)
+        model._is_subset = self._is_subset
+        return model
 
     def _request(self, cov_type: Any, cov_kwds: Any) -> CovarianceRequest:
         """Check the covariance options. An estimator that has no use for some refuses them here."""
@@ -241,6 +248,7 @@ class Model:
         effects = [
             (each.term.label, count_of(len(each.levels), "level")) for each in design.factors
         ]
+        subset = [("Subset", count_of(source.size, "row"))] if self._is_subset else []
         return Description(
             title=title,
             estimator=type(self).__name__,
@@ -253,7 +261,7 @@ class Model:
             endogenous=tuple(roles.endogenous),
             instruments=tuple(roles.instruments),
             controls=tuple(roles.controls),
-            header=(*header, *effects),
+            header=(*header, *subset, *effects),
             notes=(*design.notes, *notes, *(_many_dummies(design) if self._absorbs else ())),
         )
 
