@@ -12,14 +12,14 @@ from qtreg._threads import takes_jobs
 from qtreg.design.design import Design
 from qtreg.design.partitioned.design import PartitionedDesign
 from qtreg.errors import FormulaError, NotApplicableError, Note, NotSavedError, OptionError
-from qtreg.models.shared.linear.corrections import LinearEstimator
+from qtreg.models.shared.linear.corrections import LinearEstimator, refuse_corrections
 from qtreg.models.shared.linear.fitted_density import TwoDensityEstimate
 from qtreg.models.shared.linear.quantile_regression import QuantRegEstimate
 from qtreg.models.shared.linear.results import LinearResults
 from qtreg.models.shared.linear.statistics import pseudo_r2
 from qtreg.models.shared.model import Model
 from qtreg.models.shared.partitioned.estimate import PartitionedQuantReg
-from qtreg.models.shared.partitioned.model import fit_partitioned, refuse_options
+from qtreg.models.shared.partitioned.model import fit_partitioned
 from qtreg.results.record import FitStatistics
 
 
@@ -180,7 +180,7 @@ class QuantReg(Model):
         quantiles, scalar = check_quantiles(q)
         cov_type, cov_kwds = _covariance_options(cov_type, cov_kwds, vcov, kernel, bandwidth)
         if isinstance(self._design, PartitionedDesign):
-            refuse_options({"censoring": censoring, "bias_correction": bias_correction})
+            refuse_corrections(censoring, bias_correction)
             request = self._request(cov_type, cov_kwds)
             design, estimate, covariance = fit_partitioned(
                 self._design, request, quantiles, PartitionedQuantReg

@@ -162,3 +162,9 @@ def test_counts_that_would_never_finish_are_refused(data, options):
     model = qtreg.IVQR.from_formula("latent ~ x | other", data)
     with pytest.raises(qtreg.OptionError, match="Use at most"):
         model.fit(**options)
+
+
+def test_dask_does_not_advise_leaving_the_limits_out(data):
+    frame = pytest.importorskip("dask.dataframe").from_pandas(data, 2)
+    with pytest.raises(qtreg.UnavailableError, match=r"DataFrame\. Fit a pandas frame"):
+        qtreg.QuantReg.from_formula("latent ~ x", frame).fit(censoring=(0, None))

@@ -23,7 +23,11 @@ from qtreg.models.ivqr.process import choose_nodes
 from qtreg.models.ivqr.results import IVQRExtras, IVQRResults
 from qtreg.models.ivqr.smooth import SmoothedEstimate
 from qtreg.models.ivqr.unconditional import UnconditionalEstimate
-from qtreg.models.shared.linear.corrections import JackknifedLinear, LinearEstimator
+from qtreg.models.shared.linear.corrections import (
+    JackknifedLinear,
+    LinearEstimator,
+    refuse_corrections,
+)
 from qtreg.models.shared.model import Model
 from qtreg.models.shared.partitioned.model import fit_partitioned, refuse_options
 from qtreg.models.shared.placebo import DesignRefitter
@@ -156,7 +160,7 @@ class IVQR(Model):
         options = Options.check(terms, method, instruments, grid, bandwidth, gel_type)
         if isinstance(self._design, PartitionedDesign):
             given = {"method": method, "instruments": instruments, "grid": grid}
-            given |= {"censoring": censoring, "bias_correction": bias_correction}
+            refuse_corrections(censoring, bias_correction)
             refuse_options(given, method="iqr", instruments="projected")
             request = self._request(cov_type, cov_kwds)
             fitted = fit_partitioned(self._design, request, quantiles, PartitionedIVQR)

@@ -5,6 +5,7 @@ from typing import Any, Self
 
 from qtreg._typing import FloatArray
 from qtreg.design.design import Design
+from qtreg.design.partitioned.design import not_on_dask
 from qtreg.inference.clusters import Clusters
 from qtreg.inference.estimate import Estimate
 from qtreg.models.shared.censoring.estimate import CensoredEstimate
@@ -13,6 +14,13 @@ from qtreg.models.shared.censoring.part import AtQuantiles
 from qtreg.models.shared.linear.estimate import LinearFit
 from qtreg.models.shared.linear.quantile_regression import QuantRegEstimate
 from qtreg.models.shared.panel.jackknife import Jackknifed, wants_jackknife
+
+
+def refuse_corrections(censoring: Any, bias_correction: Any) -> None:
+    """Refuse them on Dask, with no advice to leave them out, which would bias the fit."""
+    for name, value in {"censoring": censoring, "bias_correction": bias_correction}.items():
+        if value is not None:
+            raise not_on_dask(name)
 
 
 @dataclass(frozen=True, eq=False)
