@@ -11,7 +11,8 @@ import pandas as pd
 
 from qtreg._options import list_names
 from qtreg._typing import BoolArray, FloatArray
-from qtreg.design.cleaning import MISSING_MARKS, OBJECT, clean, fold, is_categorical, tally_labels
+from qtreg.design.cleaning import MISSING_MARKS, clean, is_categorical, tally_labels
+from qtreg.design.ids import OBJECT, fold
 from qtreg.errors import DataError, DataWarning, Note
 
 _OFF = {"no", "false", "0", "off", "control", "untreated", "not treated", "placebo", "comparison"}

@@ -1,19 +1,18 @@
 """One column as researchers hold it, turned into numbers or into clean categories."""
 
 import re
-from collections import Counter
 from collections.abc import Sequence
 from decimal import Decimal
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
-from pandas.io.stata import StataMissingValue
 
 from qtreg._options import count_of, list_names
-from qtreg._typing import FloatArray, IntArray
+from qtreg._typing import FloatArray
+from qtreg.design.ids import LONG, OBJECT, factorize, fold, is_long, read_ids
 from qtreg.errors import DataError, DataWarning, Note
 
 # So many distinct values, evenly spread, decide whether a column of text holds numbers.
@@ -24,8 +23,6 @@ _HOPELESS = 50_000
 NUMBER_LIKE = re.compile(
     r"[-+\u2212(]?\s*[$€£¥]?\s*[-+\u2212]?[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?\s*[%$€£¥)]?"
 )
-# Given the plain type instead, pandas swaps the process's warning filters to look it up.
-OBJECT = np.dtype(object)
 _NULLABLE = (pd.arrays.IntegerArray, pd.arrays.FloatingArray, pd.arrays.BooleanArray)
 MISSING_MARKS = {"", ".", "-", "?", "na", "n/a", "nan", "#n/a", "null", "none"}
 
@@ -45,12 +42,11 @@ def clean(
     """
     dtype = column.dtype
     if isinstance(dtype, pd.CategoricalDtype):
-        return _merge_spellings(column.array, name, notes)
+        return _as_categories(column, name, notes)
     if types.is_complex_dtype(dtype):
         raise DataError(f"Column {name!r} holds complex numbers. Use its real part.")
-    # Long codes for categories, such as identifiers, would merge as floats.
-    if categorical and types.is_integer_dtype(dtype) and (abs(to_floats(column)) >= 2**53).any():
-        return pd.Series(pd.Categorical(column))
+    if categorical and types.is_numeric_dtype(dtype) and _outgrows_floats(column):
+        return _as_categories(column, name, notes)
     if types.is_numeric_dtype(dtype) or types.is_bool_dtype(dtype):
         return pd.Series(to_floats(column), copy=False)
     if dtype.kind in "mM" and not categorical:
@@ -58,13 +54,16 @@ def clean(
             f"Column {name!r} holds dates or durations. Convert it to a number, such as a count "
             f"of days, or write C({name}) for one dummy each."
         )
-    codes, values = _factorize(column, name)
-    long_codes = categorical and any(
-        isinstance(v, Integral) and abs(int(v)) > 2**53 for v in values
-    )
+    codes, values = factorize(column, name)
+    long_codes = categorical and is_long(values)
     if not long_codes and all(isinstance(value, Real | Decimal | np.bool_) for value in values):
         return pd.Series(np.array([*map(float, values), np.nan])[codes])
     if not categorical:
+        if isinstance(values[0], tuple) and not any(isinstance(part, str) for part in values[0]):
+            raise DataError(
+                f"Column {name!r} holds lists or the like. Give one value a row, or write "
+                f"C({name}) if they are ids."
+            )
         numbers = _read_numbers(values, name, notes)
         if numbers is not None:
             return pd.Series(numbers[codes])
@@ -73,11 +72,10 @@ def clean(
             f"Column {name!r} is text with {len(values):,} distinct values, such as "
             f"{list_names(values[:3])}, far too many for dummies. Convert it to numbers."
         )
-    keys = list(map(fold, values)) if is_answer(values) else [str(v).strip() for v in values]
-    order = sorted(range(len(values)), key=keys.__getitem__)
-    ranks = np.append(np.argsort(order), -1)
-    labels = pd.Index([values[position] for position in order], dtype=OBJECT)
-    return _merge_spellings(pd.Categorical.from_codes(ranks[codes], labels), name, notes)
+    # Each distinct value is read once.
+    distinct = pd.Series(np.fromiter(values, OBJECT, len(values)), dtype=OBJECT)
+    labels: Any = _as_categories(distinct, name, notes).array
+    return pd.Series(labels.take(codes, allow_fill=True))
 
 
 def as_numbers(column: pd.Series, name: str, notes: list[Note]) -> FloatArray:
@@ -134,11 +132,6 @@ def count_labels(column: pd.Categorical) -> dict[Any, int]:
     return {label: count for label, count in pairs if count}
 
 
-def fold(label: object) -> str:
-    """Reduce a label to what is left when case and spacing are ignored."""
-    return " ".join(str(label).split()).casefold()
-
-
 def check_finite(values: FloatArray, name: str) -> None:
     """Refuse infinite values."""
     infinite = int(np.isinf(values).sum())
@@ -149,20 +142,17 @@ def check_finite(values: FloatArray, name: str) -> None:
         )
 
 
-def _factorize(column: pd.Series, name: str) -> tuple[IntArray, list[Any]]:
-    """Return each row's place among the distinct values, or -1 if it is missing, and the values."""
-    cells = column.to_numpy(dtype=OBJECT)
-    try:
-        codes, values = pd.factorize(cells)
-    except TypeError:
-        # Stata's ., .a and so on cannot be hashed.
-        coded = np.array([isinstance(cell, StataMissingValue) for cell in cells])
-        if not coded.any():
-            raise DataError(
-                f"Column {name!r} holds lists or the like. Give one value a row."
-            ) from None
-        return _factorize(pd.Series(np.where(coded, np.nan, cells), dtype=OBJECT), name)
-    return codes, values.tolist()
+def _outgrows_floats(column: pd.Series) -> bool:
+    """Whether some numbers are too long for floats to tell them from their neighbours."""
+    limit = 2**24 if column.dtype == np.float32 else LONG
+    return bool((np.abs(to_floats(column)) >= limit).any())
+
+
+def _as_categories(column: pd.Series, name: str, notes: list[Note]) -> pd.Series:
+    codes, labels = read_ids(column, name, notes)
+    categories = pd.Index(labels.tolist(), dtype=OBJECT, tupleize_cols=False)
+    ordered = is_categorical(column) and column.cat.ordered
+    return pd.Series(pd.Categorical.from_codes(codes, categories, ordered=ordered))
 
 
 def _read_numbers(values: list[object], name: str, notes: list[Note]) -> FloatArray | None:
@@ -197,23 +187,3 @@ def _check_readable(texts: list[str], name: str) -> None:
             "with pandas.to_numeric, or read the file with thousands=, decimal= or na_values=. "
             f"If the values are codes for categories, write C({name})."
         )
-
-
-def _merge_spellings(column: pd.Categorical, name: str, notes: list[Note]) -> pd.Series:
-    """Strip labels, treat blank ones as missing, and merge spellings of yes and no."""
-    labels = [
-        label.strip() if isinstance(label, str) else label for label in column.categories.tolist()
-    ]
-    answers = is_answer(labels)
-    if answers:
-        spellings = Counter(fold(label) for label in set(labels))
-        labels = [str(x).capitalize() if spellings[fold(x)] > 1 else x for x in labels]
-    kept = [label for label in dict.fromkeys(labels) if label != ""]
-    if answers and len(kept) < len(labels) and not column.ordered:
-        kept.sort(key=fold)
-    if len(kept) + labels.count("") < len(labels):
-        notes.append(Note(f"Labels of {name!r} that differ only in case or spaces are merged."))
-    positions = {label: position for position, label in enumerate(kept)}
-    codes = np.array([*(positions.get(label, -1) for label in labels), -1])[column.codes]
-    categories = pd.Index(kept, dtype=OBJECT)
-    return pd.Series(pd.Categorical.from_codes(codes, categories, ordered=column.ordered))

@@ -65,6 +65,10 @@ class Source(ABC):
     def column(self, values: Any, argument: str) -> pd.Series:
         """Return a column name or an array as one value for each of the user's rows."""
 
+    def has_column(self, name: str) -> bool:
+        """Whether ``column`` would find this name."""
+        return False
+
     @abstractmethod
     def terms(self, text: str, rows: IntArray, argument: str) -> tuple[FloatArray, list[str]]:
         """Return the matrix and column names of further terms, at the given rows."""

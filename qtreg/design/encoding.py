@@ -12,12 +12,13 @@ from formulaic.parser.types import Factor
 from qtreg._options import list_names
 from qtreg._typing import BoolArray, FloatArray
 from qtreg.design.binary import Coding
-from qtreg.design.cleaning import as_numbers, clean, fold, is_answer, is_categorical
+from qtreg.design.cleaning import as_numbers, clean, is_answer, is_categorical
 from qtreg.design.design import QUANTILES_HINT, Encoder
 from qtreg.design.evaluation import evaluate_all, find_gaps
 from qtreg.design.factors import Evaluated, evaluate
 from qtreg.design.formula import Terms, factor_names, factors_of, is_lookup, names_in, only_groups
 from qtreg.design.frames import as_frame, column_of
+from qtreg.design.ids import fold
 from qtreg.design.matrices import Layout, allocate
 from qtreg.design.sample import Gaps
 from qtreg.design.variables import Variables, sees_neighbours

@@ -13,9 +13,10 @@ from formulaic.parser.types import Factor
 
 from qtreg._typing import BoolArray
 from qtreg.design import transforms
-from qtreg.design.cleaning import OBJECT, check_finite, to_floats
+from qtreg.design.cleaning import check_finite, to_floats
 from qtreg.design.expression import read_expression
 from qtreg.design.formula import Terms, is_lookup
+from qtreg.design.ids import OBJECT
 from qtreg.design.memory import check_capacity, enough_memory
 from qtreg.design.variables import Variables
 from qtreg.errors import DataError, FormulaError, QtregError
@@ -156,7 +157,7 @@ def _categories(column: pd.Series) -> pd.Categorical:
         return pd.Categorical(column)
     # Left to infer the type of text, pandas would swap the warning filters.
     codes, labels = pd.factorize(column.to_numpy(dtype=OBJECT), sort=True)
-    return pd.Categorical.from_codes(codes, pd.Index(labels.tolist(), dtype=OBJECT))
+    return pd.Categorical.from_codes(codes, pd.Index(labels, dtype=OBJECT, tupleize_cols=False))
 
 
 def _floats(values: Any, code: str) -> np.ndarray:

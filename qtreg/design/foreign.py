@@ -1,16 +1,23 @@
 """polars and Arrow tables as pandas frames."""
 
+import sys
 from typing import Any
 
 import narwhals
 import numpy as np
 import pandas as pd
 
+from qtreg.design.ids import LONG
 from qtreg.errors import DataError
+
+# A list of up to so many values may be a tuple that serves as an id.
+_LONGEST_TUPLE = 8
 
 
 def from_foreign(data: Any) -> pd.DataFrame | None:
     """Convert a table or a series of another library. Return None for anything else."""
+    if (arrow := sys.modules.get("pyarrow")) and isinstance(data, arrow.Array):
+        data = arrow.chunked_array([data])
     try:
         table = narwhals.from_native(data, pass_through=True, allow_series=True)
     except ValueError as error:
@@ -34,7 +41,10 @@ def from_foreign(data: Any) -> pd.DataFrame | None:
     for name, dtype in schema.items():
         if name not in frame.columns or name in chosen:
             continue
-        if dtype == narwhals.Enum:
+        if dtype.is_integer() and frame[name].dtype.kind == "f":
+            if (frame[name].abs() >= LONG).any():
+                frame[name] = _nullable_integers(table[name])
+        elif dtype == narwhals.Enum:
             levels = list(table[name].to_native().dtype.categories)
             frame[name] = pd.Categorical(frame[name], categories=levels, ordered=True)
         elif dtype == narwhals.Categorical:
@@ -60,14 +70,18 @@ def _to_pandas(table: Any) -> pd.DataFrame:
         return pd.DataFrame({name: table[name].to_numpy() for name in table.columns})
 
 
+def _nullable_integers(column: Any) -> pd.arrays.IntegerArray:
+    """Keep every digit of integers that a null would turn into floats."""
+    return pd.arrays.IntegerArray(column.fill_null(0).to_numpy(), column.is_null().to_numpy())
+
+
 def _as_objects(column: Any) -> np.ndarray:
-    values = np.empty(len(column), dtype=object)
     if _is_nested(column.dtype):
-        # No term can use such a column, so only its kind is kept.
-        values.fill([])
-    else:
-        values[:] = column.to_list()
-    return values
+        first = column.drop_nulls().head(100).to_list()
+        if any(len(cell) > _LONGEST_TUPLE for cell in first):
+            # No term can use such a column, so only its kind is kept.
+            return np.fromiter(([] for _ in range(len(column))), object, len(column))
+    return np.fromiter(column.to_list(), object, len(column))
 
 
 def _categoricals_from_pandas(data: Any) -> set[str]:

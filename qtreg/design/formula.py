@@ -16,6 +16,8 @@ from qtreg.design.tokens import is_one_term
 from qtreg.errors import DataWarning, FormulaError, Note
 
 Terms = tuple[Term, ...]
+# As in state^year.
+_FIXEST_EFFECT = re.compile(r"(?<=\w)\s*\^\s*(?=[^\W\d])")
 _FORMS = "Write y ~ d | z + x, or y ~ d | z1 + z2 | x for several instruments."
 
 
@@ -68,6 +70,12 @@ def parse(formula: str, *, exogenous: bool = False, own_fe: bool = False) -> Par
         )
     syntax.check_length(formula)
     sides = syntax.split(re.sub(r"[\n\r]", " ", formula), "~")
+    if len(sides) == 3 and len(syntax.split(sides[1], "|")) > 1:
+        raise FormulaError(
+            "The formula needs one '~'. Write fixest's y ~ x | firm | d ~ z as "
+            "y ~ d | z | x + fe(firm): the treatment, its instruments, and then the controls "
+            "with any fixed effects."
+        )
     if len(sides) != 2 or not all(sides):
         raise FormulaError(f"The formula needs one '~' with terms on both sides. {_FORMS}")
     expander = Expander()
@@ -81,6 +89,11 @@ def parse(formula: str, *, exogenous: bool = False, own_fe: bool = False) -> Par
         raise _takes_no_instruments([] if blocks else texts, expander)
     if blocks:
         texts = [*(" + ".join(side) for side in zip(*blocks, strict=True)), rest or "1"]
+    if not blocks and len(texts) == 2 and _FIXEST_EFFECT.search(syntax.outline(texts[1])):
+        raise FormulaError(
+            f"Instruments stand after the bar, and {texts[1]!r} looks like fixest's fixed effects. "
+            "For fixed effects write y ~ x + fe(state:year)."
+        )
     groups, intercepts = zip(*map(expander.expand, texts), strict=True)
     if len(groups) == 1:
         parts = Parts(outcome, (), (), groups[0], all(intercepts))
@@ -141,6 +154,18 @@ def quote(name: str) -> str:
     return name if name.isidentifier() and not keyword.iskeyword(name) else f"`{name}`"
 
 
+def effects_hint(after_bar: Terms) -> str:
+    """Say how to write the fixed effects that fixest and pyfixest put after a bar."""
+    crossings = [
+        [f.expr for f in term.factors] for term in after_bar if all(map(is_lookup, term.factors))
+    ]
+    effects = [
+        names[0] if _is_effect(names[0]) else f"fe({':'.join(map(quote, names))})"
+        for names in crossings[:6] or [["group"]]
+    ]
+    return f"For fixed effects write y ~ x + {' + '.join(effects)}."
+
+
 def _read_outcome(text: str, expander: Expander) -> Terms:
     if len(syntax.split(text.removeprefix("+"), "+-|")) == 1:
         terms, constant = expander.expand(text, implied=False)
@@ -150,12 +175,9 @@ def _read_outcome(text: str, expander: Expander) -> Terms:
 
 
 def _takes_no_instruments(texts: list[str], expander: Expander) -> FormulaError:
-    after_bar = expander.expand(texts[1])[0] if len(texts) == 2 else ()
-    # fixest and pyfixest put fixed effects after a bar.
-    names = [factor.expr for factor in factors_of(after_bar) if is_lookup(factor)] or ["group"]
-    effects = " + ".join(n if _is_effect(n) else f"fe({quote(n)})" for n in names[:6])
+    after_bar = expander.expand(_FIXEST_EFFECT.sub(":", texts[1]))[0] if len(texts) == 2 else ()
     return FormulaError(
-        f"QuantReg takes no bar and no instruments. For fixed effects write y ~ x + {effects}. "
+        f"QuantReg takes no bar and no instruments. {effects_hint(after_bar)} "
         "For instruments use IVQR."
     )
 

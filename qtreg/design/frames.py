@@ -11,8 +11,8 @@ import pandas as pd
 from scipy import sparse
 
 from qtreg._options import list_names, suggest
-from qtreg.design.cleaning import OBJECT
 from qtreg.design.foreign import from_foreign
+from qtreg.design.ids import OBJECT, is_long
 from qtreg.design.memory import check_capacity
 from qtreg.errors import DataError
 
@@ -36,11 +36,14 @@ def _to_frame(data: Any, cure: str) -> pd.DataFrame:
     if isinstance(data, pd.Series) and data.index.inferred_type == "string":
         data = pd.DataFrame([data])
     if isinstance(data, list) and data and all(isinstance(row, Mapping) for row in data):
-        data = pd.DataFrame(data)
+        names = dict.fromkeys(name for row in data for name in row)
+        data = {name: [row.get(name, np.nan) for row in data] for name in names}
     if isinstance(data, pd.DataFrame):
         return data.copy(deep=False)
     if isinstance(data, Mapping) or getattr(getattr(data, "dtype", None), "names", None):
         scalars = isinstance(data, Mapping) and all(map(pd.api.types.is_scalar, data.values()))
+        if isinstance(data, Mapping):
+            data = {name: _exactly(values) for name, values in data.items()}
         try:
             return pd.DataFrame(data, index=[0] if scalars else None)
         except (ValueError, TypeError) as error:
@@ -50,6 +53,20 @@ def _to_frame(data: Any, cure: str) -> pd.DataFrame:
         kind = "a sparse matrix" if sparse.issparse(data) else type(data).__name__
         raise DataError(f"data must be a pandas, polars or Arrow table, not {kind}. {cure}")
     return frame
+
+
+def _exactly(values: Any) -> Any:
+    """Keep the ids in a column that pandas or NumPy would round, or split into several columns."""
+    if type(values).__module__.partition(".")[0] in ("polars", "pyarrow"):
+        frame = from_foreign(values)
+        return values if frame is None or frame.shape[1] != 1 else frame.iloc[:, 0].array
+    if not isinstance(values, list | tuple):
+        return values
+    types = set(map(type, values))
+    has_tuples = any(issubclass(each, tuple) for each in types)
+    if has_tuples or (len(types) > 1 and is_long(values)):
+        return np.fromiter(values, OBJECT, len(values))
+    return values
 
 
 def column_name(values: Any, size: int, argument: str) -> str | None:
@@ -115,6 +132,7 @@ def align(values: Any, index: pd.Index | None, size: int, argument: str) -> pd.S
     if isinstance(values, pd.Series):
         values = values if index is None else _match_labels(values, index, argument)
     else:
+        values = _exactly(values)
         array = values if isinstance(values, pd.api.extensions.ExtensionArray) else to_array(values)
         array = array[:, 0] if array.shape[1:] == (1,) else array
         if array.ndim != 1:

@@ -19,11 +19,12 @@ from qtreg.design.encoding import FormulaEncoder
 from qtreg.design.evaluation import evaluate_all, find_gaps
 from qtreg.design.factors import Evaluated, check_size
 from qtreg.design.formula import Terms, factor_names, factors_of, names_in, parse, parse_terms
-from qtreg.design.frames import align, as_frame, column_name, column_of
+from qtreg.design.frames import align, as_frame, column_name, column_of, has_column
 from qtreg.design.further_terms import evaluate_terms
 from qtreg.design.levels import check_levels, too_many_labels
 from qtreg.design.matrices import NamedColumns
 from qtreg.design.memory import enough_memory
+from qtreg.design.misplaced_bar import question_bar
 from qtreg.design.ordered_numbers import is_ordered_number, settle_ordered_numbers
 from qtreg.design.sample import RowFilter, mask_of, read_weights
 from qtreg.design.scope import borrow
@@ -96,6 +97,7 @@ class FormulaSource(Source):
         sample.drop_unwanted(weights)
         settle_ordered_numbers(parts.terms, variables, sample.keep, notes, numbers)
         codings = recode(variables, sample.keep, parts, notes)
+        notes += question_bar(parts, variables, sample.keep)
         check_levels(parts.terms, variables, sample.keep, notes)
         found, keep = evaluate_all(parts.terms, variables, sample.keep, sample.drop_missing)
         if parts.effects:
@@ -144,6 +146,10 @@ class FormulaSource(Source):
             return align(values, self._data.index, self.size, argument)
         self._snapshot.check_unchanged([name])
         return column_of(self._data, name, argument)
+
+    def has_column(self, name: str) -> bool:
+        """Whether the data have a column or an index level of this name."""
+        return has_column(self._data, name)
 
     def terms(self, text: str, rows: IntArray, argument: str) -> tuple[FloatArray, list[str]]:
         """Return the matrix and column names of further terms, at the given rows."""

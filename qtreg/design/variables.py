@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 from formulaic.parser.types import Factor
 
-from qtreg.design.cleaning import OBJECT, as_numbers, clean, is_categorical
+from qtreg.design.cleaning import as_numbers, clean, is_categorical
 from qtreg.design.expression import read_expression
 from qtreg.design.formula import Terms, factor_names, factors_of, is_lookup, only_groups
 from qtreg.design.frames import column_of, has_column
+from qtreg.design.ids import OBJECT
 from qtreg.design.scope import CallerNames, has_rows
 from qtreg.design.tracing import SEES_MISSING, SEES_NEIGHBOURS
 from qtreg.errors import Note

@@ -9,6 +9,7 @@ import numpy as np
 from qtreg._typing import BoolArray, FloatArray, IntArray
 from qtreg.design.design import Design, Encoder, Roles
 from qtreg.design.partitioned.distinct import DistinctRows
+from qtreg.design.partitioned.labels import Grouping
 from qtreg.design.partitioned.pilot import SampledRows, Sampler
 from qtreg.design.partitioned.rows import PartitionedRows, RowBlock
 from qtreg.errors import Note, UnavailableError
@@ -47,7 +48,7 @@ class PartitionedDesign:
     template
         Those few rows as a design, which has the names.
     groups
-        The columns of cluster labels whose missing values have been dropped.
+        The clusters whose rows without a label have been dropped.
     """
 
     source: "PartitionedSource"
@@ -57,7 +58,7 @@ class PartitionedDesign:
     greatest: FloatArray
     equal_weights: bool
     template: Design
-    groups: tuple[str, ...] = ()
+    groups: tuple[Grouping, ...] = ()
 
     def __getattr__(self, name: str) -> Any:
         if name in _SHARED:

@@ -1,46 +1,59 @@
 """Cluster labels as 64-bit keys, which agree between partitions without a list of all labels."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
-import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from qtreg._typing import BoolArray
-from qtreg.design.cleaning import OBJECT
 from qtreg.design.frames import column_of
-
-Keys = NDArray[np.uint64]
-
-_MISSING = np.uint64(0)
-_ODD = np.uint64(0x9E3779B97F4A7C15)
+from qtreg.design.ids import NO_KEY, Keys, Kinds, distinct_ids, keys_of, kinds_of
 
 
-def label_keys(frame: pd.DataFrame, names: Sequence[str]) -> Keys:
-    """Return a key for each row's combination of labels."""
-    keys = np.zeros(len(frame), dtype=np.uint64)
-    for name in names:
-        keys = keys * _ODD + _keys(column_of(frame, name, "groups"))
-    return keys
+@dataclass(frozen=True)
+class Grouping:
+    """The columns whose combinations make clusters, and those of them that hold only answers."""
+
+    columns: tuple[str, ...]
+    answers: frozenset[str]
+
+    @property
+    def name(self) -> str:
+        """The name in summaries and messages."""
+        return ":".join(self.columns)
+
+    def crossed(self, other: "Grouping") -> "Grouping":
+        """Return the intersections of two sets of clusters."""
+        columns = tuple(dict.fromkeys(self.columns + other.columns))
+        return Grouping(columns, self.answers | other.answers)
+
+    def keys(self, frame: pd.DataFrame) -> Keys:
+        """Return a key for each row's cluster."""
+        return keys_of(
+            (distinct_ids(column_of(frame, name, "groups"), name), name in self.answers)
+            for name in self.columns
+        )
+
+    def lacks_label(self, frame: pd.DataFrame) -> BoolArray:
+        """Return the rows in which a label is missing or blank."""
+        return self.keys(frame) == NO_KEY
 
 
-def lacks_label(frame: pd.DataFrame, name: str) -> BoolArray:
-    """Return the rows whose label is missing or blank."""
-    return label_keys(frame, [name]) == _MISSING
+class ColumnKinds(NamedTuple):
+    """The kinds of value that a column of ids holds."""
 
+    kinds: Kinds
 
-def _keys(column: pd.Series) -> Keys:
-    codes, labels = pd.factorize(column)
-    values = np.asarray(labels)
-    if values.dtype.kind in "iub":
-        bits = values.astype(np.int64)
-    elif values.dtype.kind == "f":
-        # A missing value turns whole numbers into floats, in its own partition alone.
-        values = values.astype(float)
-        is_whole = (np.abs(values) < 2.0**63) & (values == np.floor(values))
-        bits = np.where(is_whole, np.where(is_whole, values, 0).astype(np.int64), values.view("i8"))
-    else:
-        texts = np.array([str(label).strip() for label in values], dtype=OBJECT)
-        keys = np.where(texts == "", _MISSING, pd.util.hash_array(texts, categorize=False))
-        return np.append(keys, _MISSING)[codes]
-    return np.append(pd.util.hash_array(bits.view(np.uint64) + _ODD), _MISSING)[codes]
+    @classmethod
+    def of(
+        cls, names: Sequence[str], partition: pd.DataFrame, number: int
+    ) -> dict[str, "ColumnKinds"]:
+        """Measure some columns of a partition."""
+        columns = {name: distinct_ids(column_of(partition, name), name) for name in names}
+        return {name: cls(kinds_of(ids.labels)) for name, ids in columns.items()}
+
+    @classmethod
+    def merged(cls, parts: Sequence["ColumnKinds"]) -> "ColumnKinds":
+        """Unite the kinds of several partitions."""
+        return cls(frozenset(kind for part in parts for kind in part.kinds))

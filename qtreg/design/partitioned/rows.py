@@ -11,7 +11,8 @@ import pandas as pd
 from qtreg._typing import FloatArray, IntArray
 from qtreg.design.encoding import FormulaEncoder
 from qtreg.design.factors import Evaluated
-from qtreg.design.partitioned.labels import Keys, label_keys
+from qtreg.design.ids import Keys
+from qtreg.design.partitioned.labels import Grouping
 from qtreg.design.partitioned.passes import Partitions, merge_all
 from qtreg.design.partitioned.survey import UsedRows
 from qtreg.errors import DataError
@@ -83,7 +84,7 @@ class Reader:
     encoder: FormulaEncoder
     columns: tuple[tuple[int, int], ...]
     mean_weight: float = 1.0
-    clustered_by: tuple[str, ...] = ()
+    clustered_by: Grouping | None = None
 
     def read(self, data: pd.DataFrame) -> Iterator[tuple[RowBlock, pd.DataFrame, IntArray]]:
         """Yield blocks without their draws, each with a part of the data and its rows in that."""
@@ -99,7 +100,7 @@ class Reader:
             if keep.any():
                 found, keep = self.encoder.evaluate(chunk, selection.terms, keep)
             used = np.flatnonzero(keep)
-            keys = label_keys(chunk, self.clustered_by) if self.clustered_by else None
+            keys = self.clustered_by.keys(chunk) if self.clustered_by else None
             size = len(chunk) if is_gathered else step
             for start in range(0, len(used), size):
                 rows = used[start : start + size]
@@ -189,17 +190,17 @@ class PartitionedRows:
         for request, answer in zip(requests, answers, strict=True):
             request.answers.append(answer)
 
-    def clustered(self, names: Sequence[str], frame: Any) -> "PartitionedRows":
+    def clustered(self, grouping: Grouping, frame: Any) -> "PartitionedRows":
         """Return the rows with the keys of their clusters, from a frame that has the labels."""
-        reader = replace(self.reader, clustered_by=tuple(names))
+        reader = replace(self.reader, clustered_by=grouping)
         return PartitionedRows(Partitions(frame), reader, self.size)
 
     def gathered(self, large: Keys) -> "PartitionedRows":
         """Return the rows shuffled so that one block holds each cluster, but for the ``large``."""
         frame = self.partitions.frame
-        names = self.reader.clustered_by
+        grouping = self.reader.clustered_by
         meta = frame._meta.assign(**{_DESTINATION: np.zeros(0, dtype=np.uint64)})
-        marked = frame.map_partitions(_with_destination, names, large, meta=meta)
+        marked = frame.map_partitions(_with_destination, grouping, large, meta=meta)
         return PartitionedRows(Partitions(marked.shuffle(_DESTINATION)), self.reader, self.size)
 
 
@@ -215,8 +216,8 @@ class _Sweep:
         )
 
 
-def _with_destination(partition: pd.DataFrame, names: Sequence[str], large: Keys) -> pd.DataFrame:
-    keys = label_keys(partition, names)
+def _with_destination(partition: pd.DataFrame, grouping: Grouping, large: Keys) -> pd.DataFrame:
+    keys = grouping.keys(partition)
     # Rows of a large cluster, or of none, are spread out so that they fill no one partition.
     spread = np.isin(keys, large) | (keys == 0)
     keys[spread] += np.flatnonzero(spread).astype(np.uint64)

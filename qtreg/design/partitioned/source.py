@@ -1,7 +1,7 @@
 """A design from a formula and a Dask DataFrame."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -20,10 +20,14 @@ from qtreg.design.expression import read_expression
 from qtreg.design.factors import Evaluated, evaluate
 from qtreg.design.formula import factor_names, factors_of, is_lookup, names_in, parse
 from qtreg.design.frames import column_of, has_column
+from qtreg.design.groupings import check_dimensions, split_groups
+from qtreg.design.ids import are_answers, check_kinds
 from qtreg.design.levels import check_levels
 from qtreg.design.matrices import NamedColumns
+from qtreg.design.misplaced_bar import question_bar
 from qtreg.design.ordered_numbers import settle_ordered_numbers
 from qtreg.design.partitioned.design import PartitionedDesign, not_on_dask
+from qtreg.design.partitioned.labels import ColumnKinds, Grouping
 from qtreg.design.partitioned.moments import ColumnMoments
 from qtreg.design.partitioned.passes import Partitions
 from qtreg.design.partitioned.rows import PartitionedRows, Reader
@@ -33,7 +37,7 @@ from qtreg.design.sample import RowFilter, missing_values, no_rows
 from qtreg.design.scope import borrow
 from qtreg.design.transforms import State
 from qtreg.design.variables import Variables, gather, sees_neighbours
-from qtreg.errors import DataError, Note, OptionError, QtregError
+from qtreg.errors import DataError, Note, OptionError, QtregError, announce
 
 _SURVEY_ROWS = 20_000
 # The places of the roles in ``Layouts``.
@@ -78,13 +82,42 @@ class PartitionedSource:
             )
         column_of(self._data._meta, name, argument)
 
-    def frame(self, further: Sequence[str] = ()) -> Any:
-        """Return the model's columns and ``further``, so that no others are loaded."""
-        needed = {*names_in(self.parts.terms), self._selection.weights, *further}
-        kept = [name for name in self._data.columns if name in needed]
+    def split_groups(self, groups: Any) -> list[tuple[str, ...]]:
+        """Return the columns of each dimension of clusters that ``groups`` names."""
+        if groups is None:
+            return []
+        is_column = partial(has_column, self._data._meta)
+        dimensions: list[tuple[str, ...]] = []
+        for each in groups if isinstance(groups, list | tuple) else [groups]:
+            dimensions += split_groups(each, is_column) if isinstance(each, str) else [(each,)]
+        for name in (name for columns in dimensions for name in columns):
+            self.check_column(name, "groups")
+        check_dimensions(len(dimensions))
+        return dimensions
+
+    def groupings(self, dimensions: Sequence[tuple[str, ...]]) -> list[Grouping]:
+        """Check the ids of clusters over all partitions, in a pass that reads them alone."""
+        names = list(dict.fromkeys(name for columns in dimensions for name in columns))
+        if not names:
+            return []
+        found = Partitions(self._only(names)).reduce(partial(ColumnKinds.of, names), "reading ids")
+        notes: list[Note] = []
+        for name in names:
+            check_kinds(found[name].kinds, name, notes)
+        announce(notes)
+        answers = frozenset(name for name in names if are_answers(found[name].kinds))
+        return [Grouping(columns, answers) for columns in dimensions]
+
+    def frame(self, groups: Sequence[Grouping] = ()) -> Any:
+        """Return the columns of the model and of ``groups``, so that no others are loaded."""
+        further = (name for grouping in groups for name in grouping.columns)
+        return self._only({*names_in(self.parts.terms), self._selection.weights, *further})
+
+    def _only(self, names: Collection[str | None]) -> Any:
+        kept = [name for name in self._data.columns if name in names]
         return self._data if len(kept) == len(self._data.columns) else self._data[kept]
 
-    def build(self, groups: Sequence[str] = ()) -> PartitionedDesign:
+    def build(self, groups: Sequence[Grouping] = ()) -> PartitionedDesign:
         """Return the design of the complete rows that have a label in each of ``groups``."""
         selection = replace(self._selection, groups=tuple(groups))
         partitions = Partitions(self.frame(groups))
@@ -137,6 +170,7 @@ class PartitionedSource:
         read_outcome(parts, variables, notes)
         settle_ordered_numbers(terms, variables, keep, notes)
         codings = recode(variables, keep, parts, notes)
+        notes += question_bar(parts, variables, keep)
         check_levels(terms, variables, keep, notes)
 
         calls = dict(stateful_calls(unlearnt))

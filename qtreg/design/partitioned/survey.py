@@ -16,7 +16,7 @@ from qtreg.design.factors import Evaluated
 from qtreg.design.formula import Terms, factor_names, factors_of
 from qtreg.design.frames import column_of
 from qtreg.design.levels import STRAY_ROWS
-from qtreg.design.partitioned.labels import lacks_label
+from qtreg.design.partitioned.labels import Grouping
 from qtreg.design.partitioned.passes import merge_all
 from qtreg.design.sample import Dropped, PartFilter, read_weights
 from qtreg.design.scope import CallerNames
@@ -92,11 +92,11 @@ class UsedRows:
     terms: Terms
     context: CallerNames
     weights: str | None
-    groups: tuple[str, ...] = ()
+    groups: tuple[Grouping, ...] = ()
 
     def evaluate(self, chunk: pd.DataFrame) -> tuple[dict[str, Evaluated], PartFilter]:
         """Return the factors, with stateful transforms left out, and the rows that have them."""
-        unlabelled = {f"missing values in {n!r}": lacks_label(chunk, n) for n in self.groups}
+        unlabelled = {f"missing values in {g.name!r}": g.lacks_label(chunk) for g in self.groups}
         rows = PartFilter(len(chunk), "drop", unlabelled)
         variables = gather(self.terms, chunk, self.context, [])
         gaps = find_gaps(self.terms, variables)
@@ -118,8 +118,8 @@ class UsedRows:
     def wanted(self, chunk: pd.DataFrame, weights: FloatArray | None) -> BoolArray:
         """Return the rows that have weight and a cluster."""
         wanted = np.ones(len(chunk), dtype=bool) if weights is None else weights > 0
-        for name in self.groups:
-            wanted &= ~lacks_label(chunk, name)
+        for grouping in self.groups:
+            wanted &= ~grouping.lacks_label(chunk)
         return wanted
 
 

@@ -10,26 +10,31 @@ from qtreg._typing import FloatArray, IntArray
 from qtreg.design.cleaning import as_numbers, clean
 from qtreg.design.design import Design
 from qtreg.design.frames import as_frame
-from qtreg.errors import DataError, OptionError
+from qtreg.design.groupings import check_dimensions, split_groups
+from qtreg.design.ids import crossed, read_ids
+from qtreg.errors import DataError, Note, OptionError, announce
 from qtreg.inference.clusters import Clusters, TwoWayClusters, unlabelled_rows
 
 
 class GroupLabels(NamedTuple):
-    """A label, perhaps missing, for each of the user's rows at the positions ``rows``."""
+    """A cluster's number, or NaN, for each of the user's rows at the positions ``rows``."""
 
     name: str
     labels: pd.Series
     rows: IntArray
 
     @classmethod
-    def read(cls, design: Design, groups: Any) -> Self:
-        """Read a column's name or an array at the rows of a design."""
-        name = groups if isinstance(groups, str) else str(getattr(groups, "name", None) or "groups")
-        labels = design.column(groups, "groups")
-        # Numbers stay as they are: long integer codes would merge as floats.
-        if labels.dtype.kind not in "iufb":
-            labels = clean(labels, name, [], categorical=True)
-        return cls(name, labels, design.rows)
+    def read(cls, design: Design, columns: tuple[Any, ...]) -> Self:
+        """Read the combinations of some columns, each a name or an array, at a design's rows."""
+        names = [
+            each if isinstance(each, str) else str(getattr(each, "name", None) or "groups")
+            for each in columns
+        ]
+        notes: list[Note] = []
+        pairs = zip(columns, names, strict=True)
+        codes = crossed([read_ids(design.column(c, "groups"), name, notes) for c, name in pairs])
+        announce(notes)
+        return cls(":".join(names), pd.Series(np.where(codes < 0, np.nan, codes)), design.rows)
 
     def at(self, design: Design) -> pd.Series:
         """Return the labels of a design that has all of these rows, or some."""
@@ -49,14 +54,12 @@ def read_groups(design: Design, groups: Any) -> list[GroupLabels]:
     """Read no dimension of clusters, one or two. A list with a label for each row is one."""
     if groups is None:
         return []
-    dimensions = _columns(design, groups)
-    if dimensions is None:
-        return [GroupLabels.read(design, groups)]
-    if len(dimensions) not in (1, 2):
-        raise OptionError(
-            f"groups has {len(dimensions)} columns, but clusters can have one or two dimensions. "
-            "For labels, give one for each row."
-        )
+    given = _columns(design, groups)
+    dimensions: list[tuple[Any, ...]] = []
+    for each in [groups] if given is None else given:
+        is_name = isinstance(each, str) and design.source.formula
+        dimensions += split_groups(each, design.source.has_column) if is_name else [(each,)]
+    check_dimensions(len(dimensions))
     return [GroupLabels.read(design, each) for each in dimensions]
 
 

@@ -20,8 +20,8 @@ import numpy as np
 from qtreg._progress import counted, make_bar
 from qtreg._rows import row_blocks
 from qtreg._typing import FloatArray
+from qtreg.design.ids import Keys
 from qtreg.design.partitioned.design import PartitionedDesign
-from qtreg.design.partitioned.labels import Keys
 from qtreg.design.partitioned.passes import Collected, merge
 from qtreg.design.partitioned.pilot import SampledRows, Sampler
 from qtreg.design.partitioned.rows import RowBlock

@@ -14,8 +14,9 @@ import numpy as np
 import pandas as pd
 
 from qtreg._typing import FloatArray
+from qtreg.design.ids import Keys
 from qtreg.design.partitioned.design import PartitionedDesign
-from qtreg.design.partitioned.labels import Keys
+from qtreg.design.partitioned.labels import Grouping
 from qtreg.design.partitioned.passes import Collected, merge
 from qtreg.design.partitioned.rows import RowBlock
 from qtreg.inference.clusters import Clusters, Dependence, TwoWayClusters, one_cluster, sums_by
@@ -101,9 +102,10 @@ class PartitionedClusters(Clusters):
         The values, weights and keys of a simple random sample of the rows.
     """
 
-    def __init__(self, design: PartitionedDesign, names: Sequence[str]) -> None:
-        self.name = " and ".join(names)
-        rows = design.blocks.clustered(names, design.source.frame([*design.groups, *names]))
+    def __init__(self, design: PartitionedDesign, grouping: Grouping) -> None:
+        self.grouping = grouping
+        self.name = grouping.name
+        rows = design.blocks.clustered(grouping, design.source.frame([*design.groups, grouping]))
         measure = _Labels(design.sampler.least_chance, FEW_CLUSTERS)
         self.unlabelled, few, drawn = rows.total(measure, "reading the clusters")
         self.sample = [each.entries for each in drawn]

@@ -7,6 +7,7 @@ from qtreg._blas import one_blas_thread
 from qtreg._progress import shows_progress
 from qtreg._typing import FloatArray
 from qtreg.design.partitioned.design import PartitionedDesign, not_on_dask
+from qtreg.design.partitioned.labels import Grouping
 from qtreg.design.partitioned.source import PartitionedSource
 from qtreg.errors import OptionError, announce
 from qtreg.inference.bootstrap import Resampling
@@ -53,14 +54,14 @@ def fit_partitioned(
     estimator: Callable[[PartitionedDesign, FloatArray, Clusters | None], PartitionedEstimate],
 ) -> tuple[Any, Any, Covariance]:
     """Return the design of the rows that have a cluster, its estimate and their covariance."""
-    names = _check(design, request, len(quantiles))
+    groupings = _groupings(design, request, len(quantiles))
     with one_blas_thread():
-        dimensions = [PartitionedClusters(design, [name]) for name in names]
+        dimensions = [PartitionedClusters(design, each) for each in groupings]
         if design.source.missing == "drop" and any(each.unlabelled for each in dimensions):
             whole = design
-            design = design.source.build(names)
+            design = design.source.build(groupings)
             announce(note for note in design.notes if note not in whole.notes)
-            dimensions = [PartitionedClusters(design, [name]) for name in names]
+            dimensions = [PartitionedClusters(design, each) for each in groupings]
         covariance = request.bind(design.nobs, _joined(design, dimensions), len(design.terms))
         estimate = estimator(design, quantiles, covariance.clusters)
         estimate.prepare(covariance)
@@ -69,40 +70,44 @@ def fit_partitioned(
 
 def bind_partitioned(design: PartitionedDesign, request: CovarianceRequest) -> Covariance:
     """Bind a covariance to the rows of a finished fit, none of which can be left out."""
-    dimensions = [PartitionedClusters(design, [name]) for name in _check(design, request, None)]
+    dimensions = [PartitionedClusters(design, each) for each in _groupings(design, request, None)]
     return request.bind(design.nobs, _joined(design, dimensions), len(design.terms))
 
 
-def _check(design: PartitionedDesign, request: CovarianceRequest, count: int | None) -> list[str]:
-    """Refuse, before any pass, what cannot be done. Return the columns of cluster labels."""
+def _groupings(
+    design: PartitionedDesign, request: CovarianceRequest, count: int | None
+) -> list[Grouping]:
+    """Return the dimensions of clusters, if the request can be met."""
+    dimensions = design.source.split_groups(request.groups)
+    _check(design, request, bool(dimensions), count)
+    return design.source.groupings(dimensions)
+
+
+def _check(
+    design: PartitionedDesign, request: CovarianceRequest, is_clustered: bool, count: int | None
+) -> None:
+    """Refuse, before any pass, what cannot be done."""
     if request.kind == "replicate":
         raise not_on_dask("cov_type='replicate'", "Use cov_type='cluster' or 'bootstrap'")
     if request.options.get("density", "kernel") != "kernel":
         raise not_on_dask(f"density={request.options['density']!r}", "Leave it out")
-    groups = request.groups
-    names = [] if groups is None else list(groups) if isinstance(groups, list | tuple) else [groups]
-    for name in names:
-        design.source.check_column(name, "groups")
-    if groups is not None and len(names) not in (1, 2):
-        raise OptionError(f"groups has {len(names)} columns, but clusters can have one or two.")
     unclustered = request.bind(design.nobs, None)
     if isinstance(plan := unclustered.resampling, Resampling):
         if plan.scheme != "bayesian":
             raise not_on_dask(f"scheme={plan.scheme!r}", "Use scheme='bayesian'")
-        if names:
+        if is_clustered:
             raise not_on_dask("A clustered bootstrap", "Use cov_type='cluster'")
     if count is None:
-        return names
+        return
     if not isinstance(bandwidth := unclustered.density.bandwidth, str):
         bandwidth_at(bandwidth, count, 0)
-    needs_meat = request.kind != "none" and (names or not design.equal_weights)
+    needs_meat = request.kind != "none" and (is_clustered or not design.equal_weights)
     if needs_meat and count * len(design.terms) > _MOST_ESTIMATES:
         raise OptionError(
             f"With weights or clusters, a fit on a Dask DataFrame can have {_MOST_ESTIMATES:,} "
             f"estimates, not {len(design.terms)} terms at {count} quantiles. Fit fewer quantiles "
             "at a time."
         )
-    return names
 
 
 def _joined(design: PartitionedDesign, dimensions: list[PartitionedClusters]) -> Clusters | None:
@@ -111,5 +116,5 @@ def _joined(design: PartitionedDesign, dimensions: list[PartitionedClusters]) ->
             raise unlabelled_rows(each.name, each.unlabelled)
     if len(dimensions) < 2:
         return dimensions[0] if dimensions else None
-    cells = PartitionedClusters(design, [each.name for each in dimensions])
+    cells = PartitionedClusters(design, dimensions[0].grouping.crossed(dimensions[1].grouping))
     return PartitionedTwoWay(dimensions[0], dimensions[1], cells)
