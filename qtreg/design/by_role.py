@@ -10,7 +10,7 @@ from qtreg._options import list_names
 from qtreg._typing import BoolArray
 from qtreg.design.binary import Coding, find_coding, is_one_or_two
 from qtreg.design.cleaning import as_numbers
-from qtreg.design.factors import Evaluated
+from qtreg.design.factors import Evaluated, evaluate
 from qtreg.design.formula import Parts, Terms, factor_names, factors_of, names_in
 from qtreg.design.frames import has_column
 from qtreg.design.matrices import Layout, lay_out, with_intercept
@@ -66,9 +66,13 @@ def read_outcome(parts: Parts, variables: Variables, notes: list[Note]) -> None:
 
 
 def recode(
-    variables: Variables, keep: BoolArray, parts: Parts, notes: list[Note]
+    variables: Variables,
+    found: dict[str, Evaluated],
+    keep: BoolArray,
+    parts: Parts,
+    notes: list[Note],
 ) -> dict[str, Coding]:
-    """Recode two-valued treatments and instruments as 0 and 1, in place."""
+    """Recode two-valued treatments and instruments as 0 and 1, in the columns and the factors."""
     codings: dict[str, Coding] = {}
     for role, terms in (("treatment", parts.endogenous), ("instrument", parts.instruments)):
         for name in _bare_columns(terms, parts.terms, variables):
@@ -81,6 +85,9 @@ def recode(
             ):
                 codings[name] = coding
                 variables.columns[name] = coding.apply_at(pd.Series(values), keep)
+    for factor in factors_of(parts.terms):
+        if codings.keys() & factor_names(factor):
+            found[factor.expr] = evaluate(factor, variables, {})
     return codings
 
 

@@ -4,6 +4,7 @@ formulaic's own encoder goes through ``astype("category")``, in which pandas swa
 warning filters. That is not safe beside other threads, so only its tables of contrasts are used.
 """
 
+from collections.abc import Sized
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +13,7 @@ from formulaic import FactorValues
 from formulaic.transforms.contrasts import Contrasts, CustomContrasts, TreatmentContrasts
 
 from qtreg._typing import FloatArray
+from qtreg.design.memory import check_capacity
 from qtreg.errors import DataError, FormulaError
 
 
@@ -42,6 +44,8 @@ class ContrastChoice:
         return [pattern.format(name=code, field=field) for field in fields], rows
 
     def _listed(self, code: str, present: list[Any]) -> list[Any]:
+        if isinstance(self.levels, Sized):
+            check_capacity(len(present), len(self.levels), f"The contrasts of {code!r}")
         levels = list(self.levels)
         if len(set(levels)) < len(levels):
             raise FormulaError(f"In {code!r}, levels= names a level twice. List each once.")

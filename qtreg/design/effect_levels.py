@@ -9,7 +9,7 @@ import pandas as pd
 from qtreg._typing import BoolArray, IntArray
 from qtreg.design.effect_syntax import EffectTerm
 from qtreg.design.frames import column_of
-from qtreg.design.ids import Ids, are_answers, crossed, keys_of, kinds_of, read_ids
+from qtreg.design.ids import Ids, crossed, locate, read_ids
 from qtreg.errors import Note
 from qtreg.matrix.effects import FixedEffects
 
@@ -30,12 +30,8 @@ class AbsorbedFactor:
     def locate(self, columns: Mapping[str, Ids]) -> IntArray:
         """Return other rows' places among the levels, or -1 where they have none."""
         names = self.term.columns
-        places = np.arange(len(self.levels))
-        fitted = [Ids(places, self.levels.get_level_values(part)) for part in range(len(names))]
-        answers = [are_answers(kinds_of(each.labels)) for each in fitted]
-        known = pd.Index(keys_of(zip(fitted, answers, strict=True)))
-        wanted = keys_of(zip((columns[name] for name in names), answers, strict=True))
-        return np.asarray(known.get_indexer(pd.Index(wanted)))
+        known = [self.levels.get_level_values(part) for part in range(len(names))]
+        return locate(known, [columns[name] for name in names])
 
 
 def read_columns(

@@ -12,15 +12,14 @@ from formulaic.parser.types import Factor
 from qtreg._options import list_names
 from qtreg._typing import BoolArray, FloatArray
 from qtreg.design.binary import Coding
-from qtreg.design.cleaning import as_numbers, clean, is_answer, is_categorical
+from qtreg.design.cleaning import as_numbers, clean, is_categorical
 from qtreg.design.design import QUANTILES_HINT, Encoder
-from qtreg.design.evaluation import evaluate_all, find_gaps
+from qtreg.design.evaluation import at_rows, complete_rows, evaluate_all
 from qtreg.design.factors import Evaluated, evaluate
 from qtreg.design.formula import Terms, factor_names, factors_of, is_lookup, names_in, only_groups
 from qtreg.design.frames import as_frame, column_of
-from qtreg.design.ids import fold
+from qtreg.design.ids import distinct_ids, is_long, locate
 from qtreg.design.matrices import Layout, allocate
-from qtreg.design.sample import Gaps
 from qtreg.design.variables import Variables, sees_neighbours
 from qtreg.errors import DataError, DataWarning, FormulaError, Note, QtregError, announce
 
@@ -105,20 +104,17 @@ class FormulaEncoder(Encoder):
         self, data: pd.DataFrame, terms: Terms, wanted: BoolArray
     ) -> tuple[dict[str, Evaluated], BoolArray]:
         """Return the factors of some terms as they were fitted, and the rows that have them all."""
-        keep = wanted.copy()
-
-        def drop(gaps: Gaps) -> BoolArray:
-            for _, gap in gaps:
-                keep[gap] = False
-            return keep
-
+        if not wanted.any():
+            return {}, wanted
         needed = self._columns(terms)
         columns = {name: self._read(column_of(data, name), name, terms, wanted) for name in needed}
         variables = replace(self.probe, columns=columns, size=len(data))
         states = {code: factor.state for code, factor in self.probed.items()}
-        found, keep = evaluate_all(
-            terms, variables, drop(find_gaps(terms, variables)), drop, states
-        )
+        found = evaluate_all(terms, variables, states)
+        keep = complete_rows(found, wanted)
+        if not keep.any():
+            return {}, keep
+        found = at_rows(found, keep)
         for code in filter(self.levels.__contains__, found):
             if unseen := set(found[code].levels).difference(self.levels[code]):
                 raise _unseen(code, list(unseen), self.levels[code])
@@ -141,7 +137,8 @@ class FormulaEncoder(Encoder):
         if name in self.codings:
             return self.codings[name].apply_at(raw, wanted)
         uses = (factor for factor in factors_of(terms) if name in factor_names(factor))
-        if all(only_groups(factor, name) for factor in uses):
+        has_long_ids = isinstance(fitted, pd.Categorical) and is_long(fitted.categories)
+        if has_long_ids or all(only_groups(factor, name) for factor in uses):
             # New rows may belong to new units.
             key = clean(raw, name, [], categorical=True)
             return key.array if is_categorical(key) else key.to_numpy()
@@ -173,18 +170,11 @@ def _close(first: FloatArray, second: FloatArray, scale: float) -> bool:
 
 
 def _as_fitted_levels(raw: pd.Series, name: str, fitted: pd.CategoricalDtype) -> pd.Categorical:
-    if isinstance(raw.dtype, pd.StringDtype):
-        # Cleaning each label once is far quicker than making a Python string for each row.
-        rows, labels = raw.array.factorize()
-        if len(labels) < len(raw):
-            return _as_fitted_levels(pd.Series(labels), name, fitted).take(rows, allow_fill=True)
-    codes, values = pd.factorize(clean(raw, name, [], categorical=True))
-    key = fold if is_answer(fitted.categories) else lambda label: label
-    positions = {key(level): position for position, level in enumerate(fitted.categories)}
-    if unseen := [value for value in values if key(value) not in positions]:
-        raise _unseen(name, unseen, list(fitted.categories))
-    places = np.array([*(positions[key(value)] for value in values), -1])
-    return pd.Categorical.from_codes(places[codes], dtype=fitted)
+    codes, labels = ids = distinct_ids(raw, name)
+    places = locate([fitted.categories], [ids])
+    if (is_unseen := (places < 0) & (codes >= 0)).any():
+        raise _unseen(name, labels[np.unique(codes[is_unseen])].tolist(), list(fitted.categories))
+    return pd.Categorical.from_codes(places, dtype=fitted)
 
 
 def _unseen(name: str, unseen: list[object], seen: list[object]) -> DataError:

@@ -1,69 +1,67 @@
-"""Evaluating all of a formula's factors on the rows where every one is defined."""
+"""Evaluating each of a formula's factors once, on all rows, and finding the rows that lack one.
+
+As in statsmodels, rows are dropped afterwards, so no term depends on what the others drop.
+"""
 
 import copy
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic.parser.types import Factor
 
 from qtreg._typing import BoolArray
 from qtreg.design.factors import Evaluated, evaluate
-from qtreg.design.formula import Terms, factor_names, factors_of, is_lookup
+from qtreg.design.formula import Terms, factor_names, factors_of
+from qtreg.design.memory import check_capacity
 from qtreg.design.sample import Gaps
-from qtreg.design.transforms import State
-from qtreg.design.variables import Variables, sees_all_rows
+from qtreg.design.variables import Variables
 
-
-def find_gaps(terms: Terms, variables: Variables) -> Gaps:
-    """Find the missing values of columns, except those that only missing-aware terms read."""
-    blind = (factor for factor in factors_of(terms) if not sees_all_rows(factor))
-    gaps = []
-    for name in dict.fromkeys(name for factor in blind for name in factor_names(factor)):
-        values = variables.columns.get(name)
-        if isinstance(values, np.ndarray):
-            gaps.append((name, Evaluated(values).missing(name)))
-        elif values is not None:
-            gaps.append((name, pd.isna(values)))
-    return [(name, gap) for name, gap in gaps if gap is not None]
+Factors = dict[str, Evaluated]
 
 
 def evaluate_all(
-    terms: Terms,
-    variables: Variables,
-    keep: BoolArray,
-    drop: Callable[[Gaps], BoolArray],
-    states: Mapping[str, Any] | None = None,
-) -> tuple[dict[str, Evaluated], BoolArray]:
-    """Return each factor's values, and the rows of ``keep`` that they belong to.
-
-    ``drop`` is told where transforms are undefined, and returns the rows that remain. Stateful
-    transforms use ``states``, or else learn from those rows.
-    """
-    while keep.any():
-        found = {}
-        gaps = []
-        for factor in factors_of(terms):
-            code = factor.expr
-            state = copy.deepcopy(states[code]) if states else {}
-            found[code] = evaluate_at(factor, variables, keep, state)
-            if is_lookup(factor) and code in variables.columns:
-                continue
-            if (missing := found[code].missing(code)) is not None:
-                gaps.append((code, np.zeros(len(keep), dtype=bool)))
-                gaps[-1][1][keep] = missing
-        if not gaps:
-            return found, keep
-        # A term that sums over log(x) is NaN throughout until the rows that log(x) rules out go.
-        keep = drop([gap for gap in gaps if gap[1].sum() < keep.sum()] or gaps)
-    return {}, keep
+    terms: Terms, variables: Variables, states: Mapping[str, Any] | None = None
+) -> Factors:
+    """Return each factor's values. Stateful transforms use ``states``, or else learn."""
+    found = {}
+    columns = 0
+    for factor in factors_of(terms):
+        state = copy.deepcopy(states[factor.expr]) if states else {}
+        found[factor.expr] = evaluate(factor, variables, state)
+        if names := found[factor.expr].names:
+            # Many bases, each within the limits, are stopped before all are made.
+            columns += len(names)
+            check_capacity(variables.size, columns)
+    return found
 
 
-def evaluate_at(factor: Factor, variables: Variables, keep: BoolArray, state: State) -> Evaluated:
-    """Return a factor's values at the rows ``keep``. A lag sees the other rows too."""
-    if keep.all():
-        return evaluate(factor, variables, state)
-    if variables.needs_all_rows(factor):
-        return evaluate(factor, variables, state).rows(keep)
-    return evaluate(factor, variables.rows(keep, factor), state)
+def find_gaps(terms: Terms, variables: Variables, found: Factors) -> tuple[Gaps, Gaps]:
+    """Return where factors are missing because a column is, and where they are undefined."""
+    of_columns = []
+    undefined = []
+    for factor in factors_of(terms):
+        if (missing := found[factor.expr].missing()) is None:
+            continue
+        unexplained = missing
+        for name in filter(variables.columns.__contains__, factor_names(factor)):
+            gap = missing & np.asarray(pd.isna(variables.columns[name]))
+            of_columns.append((name, gap))
+            unexplained = unexplained & ~gap
+        undefined.append((factor.expr, unexplained))
+    return of_columns, undefined
+
+
+def complete_rows(found: Factors, wanted: BoolArray) -> BoolArray:
+    """Return those of the rows that have every factor."""
+    gaps = [gap for factor in found.values() if (gap := factor.missing()) is not None]
+    return wanted & ~np.logical_or.reduce(gaps) if gaps else wanted
+
+
+def at_rows(found: Factors, keep: BoolArray) -> Factors:
+    """Return the factors at the rows that are used, where none may be infinite."""
+    if not keep.all():
+        found = {code: factor.rows(keep) for code, factor in found.items()}
+    for code, factor in found.items():
+        factor.check_finite(code)
+    return found

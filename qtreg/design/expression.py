@@ -16,8 +16,6 @@ from qtreg.errors import FormulaError
 _NUMPY_NAMES = frozenset(dir(np))
 # Methods that run a function, which may be given by its name.
 APPLIERS = frozenset(["transform", "apply", "pipe", "agg"])
-# Where each basis takes its ``df`` and ``degree``, if they are given by position.
-_SIZE_PLACES = {"bs": (1, 3), "cr": (1,), "cc": (1,), "cs": (1,), "poly": (1,)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,8 +32,8 @@ class Expression:
         The names of all functions and methods called.
     keys
         The variables that serve only to group rows.
-    basis_size
-        The largest ``df`` or ``degree`` that is written as a number, or zero.
+    loops
+        Whether the code has a comprehension.
     """
 
     tree: ast.expr
@@ -43,7 +41,7 @@ class Expression:
     functions: dict[str, str]
     calls: frozenset[str]
     keys: frozenset[str]
-    basis_size: int
+    loops: bool
 
 
 def standard_form(code: str) -> str:
@@ -62,21 +60,11 @@ def read_expression(code: str) -> Expression:
     with _as_python(code):
         tree, quoted = _parse(code)
         assigned = {n.target.id for n in ast.walk(tree) if isinstance(n, ast.NamedExpr)}
-        size = max(_basis_sizes(tree), default=0)
+        loops = any(isinstance(node, ast.comprehension) for node in ast.walk(tree))
         names = _NameResolver(quoted, assigned)
         tree = names.visit(tree)
     keys = frozenset(name for name in names.keys if names.keys.count(name) == names.reads[name])
-    return Expression(tree, names.variables, names.functions, frozenset(names.calls), keys, size)
-
-
-def _basis_sizes(tree: ast.expr) -> Iterator[int]:
-    for call in (node for node in ast.walk(tree) if isinstance(node, ast.Call)):
-        places = _SIZE_PLACES.get(called_name(call), ())
-        given = [argument for place, argument in enumerate(call.args) if place in places]
-        given += [each.value for each in call.keywords if each.arg in ("df", "degree")]
-        for argument in given:
-            if isinstance(argument, ast.Constant) and isinstance(argument.value, int):
-                yield argument.value
+    return Expression(tree, names.variables, names.functions, frozenset(names.calls), keys, loops)
 
 
 def called_name(call: ast.Call) -> str:

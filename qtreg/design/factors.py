@@ -14,10 +14,10 @@ from formulaic.parser.types import Factor
 from qtreg._typing import BoolArray
 from qtreg.design import transforms
 from qtreg.design.cleaning import check_finite, to_floats
-from qtreg.design.expression import read_expression
 from qtreg.design.formula import Terms, is_lookup
 from qtreg.design.ids import OBJECT
 from qtreg.design.memory import check_capacity, enough_memory
+from qtreg.design.missing import as_floats
 from qtreg.design.variables import Variables
 from qtreg.errors import DataError, FormulaError, QtregError
 
@@ -64,15 +64,17 @@ class Evaluated:
         """Return the values at some rows."""
         return replace(self, values=self.values[which])
 
-    def missing(self, name: str) -> BoolArray | None:
-        """Return the rows without a value, or None if there are none. Infinities are an error."""
-        if self.is_categorical:
-            return self.values.isna() if self.values.isna().any() else None
-        if np.isfinite(self.values).all():
+    def missing(self) -> BoolArray | None:
+        """Return the rows without a value, or None if there are none."""
+        gaps = self.values.isna() if self.is_categorical else np.isnan(self.values)
+        if not gaps.any():
             return None
-        by_row = self.values if self.is_plain else np.abs(self.values).max(axis=1)
-        check_finite(by_row, name)
-        return np.isnan(by_row)
+        return gaps if gaps.ndim == 1 else gaps.any(axis=1)
+
+    def check_finite(self, name: str) -> None:
+        """Refuse infinite values."""
+        if not self.is_categorical and np.isinf(self.values).any():
+            check_finite(self.values if self.is_plain else np.abs(self.values).max(axis=1), name)
 
 
 @contextmanager
@@ -102,25 +104,25 @@ def evaluate(factor: Factor, variables: Variables, state: transforms.State) -> E
     size = variables.size
     if is_lookup(factor) and code in variables.columns:
         return Evaluated(variables.columns[code])
-    if not is_lookup(factor):
-        check_capacity(size, read_expression(code).basis_size, f"The term {code!r}")
     with explained(f"the term {code!r}"):
         if is_lookup(factor):
             return _read(variables.context[code], code, size)
         columns = variables.seen_by(factor)
-        result, unknown = transforms.run(code, columns, variables.context, state, size)
-        found = _read(result, code, size)
-    values = found.values
-    if unknown.any():
-        values = values.copy()
-        values[unknown] = np.nan
-    return replace(found, values=values, state=state)
+        try:
+            found = _read(transforms.run(code, columns, variables.context, state), code, size)
+        except (ValueError, TypeError, AttributeError):
+            # A partition or some new rows may have no value from which a step could tell the type.
+            if not any(column.isna().all() for column in columns.values()):
+                raise
+            found = Evaluated(np.full(size, np.nan))
+    return replace(found, state=state)
 
 
 def check_size(terms: Terms, found: Mapping[str, Evaluated], rows: int) -> None:
     """Refuse a design that is too large, naming its widest term."""
+    # Coding a product takes time for each subset of its categories, also those with one level.
     sizes = {
-        code: len(factor.levels) if factor.is_categorical else len(factor.names) or 1
+        code: max(len(factor.levels), 2) if factor.is_categorical else len(factor.names) or 1
         for code, factor in found.items()
     }
     widths = [math.prod(sizes[factor.expr] for factor in term.factors) for term in terms]
@@ -136,7 +138,7 @@ def _read(result: Any, code: str, rows: int) -> Evaluated:
     names = getattr(metadata, "column_names", ())
     if isinstance(values, dict | pd.DataFrame):
         names = tuple(key for key in values if not str(key).startswith("__"))
-        values = np.column_stack([values[key] for key in names])
+        values = np.column_stack([as_floats(values[key]) for key in names])
     is_dummies = getattr(metadata, "kind", None) is Factor.Kind.CATEGORICAL
     if np.shape(values)[:1] != (rows,) or np.ndim(values) > (1 if is_dummies else 2):
         raise FormulaError(
@@ -153,6 +155,9 @@ def _read(result: Any, code: str, rows: int) -> Evaluated:
 
 
 def _categories(column: pd.Series) -> pd.Categorical:
+    if isinstance(column.array, pd.arrays.BooleanArray | pd.arrays.IntegerArray):
+        codes, present = pd.factorize(column.array, sort=True)
+        return pd.Categorical.from_codes(codes, pd.Index(list(present)))
     if not isinstance(column.dtype, pd.StringDtype) and column.dtype != OBJECT:
         return pd.Categorical(column)
     # Left to infer the type of text, pandas would swap the warning filters.

@@ -16,7 +16,7 @@ from qtreg.design.by_role import check_overlap, columns_in, lay_out_roles, read_
 from qtreg.design.cleaning import count_labels
 from qtreg.design.design import Design, Source, choose_variable
 from qtreg.design.encoding import FormulaEncoder
-from qtreg.design.evaluation import evaluate_all, find_gaps
+from qtreg.design.evaluation import at_rows, evaluate_all, find_gaps
 from qtreg.design.factors import Evaluated, check_size
 from qtreg.design.formula import Terms, factor_names, factors_of, names_in, parse, parse_terms
 from qtreg.design.frames import align, as_frame, column_name, column_of, has_column
@@ -87,7 +87,9 @@ class FormulaSource(Source):
         variables = gather(parts.terms, self._data, self._borrowed, notes)
         read_outcome(parts, variables, notes)
         weights = None
-        gaps = find_gaps(parts.terms, variables)
+        settle_ordered_numbers(parts.terms, variables, notes, numbers)
+        found = evaluate_all(parts.terms, variables)
+        gaps, undefined = find_gaps(parts.terms, variables, found)
         groupings = effect_levels.read_columns(parts.effects, self._data, notes)
         gaps += [(name, column.codes < 0) for name, column in groupings.items()]
         if self._weights is not None:
@@ -95,11 +97,11 @@ class FormulaSource(Source):
             gaps.append((self._weights_name, np.isnan(weights)))
         sample.drop_missing(gaps)
         sample.drop_unwanted(weights)
-        settle_ordered_numbers(parts.terms, variables, sample.keep, notes, numbers)
-        codings = recode(variables, sample.keep, parts, notes)
-        notes += question_bar(parts, variables, sample.keep)
-        check_levels(parts.terms, variables, sample.keep, notes)
-        found, keep = evaluate_all(parts.terms, variables, sample.keep, sample.drop_missing)
+        keep = sample.drop_missing(undefined)
+        codings = recode(variables, found, keep, parts, notes)
+        notes += question_bar(parts, variables, keep)
+        check_levels(parts.terms, variables, keep, notes)
+        found = at_rows(found, keep)
         if parts.effects:
             alone = effect_levels.singletons(parts.effects, groupings, keep)
             if alone.any():

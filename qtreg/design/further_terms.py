@@ -5,14 +5,14 @@ from typing import Any
 
 import pandas as pd
 
-from qtreg._typing import BoolArray, FloatArray, IntArray
-from qtreg.design.evaluation import evaluate_all, find_gaps
+from qtreg._typing import FloatArray, IntArray
+from qtreg.design.evaluation import at_rows, evaluate_all, find_gaps
 from qtreg.design.factors import check_size
 from qtreg.design.formula import parse_terms
 from qtreg.design.levels import check_levels
 from qtreg.design.matrices import keep_columns, lay_out, stack, with_intercept
 from qtreg.design.ordered_numbers import settle_ordered_numbers
-from qtreg.design.sample import Gaps, mask_of
+from qtreg.design.sample import mask_of
 from qtreg.design.scope import borrow
 from qtreg.design.screening import Screen
 from qtreg.design.variables import gather
@@ -27,22 +27,19 @@ def evaluate_terms(
         raise OptionError(f"{argument} must be terms such as 'x1 + x2', not {text!r}.")
     parts = parse_terms(text)
     keep = mask_of(rows, len(data))
-
-    def refuse(gaps: Gaps) -> BoolArray:
-        for name, gap in gaps:
-            if count := int((gap & keep).sum()):
-                raise DataError(
-                    f"{name!r} in {argument} is missing in {count:,} of the rows used. "
-                    "Drop those rows from the data first."
-                )
-        return keep
-
     notes: list[Note] = []
     variables = gather(parts.terms, *borrow(parts.terms, data, scope), notes)
-    refuse(find_gaps(parts.terms, variables))
-    settle_ordered_numbers(parts.terms, variables, keep, notes)
+    settle_ordered_numbers(parts.terms, variables, notes)
+    found = evaluate_all(parts.terms, variables)
+    of_columns, undefined = find_gaps(parts.terms, variables, found)
+    for name, gap in of_columns + undefined:
+        if count := int((gap & keep).sum()):
+            raise DataError(
+                f"{name!r} in {argument} is missing in {count:,} of the rows used. "
+                "Drop those rows from the data first."
+            )
     check_levels(parts.terms, variables, keep, notes)
-    found = evaluate_all(parts.terms, variables, keep, refuse)[0]
+    found = at_rows(found, keep)
     check_size(parts.terms, found, len(rows))
     layout = lay_out(with_intercept(parts.terms, parts.intercept), (), found)
     names, columns = layout.build(found, len(rows))

@@ -97,10 +97,10 @@ def _distinct(column: pd.Series, name: str) -> tuple[Ids, bool]:
 
 def factorize(column: pd.Series, name: str) -> tuple[IntArray, list[Any]]:
     """Return each row's place among the values as they are written, or -1, and those values."""
-    if isinstance(column.dtype, pd.StringDtype):
-        # This is far quicker than making a Python string for each row.
-        codes, texts = column.array.factorize()
-        return codes, list(texts.to_numpy(dtype=OBJECT))
+    if isinstance(column.dtype, pd.StringDtype | pd.CategoricalDtype):
+        # This is far quicker than making a Python object for each row.
+        codes, labels = column.array.factorize()
+        return codes, list(labels.to_numpy(dtype=OBJECT))
     cells = column.to_numpy(dtype=OBJECT)
     try:
         codes, values = pd.factorize(cells)
@@ -139,6 +139,14 @@ def keys_of(columns: Iterable[tuple[Ids, bool]]) -> Keys:
         keys = np.multiply(keys, _ODD) + own[ids.codes]
         is_missing = is_missing | (ids.codes < 0)
     return np.where(is_missing, NO_KEY, keys)
+
+
+def locate(known: Sequence[pd.Index], columns: Sequence[Ids]) -> IntArray:
+    """Return each row's place among some known combinations of labels, or -1 if it has none."""
+    answers = [are_answers(kinds_of(labels)) for labels in known]
+    listed = (Ids(np.arange(len(labels)), labels) for labels in known)
+    keys = pd.Index(keys_of(zip(listed, answers, strict=True)))
+    return np.asarray(keys.get_indexer(pd.Index(keys_of(zip(columns, answers, strict=True)))))
 
 
 def kinds_of(labels: pd.Index) -> Kinds:

@@ -8,9 +8,8 @@ from numbers import Real
 
 import pandas as pd
 
-from qtreg._typing import BoolArray
 from qtreg.design.cleaning import as_numbers
-from qtreg.design.evaluation import evaluate_at
+from qtreg.design.factors import evaluate
 from qtreg.design.formula import Terms, factor_names, factors_of, quote
 from qtreg.design.memory import MAX_COLUMNS
 from qtreg.design.variables import Variables, is_bare
@@ -27,7 +26,6 @@ def is_ordered_number(values: object) -> bool:
 def settle_ordered_numbers(
     terms: Terms,
     variables: Variables,
-    keep: BoolArray,
     notes: list[Note],
     numbers: Collection[str] = (),
 ) -> None:
@@ -37,12 +35,12 @@ def settle_ordered_numbers(
             continue
         uses = [factor for factor in factors_of(terms) if name in factor_names(factor)]
         stands_bare = any(map(is_bare, uses))
-        levels = len(values[keep].remove_unused_categories().categories)
-        too_many = stands_bare and levels >= min(MAX_COLUMNS, keep.sum())
+        levels = len(values.remove_unused_categories().categories)
+        too_many = stands_bare and levels >= min(MAX_COLUMNS, variables.size)
         is_number = name in numbers or too_many
         for factor in uses:
             try:
-                evaluate_at(factor, variables, keep, {})
+                evaluate(factor, variables, {})
             except FormulaError:
                 is_number = True
         if is_number:

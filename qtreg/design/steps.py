@@ -6,7 +6,7 @@ import functools
 from types import CodeType
 from typing import Any
 
-from qtreg.design.expression import APPLIERS, called_name, read_expression
+from qtreg.design.expression import called_name, read_expression
 
 # The name under which compiled code finds the object that has the hooks.
 HOOKS = "_qtreg_hooks"
@@ -14,7 +14,7 @@ HOOKS = "_qtreg_hooks"
 
 @functools.lru_cache(maxsize=1024)
 def compile_steps(code: str) -> CodeType:
-    """Compile code to run through the hooks ``operate``, ``call`` and ``hand_back``."""
+    """Compile code to run through the hooks ``operate``, ``attribute``, ``method`` and ``call``."""
     body = _StepRewriter().visit(_copy(read_expression(code).tree))
     return compile(ast.fix_missing_locations(ast.Expression(body)), "<formula>", "eval")
 
@@ -28,7 +28,8 @@ class _StepRewriter(ast.NodeTransformer):
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
         operator = ast.BinOp(_operand(0), node.op, _operand(1))
-        return self._operate(type(node.op).__name__, operator, node.left, node.right)
+        step = "Count" if _counts(node) else type(node.op).__name__
+        return self._operate(step, operator, node.left, node.right)
 
     def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.expr:
         operator = ast.UnaryOp(node.op, _operand(0))
@@ -40,24 +41,28 @@ class _StepRewriter(ast.NodeTransformer):
         return self._operate("Compare", operator, node.left, *node.comparators)
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.expr:
-        operator = ast.Attribute(_operand(0), node.attr, ast.Load())
-        return self._operate(node.attr, operator, node.value)
+        get, owner = _path(node)
+        return _hook("attribute", [ast.Constant(node.attr), get, self.visit(owner)])
 
     def visit_Subscript(self, node: ast.Subscript) -> ast.expr:
-        operator = ast.Subscript(_operand(0), self.visit(node.slice), ast.Load())
-        return self._operate("Subscript", operator, node.value)
+        if isinstance(node.slice, ast.Slice | ast.Tuple):
+            operator = ast.Subscript(_operand(0), self.visit(node.slice), ast.Load())
+            return self._operate("Subscript", operator, node.value)
+        operator = ast.Subscript(_operand(0), _operand(1), ast.Load())
+        return self._operate("Subscript", operator, node.value, node.slice)
 
     def visit_Call(self, node: ast.Call) -> ast.expr:
-        step = called_name(node)
         self._calls += 1
         # A call that runs many times has no one state to remember.
         place = None if self._in_loop else self._calls
+        given: list[ast.expr] = [ast.Constant(called_name(node)), ast.Constant(place)]
+        hook = "call"
+        if isinstance(node.func, ast.Attribute):
+            get, node.func = _path(node.func)
+            given.append(get)
+            hook = "method"
         self.generic_visit(node)
-        for argument in node.args if step in APPLIERS else ():
-            if isinstance(argument, ast.Lambda):
-                argument.body = _hook("hand_back", [argument.body])
-        given = [ast.Constant(step), ast.Constant(place), node.func, *node.args]
-        return _hook("call", given, node.keywords)
+        return _hook(hook, [*given, node.func, *node.args], node.keywords)
 
     def visit_Lambda(self, node: Any) -> ast.AST:
         outer = self._in_loop
@@ -69,9 +74,30 @@ class _StepRewriter(ast.NodeTransformer):
     visit_ListComp = visit_SetComp = visit_DictComp = visit_GeneratorExp = visit_Lambda
 
     def _operate(self, step: str, operator: ast.expr, *operands: ast.expr) -> ast.expr:
-        names = [ast.arg(_operand(place).id) for place in range(len(operands))]
-        function = ast.Lambda(ast.arguments([], names, None, [], [], None, []), operator)
+        function = _function(len(operands), operator)
         return _hook("operate", [ast.Constant(step), function, *map(self.visit, operands)])
+
+
+def _counts(node: ast.BinOp) -> bool:
+    """Whether conditions are added as numbers. A sum of bare comparisons is "or", as in pandas."""
+    if not isinstance(node.op, ast.Add):
+        return isinstance(node.op, ast.Sub)
+    return any(isinstance(each, ast.BitAnd | ast.BitOr | ast.Invert) for each in ast.walk(node))
+
+
+def _path(node: ast.Attribute) -> tuple[ast.Lambda, ast.expr]:
+    """Split ``g.str.lower`` into ``lambda p: p.str.lower`` and ``g``, whose gaps must be known."""
+    last = node
+    while isinstance(last.value, ast.Attribute):
+        last = last.value
+    owner = last.value
+    last.value = _operand(0)
+    return _function(1, node), owner
+
+
+def _function(operands: int, body: ast.expr) -> ast.Lambda:
+    names = [ast.arg(_operand(place).id) for place in range(operands)]
+    return ast.Lambda(ast.arguments([], names, None, [], [], None, []), body)
 
 
 def _operand(place: int) -> ast.Name:

@@ -4,20 +4,23 @@ import builtins
 import functools
 import inspect
 from collections import ChainMap
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sized
 from contextlib import contextmanager
+from numbers import Integral
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
+from pandas.api.typing import SeriesGroupBy
 
 from qtreg._options import count_of
-from qtreg._typing import BoolArray
+from qtreg.design import missing
 from qtreg.design.categories import C
-from qtreg.design.expression import read_expression
+from qtreg.design.expression import APPLIERS, read_expression
+from qtreg.design.memory import check_capacity
 from qtreg.design.steps import HOOKS, compile_steps
-from qtreg.design.tracing import SEES_MISSING, SEES_NEIGHBOURS, MissingTracer
 from qtreg.errors import DataError, FormulaError
 
 # What the stateful transforms of one factor have learnt, by their place in its code.
@@ -39,56 +42,59 @@ class Unlearnt(dict[int, Any]):
 
 # formulaic 1.2 defines exp10(x) as x to the tenth power.
 PROVIDED = {**TRANSFORMS, "C": C, "exp10": functools.partial(np.power, 10.0)}
+_BASES = ("bs", "cr", "cc", "cs", "poly")
+# A spline takes time in the square of its degree, and a polynomial overflows.
+_HIGHEST_DEGREE = 100
 _BUILTINS = dict(inspect.getmembers(builtins))
 
 
-def run(
-    code: str, columns: Mapping[str, Any], context: Mapping[str, Any], state: State, size: int
-) -> tuple[Any, BoolArray]:
-    """Return the code's value, and the rows in which it rests on a missing value.
+def run(code: str, columns: Mapping[str, Any], context: Mapping[str, Any], state: State) -> Any:
+    """Return the code's value. Stateful transforms learn into ``state``, or reuse what it holds."""
+    expression = read_expression(code)
+    hooks = _Hooks(code, state, ChainMap(dict(columns), dict(context), PROVIDED, _BUILTINS))
+    value = eval(compile_steps(code), {**names_for(code, columns, context), HOOKS: hooks})
+    # A comprehension takes the values one by one, so its steps cannot tell which row lacks one.
+    is_blind = expression.loops and not expression.calls & missing.SEES_MISSING
+    return missing.with_gaps(value, columns.values()) if is_blind else value
 
-    Stateful transforms learn into ``state``, or reuse what it holds.
-    """
+
+def names_for(code: str, columns: Mapping[str, Any], context: Mapping[str, Any]) -> dict[str, Any]:
+    """Return what each alias in a factor's compiled code stands for."""
     expression = read_expression(code)
     provided = ChainMap(PROVIDED, _BUILTINS)
     known = ChainMap(dict(columns), dict(context), provided)
-    hooks = _Hooks(code, state, known)
     names = {alias: known[name] for name, alias in expression.variables.items()}
     for name, alias in expression.functions.items():
         # A column or a number named C must not hide the function.
         names[alias] = context[name] if callable(context.get(name)) else provided[name]
-    value = eval(compile_steps(code), {**names, HOOKS: hooks})
-    return value, hooks.tracer.marked_rows(value, size)
+    return names
 
 
 class _Hooks:
     """Makes the steps of one evaluation, keeping track of missing values and of state."""
 
+    operate = staticmethod(missing.operate)
+
     def __init__(self, code: str, state: State, known: Mapping[str, Any]) -> None:
         expression = read_expression(code)
         self._code = code
-        self.tracer = MissingTracer()
-        self.operate = self.tracer.operate
         self._names = {alias: name for name, alias in expression.functions.items()}
-        self._calls = expression.calls
+        self._is_grouped = "groupby" in expression.calls
         self._state = state
         self._known = known
 
-    def call(self, step: str, place: int | None, function: Any, /, *args: Any, **named: Any) -> Any:
-        """Call a function or a method."""
-        if getattr(function, "__is_stateful_transform__", False) and args:
-            if isinstance(self._state, Unlearnt):
-                values = self.tracer.reveal(args[0])
-                self._state[place or 0] = StatefulCall(function, values, args[1:], named)
-                return values
-            state = {} if place is None else self._state.setdefault(place, {})
-            function = functools.partial(function, _state=state, _context=self._known)
-            args = (self.tracer.reveal(args[0]), *args[1:])
-            with _within_bounds(self._code, args[0], state):
-                if not state:
-                    _learn_from_complete_rows(function, args, named)
-                return self.tracer.call(step, function, args, named)
-        owner = getattr(function, "__self__", None)
+    def attribute(self, step: str, get: Callable[[Any], Any], owner: Any) -> Any:
+        """Take an attribute, such as ``.dt.year``."""
+        if step in ("str", "dt", "cat"):
+            return get(owner)
+        return missing.call(step, get, (owner,), {}, is_method=True)
+
+    def method(
+        self, step: str, place: int | None, get: Any, owner: Any, /, *args: Any, **named: Any
+    ) -> Any:
+        """Call a method of a column or of its groups, or a function of a module."""
+        if isinstance(owner, ModuleType):
+            return self.call(step, place, get(owner), *args, **named)
         if step == "groupby":
             _check_grouping(self._code, owner, args, named)
         drops_levels = step == "droplevel" or (step == "reset_index" and named.get("drop"))
@@ -98,17 +104,75 @@ class _Hooks:
         if step == "pct_change" and len(args) < 2:
             # pandas 2 would carry the last value forward, and call a missing change zero.
             named.setdefault("fill_method", None)
-        result = self.tracer.call(self._names.get(step, step), function, args, named)
-        return _in_row_order(result) if "groupby" in self._calls else result
+        if isinstance(owner, SeriesGroupBy) and step in APPLIERS and args:
+            args = (_as_step(args[0]), *args[1:])
 
-    def hand_back(self, value: Any) -> Any:
-        """Return a lambda's result to pandas, which would join the groups and lose their marks."""
-        may_have_gaps = self._calls & (SEES_MISSING | SEES_NEIGHBOURS)
-        value = self.tracer.reveal(value)
-        if may_have_gaps and isinstance(value, pd.Series | np.ndarray) and value.dtype == bool:
-            # Booleans from one group and floats from another would be joined as objects.
-            return value.astype(np.dtype(float))
-        return value
+        def bound(this: Any, /, *given: Any, **keywords: Any) -> Any:
+            return get(this)(*given, **keywords)
+
+        if isinstance(owner, pd.Series | pd.DataFrame | np.ndarray):
+            result = missing.call(step, bound, (owner, *args), named, is_method=True)
+        else:
+            result = missing.call(step, get(owner), args, named, is_method=False)
+        return _in_row_order(result) if self._is_grouped else result
+
+    def call(self, step: str, place: int | None, function: Any, /, *args: Any, **named: Any) -> Any:
+        """Call a function."""
+        step = self._names.get(step, step)
+        if function is C or function is PROVIDED["I"]:
+            return function(*args, **named)
+        if getattr(function, "__is_stateful_transform__", False) and args:
+            return self._transform(step, place, function, args, named)
+        return missing.call(step, function, args, named, is_method=False)
+
+    def _transform(
+        self, step: str, place: int | None, function: Any, args: Any, named: dict[str, Any]
+    ) -> Any:
+        """Run a stateful transform. It learns from the rows in which its input is finite."""
+        values = missing.as_floats(args[0])
+        args = (values, *args[1:])
+        if any(function is PROVIDED[name] for name in _BASES):
+            _check_basis(self._code, inspect.signature(function).bind(*args, **named).arguments)
+        if isinstance(self._state, Unlearnt):
+            self._state[place or 0] = StatefulCall(function, values, args[1:], named)
+            return values
+        state = {} if place is None else self._state.setdefault(place, {})
+        function = functools.partial(function, _state=state, _context=self._known)
+        with _within_bounds(self._code, values, state):
+            is_numbers = np.ndim(values) == 1 and np.asarray(values).dtype.kind == "f"
+            if step in missing.SEES_NEIGHBOURS or not is_numbers:
+                return missing.call(step, function, args, named, is_method=False)
+            finite = np.isfinite(np.asarray(values))
+            if finite.all():
+                return function(*args, **named)
+            result = missing.on_rows(finite, function, args, named)
+        return missing.with_infinities(result, np.isinf(np.asarray(values)))
+
+
+def _as_step(function: Any) -> Any:
+    """Make a step of a user's function that pandas will apply to each group."""
+    if not inspect.isfunction(function) or HOOKS in function.__globals__:
+        return function
+
+    def step(*args: Any, **named: Any) -> Any:
+        return missing.call(function.__name__, function, args, named, is_method=False)
+
+    return step
+
+
+def _check_basis(code: str, given: Mapping[str, Any]) -> None:
+    """Refuse a spline or a polynomial that is too large, before any of it is computed."""
+    df, degree = (
+        int(size) if isinstance(size := given.get(name), Integral) else 0
+        for name in ("df", "degree")
+    )
+    knots = len(knots) if isinstance(knots := given.get("knots"), Sized) else 0
+    check_capacity(len(given["x"]), max(df, knots + degree), f"The term {code!r}")
+    if degree > _HIGHEST_DEGREE:
+        raise FormulaError(
+            f"The term {code!r} has the degree {degree:,}, and the limit is {_HIGHEST_DEGREE}. "
+            "For a flexible curve, use a cubic spline with more knots, as in bs(x, df=10)."
+        )
 
 
 @contextmanager
@@ -128,15 +192,6 @@ def _within_bounds(code: str, values: Any, state: dict[str, Any]) -> Iterator[No
             f"{count_of(len(outside), 'row')}, as at {outside[0]:g}. Leave those rows out, or fit "
             "it with wider lower_bound= and upper_bound=, or with extrapolation='extend'."
         ) from None
-
-
-def _learn_from_complete_rows(transform: Any, args: tuple[Any, ...], named: dict[str, Any]) -> None:
-    """Keep one NaN, such as the first of a lag, from making a mean NaN."""
-    values = args[0]
-    if isinstance(values, pd.Series | np.ndarray) and values.ndim == 1:
-        complete = np.asarray(pd.notna(values))
-        if complete.any() and not complete.all():
-            transform(values[complete], *args[1:], **named)
 
 
 def _check_grouping(code: str, owner: Any, args: tuple[Any, ...], named: dict[str, Any]) -> None:

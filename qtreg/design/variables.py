@@ -1,23 +1,26 @@
 """The cleaned columns that a formula names, and the form in which each transform sees them."""
 
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from formulaic.parser.types import Factor
+from pandas.api.types import infer_dtype
 
 from qtreg.design.cleaning import as_numbers, clean, is_categorical
 from qtreg.design.expression import read_expression
 from qtreg.design.formula import Terms, factor_names, factors_of, is_lookup, only_groups
 from qtreg.design.frames import column_of, has_column
-from qtreg.design.ids import OBJECT
-from qtreg.design.scope import CallerNames, has_rows
-from qtreg.design.tracing import SEES_MISSING, SEES_NEIGHBOURS
+from qtreg.design.ids import LONG, OBJECT, factorize, is_long
+from qtreg.design.missing import SEES_NEIGHBOURS, nullable
+from qtreg.design.scope import CallerNames
 from qtreg.errors import Note
 
 _AS_TEXT = re.compile(r"^C\(|['\"]|\.(str|astype|map)\b")
+_AS_ID = re.compile(r"^C\(|[=!]=|\.(isin|duplicated|map|astype)\b")
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,26 +31,19 @@ class Variables:
 
     Attributes
     ----------
-    flags, declared
-        The columns that the data hold as booleans, and as categoricals.
+    declared
+        The columns that the data hold as categoricals.
     """
 
     columns: dict[str, Any]
     size: int
     context: CallerNames
-    flags: frozenset[str]
     declared: frozenset[str]
 
-    def rows(self, which: Any, factor: Factor | None = None) -> Self:
-        """Return some rows, of every column or of those that a factor reads."""
-        names = self.columns if factor is None else factor_names(factor)
-        columns = {name: self.columns[name][which] for name in names if name in self.columns}
+    def rows(self, which: Any) -> Self:
+        """Return some rows."""
+        columns = {name: values[which] for name, values in self.columns.items()}
         return replace(self, columns=columns, size=np.empty((self.size, 0))[which].shape[0])
-
-    def needs_all_rows(self, factor: Factor) -> bool:
-        """Whether the factor must be evaluated before incomplete rows are dropped."""
-        borrowed = (self.context.get(name) for name in factor_names(factor))
-        return sees_all_rows(factor) or any(has_rows(value, self.size) for value in borrowed)
 
     def seen_by(self, factor: Factor) -> dict[str, pd.Series]:
         """Return the columns that a transform reads, as Series of its own."""
@@ -62,6 +58,8 @@ class Variables:
                 # Grouping by a categorical makes pandas 2 warn, and brings in unused levels.
                 return pd.Series(np.where(values.codes < 0, np.nan, values.codes))
             labels = list(values.categories)
+            if not is_dummies and name not in self.declared and is_long(labels):
+                return _long_numbers(values, exact=bool(_AS_ID.search(code)))
             has_order = values.ordered or labels != sorted(labels, key=str) or ".cat" in code
             if is_dummies or has_order or not _AS_TEXT.search(_without_q(code)):
                 return pd.Series(values, copy=True)
@@ -69,34 +67,47 @@ class Variables:
             return pd.Series(np.asarray(values), dtype=OBJECT)
         if not isinstance(values, np.ndarray):
             return pd.Series(values, copy=True)
-        if name in self.flags and re.search("[~&|]", code) and not np.isnan(values).any():
-            return pd.Series(values != 0)
-        if is_dummies and (np.abs(values) <= 2**53).all() and (values % 1 == 0).all():
-            return pd.Series(values.astype(np.int64))
+        if is_dummies:
+            gaps = np.isnan(values)
+            known = np.where(gaps, 0, values)
+            if (np.abs(known) <= LONG).all() and (known % 1 == 0).all():
+                whole = known.astype(np.int64)
+                return pd.Series(nullable(whole, gaps) if gaps.any() else whole)
         return pd.Series(values, copy=True)
 
 
-def gather(terms: Terms, data: pd.DataFrame, context: CallerNames, notes: list[Note]) -> Variables:
-    """Return the cleaned columns that the terms read."""
+def gather(
+    terms: Terms,
+    data: pd.DataFrame,
+    context: CallerNames,
+    notes: list[Note],
+    labels: Mapping[str, pd.Series] | None = None,
+) -> Variables:
+    """Return the cleaned columns that the terms read.
+
+    If the data are a part of the whole, ``labels`` has the whole's values of each column of text.
+    """
     uses: dict[str, list[Factor]] = {}
     for factor in factors_of(terms):
         for name in factor_names(factor):
             uses.setdefault(name, []).append(factor)
     raw = {name: column_of(data, name) for name in uses if has_column(data, name)}
-    columns = {name: _prepare(column, name, uses[name], notes) for name, column in raw.items()}
-    flags = frozenset(name for name, column in raw.items() if column.dtype.kind == "b")
-    declared = frozenset(name for name, column in raw.items() if is_categorical(column))
-    return Variables(columns, len(data), context, flags, declared)
-
-
-def sees_all_rows(factor: Factor) -> bool:
-    """Whether the factor's values would change if incomplete rows went first."""
-    return _calls_any(factor, SEES_MISSING | SEES_NEIGHBOURS)
+    labels = labels or {}
+    columns = {
+        name: _prepare_part(column, labels[name], name, uses[name], notes)
+        if name in labels
+        else _prepare(column, name, uses[name], notes)
+        for name, column in raw.items()
+    }
+    declared = frozenset(
+        name for name, column in {**raw, **labels}.items() if is_categorical(column)
+    )
+    return Variables(columns, len(data), context, declared)
 
 
 def sees_neighbours(factor: Factor) -> bool:
     """Whether the factor is meant to read other rows, as a lag is."""
-    return _calls_any(factor, SEES_NEIGHBOURS)
+    return not is_lookup(factor) and bool(read_expression(factor.expr).calls & SEES_NEIGHBOURS)
 
 
 def is_bare(factor: Factor) -> bool:
@@ -104,8 +115,26 @@ def is_bare(factor: Factor) -> bool:
     return is_lookup(factor) or _without_q(factor.expr) == "column"
 
 
-def _calls_any(factor: Factor, functions: frozenset[str]) -> bool:
-    return not is_lookup(factor) and not functions.isdisjoint(read_expression(factor.expr).calls)
+def _long_numbers(values: pd.Categorical, exact: bool) -> pd.Series:
+    """Return long integers with all their digits where they serve as ids, and else as floats."""
+    labels = np.array(values.categories.tolist())
+    if not exact:
+        return pd.Series(np.append(labels.astype(float), np.nan)[values.codes])
+    if labels.dtype.kind not in "iu":
+        return pd.Series(np.asarray(values), dtype=OBJECT)
+    return pd.Series(nullable(labels[values.codes], values.codes < 0))
+
+
+def _prepare_part(
+    raw: pd.Series, whole: pd.Series, name: str, uses: list[Factor], notes: list[Note]
+) -> Any:
+    """Clean some rows of a column as they would be among all its values."""
+    codes, values = factorize(raw, name)
+    distinct = pd.Series(np.fromiter([*values, *whole], OBJECT), dtype=OBJECT)
+    if is_categorical(whole):
+        places = whole.cat.categories.get_indexer(pd.Index(distinct, tupleize_cols=False))
+        distinct = pd.Series(pd.Categorical.from_codes(places, dtype=whole.dtype))
+    return pd.api.extensions.take(_prepare(distinct, name, uses, notes), codes, allow_fill=True)
 
 
 def _prepare(raw: pd.Series, name: str, uses: list[Factor], notes: list[Note]) -> Any:
@@ -117,8 +146,11 @@ def _prepare(raw: pd.Series, name: str, uses: list[Factor], notes: list[Note]) -
     # Text is meant as text where the formula asks for categories or compares it with a string.
     others = [use for use in uses if not only_groups(use, name)]
     as_text = not bare and all(_AS_TEXT.search(_without_q(use.expr)) for use in others)
-    if raw.dtype.kind in "fiub":
+    if raw.dtype.kind in "fb":
         as_text = all(_categorises(use.expr, name) for use in others)
+    elif raw.dtype.kind in "iu" or (raw.dtype == OBJECT and infer_dtype(raw) == "integer"):
+        # Only integers that are too long for floats become categories.
+        as_text = not bare
     dummies = bare or any(_categorises(use.expr, name) for use in uses)
     column = clean(raw, name, notes, categorical=as_text, dummies=dummies)
     if not is_categorical(column):

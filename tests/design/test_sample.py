@@ -5,7 +5,7 @@ from pandas.testing import assert_frame_equal
 
 from qtreg import IVQR, DataError, OptionError, QuantReg
 
-FORMULA = "y ~ d | z + center(x) + g"
+FORMULA = "y ~ d | z + np.log(x) + g"
 CLUSTERED = {"cov_type": "cluster", "cov_kwds": {"groups": "town"}}
 
 

@@ -95,10 +95,12 @@ def test_names_that_python_would_confuse_keep_their_own_state(data):
     assert_allclose(results.predict(data.iloc[:3]), expected.fittedvalues.iloc[:3])
 
 
-def test_state_is_learnt_from_the_rows_used(data):
-    formula = "y ~ center(x) + np.sqrt(x - 2)"
-    results = QuantReg.from_formula(formula, data).fit()
-    assert_allclose(results.params, QuantReg.from_formula(formula, data[data.x > 2]).fit().params)
+def test_state_is_learnt_from_the_rows_that_are_dropped_too(data):
+    results = QuantReg.from_formula("y ~ center(x) + np.sqrt(x - 2)", data).fit()
+    made = data.assign(a=data.x - data.x.mean())[data.x > 2]
+    assert_allclose(
+        results.params, QuantReg.from_formula("y ~ a + np.sqrt(x - 2)", made).fit().params
+    )
     assert f"'np.sqrt(x - 2)' ({(data.x < 2).sum()})" in results.notes[0]
 
 

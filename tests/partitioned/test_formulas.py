@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats  # noqa: F401
 
 import qtreg
 from tests.partitioned.cases import dd, fit_both, simulate, split
@@ -11,6 +12,14 @@ from tests.partitioned.cases import dd, fit_both, simulate, split
 @pytest.fixture(scope="module")
 def data():
     return simulate(12_000).sort_values("x", ignore_index=True)
+
+
+def is_repeated(ids):
+    return ids.duplicated(keep=False)
+
+
+def hinge(values):
+    return np.where(values > 0, values**2, 0)
 
 
 def assert_same(ours, theirs):
@@ -31,6 +40,14 @@ def test_transforms_and_levels(data, terms):
     assert_same(ours, theirs)
     new = data.iloc[::500]
     pd.testing.assert_frame_equal(ours.predict(new), theirs.predict(new), rtol=1e-8)
+
+
+def test_steps_that_work_row_by_row_are_accepted(data):
+    terms = "hinge(x) + stats.norm.cdf(z2) + pd.cut(w, [0, 1, 99]) + region.str.upper().eq('EAST')"
+    fits = []
+    for rows in (split(data), data):
+        fits.append(qtreg.QuantReg.from_formula(f"y ~ {terms}", rows).fit([0.5], cov_type="none"))
+    assert_same(*fits)
 
 
 def test_missing_rows_are_counted(data):
@@ -75,8 +92,17 @@ def test_labels_are_recoded_from_parquet(data, tmp_path):
         ("lag(x)", "neighbouring rows", 0),
         ("x.groupby(state).transform('mean')", "group's rows", 0),
         ("outside", "not a column", 0),
-        ("I(x - x.mean())", "depends on the other rows", 1),
-        ("x.clip(upper=x.quantile(0.99))", "depends on the other rows", 1),
+        ("I(x - x.mean())", "depends on the other rows", 0),
+        ("x.clip(upper=x.quantile(0.99))", "depends on the other rows", 0),
+        ("firm.duplicated()", "depends on the other rows", 0),
+        ("I(x < x.max())", "depends on the other rows", 0),
+        ("firm.isin(state)", "depends on the other rows", 0),
+        ("firm.map(firm.value_counts())", "depends on the other rows", 0),
+        ("np.maximum.accumulate(x)", "depends on the other rows", 0),
+        ("x.map(lambda v: v > w.min())", "depends on the other rows", 0),
+        ("pd.cut(x, 4)", "depends on the other rows", 0),
+        ("is_repeated(firm)", "depends on the other rows", 0),
+        ("I(region.astype('category').cat.codes)", "depends on the other rows", 0),
         ("cr(x, df=4)", "Give knots=", 1),
         ("bs(center(x), df=4)", "several transforms", 1),
     ],

@@ -1,9 +1,8 @@
 """A design from a formula and a Dask DataFrame."""
 
-import copy
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -11,13 +10,11 @@ import pandas as pd
 from formulaic.parser.types import Factor
 
 from qtreg._options import check_choice
-from qtreg._typing import BoolArray
 from qtreg.design.assembly import ColumnsByRole, assemble, check_rows
-from qtreg.design.by_role import check_overlap, lay_out_roles, read_outcome, recode
+from qtreg.design.by_role import check_overlap, columns_in, lay_out_roles, read_outcome, recode
 from qtreg.design.encoding import FormulaEncoder
-from qtreg.design.evaluation import evaluate_all, evaluate_at
-from qtreg.design.expression import read_expression
-from qtreg.design.factors import Evaluated, evaluate
+from qtreg.design.evaluation import at_rows, complete_rows, evaluate_all
+from qtreg.design.factors import Evaluated, check_size, evaluate
 from qtreg.design.formula import factor_names, factors_of, is_lookup, names_in, parse
 from qtreg.design.frames import column_of, has_column
 from qtreg.design.groupings import check_dimensions, split_groups
@@ -30,14 +27,15 @@ from qtreg.design.partitioned.design import PartitionedDesign, not_on_dask
 from qtreg.design.partitioned.labels import ColumnKinds, Grouping
 from qtreg.design.partitioned.moments import ColumnMoments
 from qtreg.design.partitioned.passes import Partitions
+from qtreg.design.partitioned.row_by_row import why_not_row_by_row
 from qtreg.design.partitioned.rows import PartitionedRows, Reader
 from qtreg.design.partitioned.states import describe, learn_states, refusal
 from qtreg.design.partitioned.survey import MOST_COLUMNS, Survey, UsedRows, stateful_calls
+from qtreg.design.partitioned.vocabulary import Vocabulary
 from qtreg.design.sample import RowFilter, missing_values, no_rows
 from qtreg.design.scope import borrow
-from qtreg.design.transforms import State
-from qtreg.design.variables import Variables, gather, sees_neighbours
-from qtreg.errors import DataError, Note, OptionError, QtregError, announce
+from qtreg.design.variables import gather
+from qtreg.errors import DataError, Note, OptionError, announce
 
 _SURVEY_ROWS = 20_000
 # The places of the roles in ``Layouts``.
@@ -71,7 +69,10 @@ class PartitionedSource:
             self._check_factor(factor, scope)
         if weights is not None:
             self.check_column(weights, "weights")
-        self._selection = UsedRows(parts.terms, borrow(parts.terms, data._meta, scope)[1], weights)
+        context = borrow(parts.terms, data._meta, scope)[1]
+        for factor in factors_of(parts.terms):
+            _check_row_by_row(factor, data._meta, context)
+        self._selection = UsedRows(parts.terms, context, weights)
 
     def check_column(self, name: Any, argument: str) -> None:
         """Refuse anything but the name of a column."""
@@ -119,7 +120,7 @@ class PartitionedSource:
 
     def build(self, groups: Sequence[Grouping] = ()) -> PartitionedDesign:
         """Return the design of the complete rows that have a label in each of ``groups``."""
-        selection = replace(self._selection, groups=tuple(groups))
+        selection = replace(self._selection, groups=tuple(groups), labels=self._labels)
         partitions = Partitions(self.frame(groups))
         survey = Survey(selection, max(_SURVEY_ROWS // len(partitions), 8), describe)
         found = partitions.reduce(survey, "surveying")
@@ -130,7 +131,7 @@ class PartitionedSource:
         if not found.used:
             raise found.dropped.none_left()
         self.size = found.size
-        sample = found.sample(partitions.frame._meta)
+        sample = found.sample()
         notes = [*found.dropped.notes(), *self.parts.notes]
         encoder = self._learn(sample, selection, partitions, found.inputs, notes)
         columns = [(j, k) for j, each in enumerate(encoder.layouts) for k in range(len(each.names))]
@@ -140,11 +141,20 @@ class PartitionedSource:
         rows = PartitionedRows(partitions, reader, found.used)
         return self._assemble(rows, rows.total(partial(ColumnMoments.of, origin), "moments"), notes)
 
+    @cached_property
+    def _labels(self) -> dict[str, pd.Series]:
+        """The values of each column of text, from a pass that reads those columns alone."""
+        meta = self._data._meta
+        names = columns_in(self.parts.terms, meta)
+        names = [name for name in names if column_of(meta, name).dtype.kind not in "iufbmM"]
+        if not names:
+            return {}
+        found = Partitions(self._only(names)).reduce(
+            partial(Vocabulary.of, names), "reading labels"
+        )
+        return {name: found[name].as_column(name) for name in names}
+
     def _check_factor(self, factor: Factor, scope: Mapping[str, Any]) -> None:
-        if sees_neighbours(factor):
-            raise refusal(factor.expr, "it reads neighbouring rows, which may lie in another")
-        if not is_lookup(factor) and "groupby" in read_expression(factor.expr).calls:
-            raise refusal(factor.expr, "a group's rows may lie in several")
         for name in factor_names(factor):
             value = None if has_column(self._data._meta, name) else scope.get(name)
             is_vector = isinstance(value, np.ndarray | list) and is_lookup(factor)
@@ -166,28 +176,27 @@ class PartitionedSource:
         notes += check_overlap(parts, sample)
         unlearnt, used = selection.evaluate(sample)
         keep = used.keep
-        variables = gather(terms, sample, selection.context, notes)
+        variables = gather(terms, sample, selection.context, notes, selection.labels)
         read_outcome(parts, variables, notes)
-        settle_ordered_numbers(terms, variables, keep, notes)
-        codings = recode(variables, keep, parts, notes)
-        notes += question_bar(parts, variables, keep)
-        check_levels(terms, variables, keep, notes)
+        settle_ordered_numbers(terms, variables, notes)
 
         calls = dict(stateful_calls(unlearnt))
         for factor in factors_of(terms):
             if any(code == factor.expr for code, _ in calls):
                 # This names the term if its arguments are wrong.
-                evaluate_at(factor, variables, keep, {})
+                evaluate(factor, variables, {})
                 _check_not_nested(factor, unlearnt[factor.expr])
         learnt = learn_states(partitions, selection, calls, inputs)
         states = {factor.expr: learnt.get(factor.expr, {}) for factor in factors_of(terms)}
-        for factor in factors_of(terms):
-            _check_row_by_row(factor, variables.rows(keep), states[factor.expr])
-
-        def undefined(gaps: Any) -> BoolArray:
-            raise refusal(gaps[0][0], "the rows in which it is defined depend on the other rows")
-
-        found, keep = evaluate_all(terms, variables, keep, undefined, states)
+        found = evaluate_all(terms, variables, states)
+        for code, values in found.items():
+            if (complete_rows({code: values}, keep) != keep).any():
+                raise refusal(code, "the rows in which it is defined depend on the other rows")
+        codings = recode(variables, found, keep, parts, notes)
+        notes += question_bar(parts, variables, keep)
+        check_levels(terms, variables, keep, notes)
+        found = at_rows(found, keep)
+        check_size(terms, found, int(keep.sum()))
         layouts = lay_out_roles(parts, found, notes)
         return FormulaEncoder.learn(layouts, codings, variables, found, keep)
 
@@ -249,29 +258,14 @@ def _check_not_nested(factor: Factor, unlearnt: Evaluated) -> None:
         raise refusal(factor.expr, "it holds several transforms that learn from the data")
 
 
-def _check_row_by_row(factor: Factor, variables: Variables, state: State) -> None:
-    """Refuse a term whose values change when the rows are split, as those of x - x.mean() do."""
+def _check_row_by_row(factor: Factor, meta: pd.DataFrame, context: Mapping[str, Any]) -> None:
+    """Refuse a term whose value in one row may depend on the others, as x - x.mean() does."""
     if is_lookup(factor):
         return
-    whole = evaluate(factor, variables, copy.deepcopy(state))
-    order = np.arange(variables.size)
-    if whole.is_plain:
-        # A cap at a quantile shows when the largest values stand together.
-        order = np.argsort(whole.values)
-    for rows in filter(len, [*np.array_split(order, 3), order[::2], order[:1]]):
-        try:
-            alone = evaluate(factor, variables.rows(rows, factor), copy.deepcopy(state))
-        except QtregError:
-            alone = None
-        if alone is None or not _same(alone, whole.rows(rows)):
-            cure = "Use center(), standardize() or fixed numbers, or compute it as a column."
-            raise refusal(factor.expr, "its value in one row depends on the other rows", cure)
-
-
-def _same(first: Evaluated, second: Evaluated) -> bool:
-    if first.is_categorical or second.is_categorical:
-        return list(first.values) == list(second.values)
-    if first.values.shape != second.values.shape:
-        return False
-    slack = 1e-12 * np.abs(np.nan_to_num(second.values)).mean()
-    return np.allclose(first.values, second.values, rtol=1e-12, atol=slack, equal_nan=True)
+    columns = [name for name in factor_names(factor) if has_column(meta, name)]
+    if reason := why_not_row_by_row(factor.expr, columns, context):
+        cure = (
+            "Use center(), standardize() or fixed numbers, or compute it as a column. Write "
+            "x.map(f) for a function of one value."
+        )
+        raise refusal(factor.expr, reason, cure)

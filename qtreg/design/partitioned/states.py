@@ -133,7 +133,7 @@ def _kind(call: StatefulCall) -> str | None:
 
 def _values(call: StatefulCall) -> FloatArray:
     values = np.asarray(call.values, dtype=float).ravel()
-    return values[~np.isnan(values)]
+    return values[np.isfinite(values)]
 
 
 def _options(call: StatefulCall) -> dict[str, Any]:
