@@ -31,7 +31,7 @@ from qtreg.design.scope import borrow
 from qtreg.design.snapshot import Snapshot
 from qtreg.design.subset import RowSubset
 from qtreg.design.variables import Variables, gather, is_bare
-from qtreg.errors import DataError
+from qtreg.errors import DataError, IdentificationError
 
 _SINGLETONS = "singletons, each alone in a level of the fixed effects"
 
@@ -99,7 +99,7 @@ class FormulaSource(Source):
         sample.drop_unwanted(weights)
         keep = sample.drop_missing(undefined)
         codings = recode(variables, found, keep, parts, notes)
-        notes += question_bar(parts, variables, keep)
+        notes += (doubts := question_bar(parts, variables, keep))
         check_levels(parts.terms, variables, keep, notes)
         found = at_rows(found, keep)
         if parts.effects:
@@ -118,6 +118,8 @@ class FormulaSource(Source):
             for name, values in labelled.items():
                 if len(count_labels(values[keep])) > 2:
                     raise too_many_labels(values[keep], name, len(instruments.names))
+            for doubt in doubts:
+                raise IdentificationError(f"Too few instruments. {doubt.text}")
         encoder = FormulaEncoder.learn((exog, endog), codings, variables, found, keep)
         weighting = (
             NamedColumns([], [])

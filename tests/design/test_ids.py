@@ -165,6 +165,8 @@ def test_effects_after_a_bar_get_a_hint(panel, model):
     for after, hint in [("year + firm", r"fe\(year\) \+ fe\(firm\)"), ("firm", r"fe\(firm\)")]:
         with pytest.warns(DataWarning, match=rf"For fixed effects write y ~ x \+ {hint}"):
             model.from_formula(f"y ~ x | {after}", panel)
+    with pytest.raises(qtreg.IdentificationError, match=r"Too few instruments.*fe\(firm\)"):
+        model.from_formula("y ~ x + I(x**2) | firm", panel)
     for formula in ("y ~ x | firm^year", "y ~ 1 | firm | x ~ year"):
         with pytest.raises(FormulaError, match=r"fixest.*fe\("):
             model.from_formula(formula, panel)

@@ -126,6 +126,8 @@ def test_partitions_whose_ids_cannot_be_matched(first, second, mixture):
     parts = [data[:100].assign(id=first(data.wave)), data[100:].assign(id=second(data.wave))]
     with pytest.raises(qtreg.DataError, match=f"'id' mixes {mixture}"):
         fit(in_partitions(parts), "x", "id")
+    with pytest.raises(qtreg.DataError, match=f"mixes {mixture}"):
+        fit(in_partitions(parts), "x + C(id)", "wave")
 
 
 def test_ordered_categories_are_joined_in_their_order():

@@ -130,6 +130,8 @@ class PartitionedSource:
             raise missing_values(found.dropped.gaps)
         if not found.used:
             raise found.dropped.none_left()
+        for code, levels in found.kinds.items():
+            check_kinds(levels.kinds, code, [])
         self.size = found.size
         sample = found.sample()
         notes = [*found.dropped.notes(), *self.parts.notes]

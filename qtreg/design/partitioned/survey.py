@@ -15,9 +15,9 @@ from qtreg.design.evaluation import at_rows, evaluate_all, find_gaps
 from qtreg.design.factors import Evaluated
 from qtreg.design.formula import Terms, factors_of
 from qtreg.design.frames import column_of
-from qtreg.design.ids import factorize
+from qtreg.design.ids import factorize, kinds_of
 from qtreg.design.levels import STRAY_ROWS
-from qtreg.design.partitioned.labels import Grouping
+from qtreg.design.partitioned.labels import ColumnKinds, Grouping
 from qtreg.design.partitioned.passes import merge_all
 from qtreg.design.partitioned.vocabulary import MOST_LABELS
 from qtreg.design.sample import Dropped, PartFilter, read_weights
@@ -65,7 +65,10 @@ class Witnesses(NamedTuple):
 
 
 class Surveyed(NamedTuple):
-    """What the survey found. ``inputs`` describe what each stateful transform learns from."""
+    """What the survey found.
+
+    ``inputs`` describe what each stateful transform learns from, and ``kinds`` factors' levels.
+    """
 
     size: int
     used: int
@@ -73,6 +76,7 @@ class Surveyed(NamedTuple):
     witnesses: Witnesses
     spaced: list[tuple[pd.DataFrame, IntArray]]
     inputs: dict[Place, Any]
+    kinds: dict[str, ColumnKinds]
 
     def sample(self) -> pd.DataFrame:
         """Return the rows that were kept, once each."""
@@ -164,7 +168,12 @@ class Survey:
         witnesses = Witnesses(chunk.iloc[places], tags, ranks, first_id + places)
         spaced = [(chunk.iloc[used[::step]].copy(), first_id + used[::step])]
         inputs = {place: self.describe(call) for place, call in stateful_calls(found)}
-        return Surveyed(len(chunk), len(used), rows.dropped, witnesses, spaced, inputs)
+        kinds = {
+            code: ColumnKinds(kinds_of(factor.values.categories))
+            for code, factor in found.items()
+            if factor.is_categorical
+        }
+        return Surveyed(len(chunk), len(used), rows.dropped, witnesses, spaced, inputs, kinds)
 
 
 def _marks(
