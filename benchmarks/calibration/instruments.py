@@ -12,6 +12,7 @@ from benchmarks.calibration.study import Scores, Study
 from qtreg import IVQR, LocalQTE, MisclassifiedIVQR, UnavailableError
 from qtreg.inference.clusters import Clusters
 from qtreg.inference.density import Density
+from qtreg.inference.dependence import INDEPENDENT
 from qtreg.models.misclassified.stacked import StackedRegression
 from qtreg.models.misclassified.statistic import EffectTest
 
@@ -110,7 +111,7 @@ def misclassified(design: Judges, size: int, rng: np.random.Generator) -> Scores
     formula, data = design.simulate(size, rng)
     data["d"] = data["d"] != (rng.random(size) < 0.1)
     sample = MisclassifiedIVQR.from_formula(formula, data, weights="w")._design
-    clusters = Clusters(data["g"], "g") if design.clustered else None
+    clusters = Clusters(data["g"], "g") if design.clustered else INDEPENDENT
     upper = data["judge"].to_numpy() >= design.count / 2
     regression = StackedRegression(sample, [upper], Density(), clusters)
     test = EffectTest(regression, np.array([0.5]), 0, True)

@@ -13,6 +13,7 @@ from qtreg import MisclassifiedIVQR
 from qtreg.datasets.designs import ura
 from qtreg.inference.clusters import Clusters
 from qtreg.inference.density import Density
+from qtreg.inference.dependence import INDEPENDENT
 from qtreg.models.misclassified.first_step import first_step
 from qtreg.models.misclassified.rates import Rates, RatesRegion, lattice
 from qtreg.models.misclassified.stacked import StackedRegression
@@ -31,7 +32,7 @@ class AtTruth:
     ) -> None:
         formula, weights = (ura.FORMULA, None) if hard is None else (FORMULA, "w")
         design = MisclassifiedIVQR.from_formula(formula, data, weights=weights)._design
-        clusters = Clusters(data["g"], "g") if hard and hard.clustered else None
+        clusters = Clusters(data["g"], "g") if hard and hard.clustered else INDEPENDENT
         self.truth = TRUTH if hard is None else float(hard.effect(MEDIAN)[0])
         upper = design.instruments[:, 0] == 1
         self.region = first_step(

@@ -20,7 +20,7 @@ import numpy as np
 from qtreg._options import MOST_REPS, check_choice, check_integer
 from qtreg._typing import BoolArray, FloatArray
 from qtreg.errors import OptionError, QtregError
-from qtreg.inference.clusters import Clusters
+from qtreg.inference.dependence import Dependence
 from qtreg.inference.parallel import check_workers, parallel_map
 
 SCHEMES = ("bayesian", "empirical", "m_out_of_n", "subsampling")
@@ -48,14 +48,14 @@ class Reweighting(Protocol):
     def multipliers(self, draw: int) -> FloatArray:
         """Return the factors on the sampling weights in one set."""
 
-    def header(self) -> tuple[str, str]:
-        """Return a labelled line for a summary."""
+    def header(self) -> list[tuple[str, str]]:
+        """Return labelled lines for a summary."""
 
     def reseeded(self, seed: int) -> "Reweighting":
         """Return other sets of the same kind, or the same in another order."""
 
-    def restricted(self, rows: BoolArray, clusters: Clusters | None) -> "Reweighting":
-        """Return the sets for some of the rows, which lie in these clusters."""
+    def restricted(self, rows: BoolArray) -> "Reweighting":
+        """Return the sets for some of the rows."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +64,7 @@ class Resampling:
 
     units: int
     size: int
-    clusters: Clusters | None
+    dependence: Dependence
     reps: int
     scheme: str
     seed: int
@@ -75,7 +75,7 @@ class Resampling:
     def from_options(
         cls,
         rows: int,
-        clusters: Clusters | None,
+        dependence: Dependence,
         reps: Any = 200,
         scheme: Any = "bayesian",
         size: Any = None,
@@ -86,7 +86,7 @@ class Resampling:
         """Check the user's ``cov_kwds``."""
         scheme = check_choice("scheme", scheme, SCHEMES)
         check_workers(n_jobs, progress)
-        units = clusters.count if clusters else rows
+        units = dependence.cluster_count or rows
         if scheme in ("bayesian", "empirical"):
             if size is not None:
                 raise OptionError(
@@ -94,7 +94,7 @@ class Resampling:
                     "Drop it, or use scheme='m_out_of_n' or 'subsampling'."
                 )
             size = units
-        elif clusters and len(clusters.dimensions) > 1:
+        elif len(dependence.dimensions) > 1:
             raise OptionError(
                 f"scheme={scheme!r} has no two-way form. Use scheme='bayesian' or 'empirical'."
             )
@@ -104,11 +104,11 @@ class Resampling:
         if check_integer("size", size, 1) > most:
             raise OptionError(
                 f"size={size} is too large: scheme={scheme!r} can draw at most {most:,} of the "
-                f"{units:,} {'clusters' if clusters else 'rows'}."
+                f"{units:,} {'clusters' if dependence.dimensions else 'rows'}."
             )
         reps = check_integer("reps", reps, 2, MOST_REPS)
         seed = check_integer("seed", seed, 0)
-        return cls(units, int(size), clusters, reps, scheme, seed, n_jobs, progress)
+        return cls(units, int(size), dependence, reps, scheme, seed, n_jobs, progress)
 
     @property
     def deviation_scale(self) -> float:
@@ -120,7 +120,7 @@ class Resampling:
         if self.scheme == "subsampling":
             return math.sqrt(self.size / (self.units - self.size))
         variance = self.size / self.units
-        if self.clusters:
+        if self.dependence.dimensions:
             # Draws of a mean then have the variance of the sandwich with its G / (G - 1).
             variance *= (self.units + (self.scheme == "bayesian")) / (self.units - 1)
         return math.sqrt(variance)
@@ -128,33 +128,35 @@ class Resampling:
     def multipliers(self, draw: int) -> FloatArray:
         """Return one draw's row weights, which depend on the seed and its number alone."""
         rng = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(draw,)))
-        if self.clusters is None:
+        if not self.dependence.dimensions:
             return self._counts(rng, self.units, self.size)
-        first, *others = self.clusters.dimensions
+        first, *others = self.dependence.dimensions
         multipliers = self._counts(rng, self.units, self.size)[first.codes]
         for other in others:
             multipliers = multipliers * self._counts(rng, other.count, other.count)[other.codes]
         return multipliers
 
-    def header(self) -> tuple[str, str]:
-        """Return a labelled line for a summary."""
+    def header(self) -> list[tuple[str, str]]:
+        """Return labelled lines for a summary."""
         resampled = {
             "bayesian": "reweighted",
             "empirical": "resampled",
             "m_out_of_n": f"resamples of {self.size:,}",
             "subsampling": f"subsamples of {self.size:,}",
         }
-        return "Replications", f"{self.reps:,} {resampled[self.scheme]}, seed {self.seed}"
+        draws = f"{self.reps:,} {resampled[self.scheme]}, seed {self.seed}"
+        return [*self.dependence.header(), ("Replications", draws)]
 
     def reseeded(self, seed: int) -> Self:
         """Return other draws of the same kind."""
         return replace(self, seed=seed)
 
-    def restricted(self, rows: BoolArray, clusters: Clusters | None) -> Self:
+    def restricted(self, rows: BoolArray) -> Self:
         """Return the plan for some of the rows, which draws the same share of them."""
-        units = clusters.count if clusters else int(rows.sum())
+        dependence = self.dependence.restricted(rows)
+        units = dependence.cluster_count or int(rows.sum())
         size = max(1, self.size * units // self.units)
-        return replace(self, units=units, size=size, clusters=clusters)
+        return replace(self, units=units, size=size, dependence=dependence)
 
     def _counts(self, rng: np.random.Generator, units: int, size: int) -> FloatArray:
         if self.scheme == "bayesian":

@@ -9,8 +9,7 @@ V_1 + V_2 - V_12, where V_12 is clustered by their intersections (Cameron, Gelba
 """
 
 import math
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -19,10 +18,11 @@ import pandas as pd
 from scipy import sparse
 
 from qtreg._options import count_of
-from qtreg._rows import Rows, row_blocks
+from qtreg._rows import row_blocks
 from qtreg._typing import BoolArray, FloatArray, IntArray
 from qtreg._weighted import effective_count
 from qtreg.errors import DataError
+from qtreg.inference.dependence import Dependence, RowScores
 
 # From this many clusters on, Student's law is too near the normal to matter.
 MANY_CLUSTERS = 50
@@ -30,48 +30,10 @@ MANY_CLUSTERS = 50
 _LEAST_TWO_WAY = 0.25
 
 
-class Dependence(ABC):
-    """How rows depend on each other: a covariance is a signed sum of outer products of totals."""
-
-    @property
-    @abstractmethod
-    def count(self) -> int:
-        """The number of independent totals, which bounds the covariance's rank."""
-
-    @property
-    @abstractmethod
-    def factors(self) -> tuple[float, ...]:
-        """The coefficient of each set of totals."""
-
-    @abstractmethod
-    def score_totals(self, scores: FloatArray) -> list[FloatArray]:
-        """Return each set of totals of the rows of ``scores``."""
-
-    @abstractmethod
-    def totals(
-        self, values: Callable[[IntArray], FloatArray], width: int
-    ) -> Iterator[tuple[int, FloatArray]]:
-        """Yield the sets of totals of ``values(rows)`` in blocks, each with its set's number.
-
-        ``values`` has ``width`` numbers a row, and is never asked for all rows at once.
-        """
-
-    def combine(self, sums: Sequence[FloatArray]) -> FloatArray:
-        """Return the covariance, from each set's sum of outer products."""
-        return self.combine_variances(sums)
-
-    def combine_variances(self, sums: Sequence[FloatArray]) -> FloatArray:
-        """Return variances, from each set's sums of squares."""
-        return self.factors[0] * sums[0]
-
-    @property
-    def df(self) -> float:
-        """The degrees of freedom of Student's law for a t ratio; infinite for the normal law."""
-        return math.inf
-
-
 class Clusters(Dependence):
     """Cluster membership, as codes from 0 to ``count - 1``."""
+
+    codes: IntArray
 
     def __init__(self, labels: pd.Series, name: str) -> None:
         self.codes, values = pd.factorize(labels)
@@ -116,14 +78,12 @@ class Clusters(Dependence):
         """Return the clusters' totals of each column."""
         return [_column_sums(self.codes, scores)]
 
-    def totals(
-        self, values: Callable[[IntArray], FloatArray], width: int
-    ) -> Iterator[tuple[int, FloatArray]]:
+    def totals(self, scores: RowScores, size: int, width: int) -> Iterator[tuple[int, FloatArray]]:
         """Yield the clusters' totals, from one pass over the rows in their order."""
         runs = _RunTotals()
-        for block in row_blocks(len(self.codes), width, in_cache=False):
+        for block in row_blocks(size, width, in_cache=False):
             rows = self._order[block]
-            yield 0, runs.add(self.codes[rows], values(rows))[1]
+            yield 0, runs.add(self.codes[rows], scores(rows))[1]
         yield 0, runs.unfinished()[1]
 
     @cached_property
@@ -171,13 +131,11 @@ class TwoWayClusters(Clusters):
         every = (self.codes, self._more.codes, self._cells)
         return [_column_sums(codes, scores) for codes in every]
 
-    def totals(
-        self, values: Callable[[IntArray], FloatArray], width: int
-    ) -> Iterator[tuple[int, FloatArray]]:
+    def totals(self, scores: RowScores, size: int, width: int) -> Iterator[tuple[int, FloatArray]]:
         """Yield all three sets of totals from one pass over the rows."""
         by_more = _RunTotals()
         by_fewer: Any = 0.0
-        for cells, sums in self._cell_totals(values, width):
+        for cells, sums in self._cell_totals(scores, width):
             yield 2, sums
             if len(cells):
                 more, fewer = np.divmod(self._pairs[cells], self.count)
@@ -210,13 +168,11 @@ class TwoWayClusters(Clusters):
         root *= (errors / np.linalg.norm(root, axis=1))[:, None]
         return root @ root.T
 
-    def _cell_totals(
-        self, values: Callable[[IntArray], FloatArray], width: int
-    ) -> Iterator[tuple[IntArray, FloatArray]]:
+    def _cell_totals(self, scores: RowScores, width: int) -> Iterator[tuple[IntArray, FloatArray]]:
         runs = _RunTotals()
         for block in row_blocks(len(self.codes), width, in_cache=False):
             rows = self._order[block]
-            yield runs.add(self._cells[rows], values(rows))
+            yield runs.add(self._cells[rows], scores(rows))
         yield runs.unfinished()
 
     @cached_property
@@ -278,38 +234,3 @@ def sums_by(codes: IntArray, values: FloatArray, count: int) -> FloatArray:
     members = sparse.csc_array((np.ones(size), codes, np.arange(size + 1)), (count, size))
     shape = values.shape[1:]
     return (members @ values.reshape(size, math.prod(shape))).reshape(count, *shape)
-
-
-def score_covariance(scores: FloatArray, dependence: Dependence | None) -> FloatArray:
-    """Return the covariance of the sum of the rows of ``scores``, which have mean zero."""
-    if dependence is None:
-        return scores.T @ scores
-    return dependence.combine([totals.T @ totals for totals in dependence.score_totals(scores)])
-
-
-def blockwise_covariance(
-    scores: Callable[[Rows], FloatArray], size: int, width: int, dependence: Dependence | None
-) -> FloatArray:
-    """Return ``score_covariance`` of ``size`` rows of scores that are served in blocks."""
-    if dependence is None:
-        blocks = map(scores, row_blocks(size, width, in_cache=False))
-        return sum((block.T @ block for block in blocks), np.zeros((width, width)))
-    sums = np.zeros((len(dependence.factors), width, width))
-    for part, totals in dependence.totals(scores, width):
-        sums[part] += totals.T @ totals
-    return dependence.combine(list(sums))
-
-
-def standard_error(scores: FloatArray, dependence: Dependence | None) -> float:
-    """Return the standard error of the sum of one score for each row."""
-    return float(np.sqrt(score_covariance(scores[:, None], dependence)[0, 0]))
-
-
-def degrees_of_freedom(dependence: Dependence | None) -> float:
-    """Return those of Student's law for a t ratio, which are infinite unless clusters are few."""
-    return math.inf if dependence is None else dependence.df
-
-
-def codes_of(clusters: Clusters | None) -> IntArray | None:
-    """Return each row's cluster, for the layers that know clusters only as codes."""
-    return None if clusters is None else clusters.codes

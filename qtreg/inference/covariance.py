@@ -1,7 +1,7 @@
 """``cov_type`` and ``cov_kwds``, checked, and the uncertainty that they ask for."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
@@ -10,12 +10,11 @@ from qtreg._options import check_choice, suggest
 from qtreg._typing import BoolArray, FloatArray
 from qtreg.errors import Note, OptionError
 from qtreg.inference.bootstrap import Resampling, Reweighting
-from qtreg.inference.clusters import Clusters, Dependence
 from qtreg.inference.density import METHODS, Density
+from qtreg.inference.dependence import INDEPENDENT, Dependence
 from qtreg.inference.diagnostics.facts import Fact
 from qtreg.inference.diagnostics.judge import Judge
 from qtreg.inference.estimate import Estimate
-from qtreg.inference.influence import InflatedInfluence
 from qtreg.inference.replicates import Replicated, Replicates
 from qtreg.inference.uncertainty import Analytic, Bootstrapped, PointOnly, Uncertainty
 
@@ -92,16 +91,16 @@ class CovarianceRequest:
     def bind_replicates(self, replicates: FloatArray, sampling: FloatArray) -> "Covariance":
         """Return the covariance of a fit whose rows have these replicate and sampling weights."""
         resampling = Replicates.from_options(replicates, sampling, **self.options)
-        return Covariance(self.kind, resampling=resampling)
+        return Covariance(self.kind, dependence=resampling, resampling=resampling)
 
-    def bind(self, rows: int, clusters: Clusters | None, regressors: int = 0) -> "Covariance":
-        """Return the covariance of a fit on so many rows and regressors, in these clusters."""
+    def bind(self, rows: int, dependence: Dependence, regressors: int = 0) -> "Covariance":
+        """Return the covariance of a fit on so many rows and regressors."""
         if self.kind == "bootstrap":
-            resampling = Resampling.from_options(rows, clusters, **self.options)
-            return Covariance(self.kind, Density(), clusters, resampling)
+            resampling = Resampling.from_options(rows, dependence, **self.options)
+            return Covariance(self.kind, Density(), dependence, resampling)
         inflation = rows / max(rows - regressors, 1) if self.kind == "HC1" else 1.0
         density = Density.from_options(**self.options)
-        return Covariance(self.kind, density, clusters, inflation=inflation)
+        return Covariance(self.kind, density, dependence, inflation=inflation)
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,32 +115,26 @@ class Covariance:
 
     kind: str
     density: Density = field(default_factory=Density)
-    clusters: Clusters | None = None
+    dependence: Dependence = INDEPENDENT
     resampling: Reweighting | None = None
     inflation: float = 1.0
 
     @property
-    def dependence(self) -> Dependence | None:
-        """The clusters or the replicates, for the variance of any sum over the rows."""
-        return self.resampling if isinstance(self.resampling, Replicates) else self.clusters
+    def clustering(self) -> Dependence:
+        """The dependence that an estimator can allow for."""
+        return self.dependence.clustering
 
     def restricted(self, rows: BoolArray) -> "Covariance":
         """Return the same request on some of its rows."""
         if rows.all():
             return self
-        clusters = self.clusters and self.clusters.restricted(rows)
-        resampling = self.resampling and self.resampling.restricted(rows, clusters)
-        return Covariance(self.kind, self.density, clusters, resampling, self.inflation)
+        resampling = self.resampling and self.resampling.restricted(rows)
+        return replace(self, dependence=self.dependence.restricted(rows), resampling=resampling)
 
     def header(self) -> list[tuple[str, str]]:
         """Return labelled lines for a summary's header."""
-        lines = [("Covariance", self.kind)]
-        if self.clusters:
-            counts = (f"{each.count:,} ({each.name})" for each in self.clusters.dimensions)
-            lines.append(("Clusters", " and ".join(counts)))
-        if self.resampling:
-            lines.append(self.resampling.header())
-        elif self.density.fitted:
+        lines = [("Covariance", self.kind), *(self.resampling or self.dependence).header()]
+        if self.density.fitted:
             lines.append(("Density", f"fitted ({self.density.bandwidth})"))
         elif self.density != Density():
             rule = self.density.bandwidth
@@ -160,19 +153,19 @@ class Covariance:
         self, estimate: Estimate, uncertainty: Uncertainty, further: Iterable[Fact] = ()
     ) -> list[Note]:
         """Judge an estimate's facts as they stand under this covariance, and any ``further``."""
-        clusters = self.clusters
+        clustering = self.clustering
         bootstrapped = self.resampling is not None
         is_average = bool(np.isnan(estimate.quantiles).any())
         default_kernel = not bootstrapped and self.kind != "iid" and self.density == Density()
         judge = Judge(
             bootstrapped, estimate.robust_set, is_average, uncertainty.std_errors, default_kernel
         )
-        notes = judge.notes([*further, *estimate.identification_facts(clusters)])
+        notes = judge.notes([*further, *estimate.identification_facts(clustering)])
         if self.kind == "none":
             return notes
-        for dimension in clusters.dimensions if clusters else ():
+        for dimension in clustering.dimensions:
             notes += judge.cluster_notes(dimension, estimate.weights)
-        return notes + judge.notes(estimate.inference_facts(clusters))
+        return notes + judge.notes(estimate.inference_facts(clustering))
 
     def uncertainty(self, estimate: Estimate) -> tuple[Uncertainty, list[Note]]:
         """Return the law of the estimation error, and notes on how it was found."""
@@ -189,9 +182,7 @@ class Covariance:
                 notes.append(
                     Note("This estimate has no simpler iid covariance; it is the robust one.")
                 )
-        if self.inflation != 1:
-            influence = InflatedInfluence(influence, self.inflation)
-        return Analytic(influence, self.clusters), [*notes, *influence.notes]
+        return Analytic(influence, self.dependence, self.inflation), [*notes, *influence.notes]
 
     def from_refits(
         self, deviations: FloatArray, quantiles: FloatArray, estimated: BoolArray | bool = True
@@ -203,6 +194,6 @@ class Covariance:
             replicated = Replicated(deviations, plan)
             replicated.estimated = estimated
             return replicated, [*plan.notes, *replicated.notes(quantiles)]
-        drawn = Bootstrapped(plan.deviation_scale * deviations, self.clusters)
+        drawn = Bootstrapped(plan.deviation_scale * deviations, self.dependence)
         drawn.estimated = estimated
         return drawn, drawn.notes(quantiles)

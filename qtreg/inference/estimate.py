@@ -6,8 +6,8 @@ from collections.abc import Iterable
 from qtreg._typing import BoolArray, FloatArray
 from qtreg.errors import Note, UnavailableError
 from qtreg.inference.bootstrap import Reweighting, resample
-from qtreg.inference.clusters import Clusters
 from qtreg.inference.density import Density
+from qtreg.inference.dependence import Dependence
 from qtreg.inference.diagnostics.facts import Fact
 from qtreg.inference.influence import Influence
 from qtreg.inference.level_effects import LevelEffects
@@ -72,11 +72,11 @@ class Estimate(ABC):
         """Return the effects of each absorbed factor."""
         return ()
 
-    def identification_facts(self, clusters: Clusters | None) -> Iterable[Fact]:
+    def identification_facts(self, dependence: Dependence) -> Iterable[Fact]:
         """Return the facts that bear on the point estimates, measured under these clusters."""
         return ()
 
-    def inference_facts(self, clusters: Clusters | None) -> Iterable[Fact]:
+    def inference_facts(self, dependence: Dependence) -> Iterable[Fact]:
         """Return the facts that bear on standard errors alone."""
         return ()
 
@@ -107,16 +107,16 @@ class Difference(Estimate):
 
     def influence(self, density: Density) -> Influence:
         """Subtract the two influences row by row."""
-        first, second = self._pair
-        return first.influence(density).less(second.influence(density), self._places)
+        first, second = (each.influence(density) for each in self._pair)
+        return first[self._places[:1]] - second[self._places[1:]]
 
-    def identification_facts(self, clusters: Clusters | None) -> Iterable[Fact]:
+    def identification_facts(self, dependence: Dependence) -> Iterable[Fact]:
         """Return those of the second estimate; the first has had its say."""
-        return self._pair[1].identification_facts(clusters)
+        return self._pair[1].identification_facts(dependence)
 
-    def inference_facts(self, clusters: Clusters | None) -> Iterable[Fact]:
+    def inference_facts(self, dependence: Dependence) -> Iterable[Fact]:
         """Return those of the second estimate."""
-        return self._pair[1].inference_facts(clusters)
+        return self._pair[1].inference_facts(dependence)
 
     def _subtract(self, first: FloatArray, second: FloatArray) -> FloatArray:
         return (first[self._places[0]] - second[self._places[1]])[None]

@@ -10,8 +10,8 @@ import numpy as np
 
 from qtreg._typing import FloatArray, IntArray
 from qtreg.errors import QtregError
-from qtreg.inference.clusters import Clusters
 from qtreg.inference.covariance import Covariance
+from qtreg.inference.dependence import Dependence
 from qtreg.inference.estimate import Estimate
 from qtreg.inference.parallel import parallel_map
 from qtreg.inference.uncertainty import draw_scale
@@ -24,7 +24,7 @@ _POOLED_DRAWS = 400
 class Refitter(Protocol):
     """An estimator with its options, which can be run again on other treatments."""
 
-    def under_no_effect(self, clusters: Clusters | None) -> NullFit:
+    def under_no_effect(self, dependence: Dependence) -> NullFit:
         """Return a function that draws a treatment with no effect, and estimates that effect."""
 
     def then(self, derive: Callable[[Any], Estimate]) -> Self:
@@ -76,7 +76,7 @@ def replicate(
     pooled draws: the warp-speed method of Giacomini, Politis and White (2013).
     """
     draws = 1 if covariance.resampling is None else min(math.ceil(_POOLED_DRAWS / reps), 10)
-    fit = refitter.under_no_effect(covariance.clusters)
+    fit = refitter.under_no_effect(covariance.clustering)
     replication = _Replication(fit, covariance, places, columns, draws, seed)
     found = np.array(
         parallel_map(replication, range(reps), n_jobs=n_jobs, progress=progress, label="Placebo")

@@ -21,10 +21,11 @@ from scipy.special import chdtrc, chdtri
 
 from qtreg._rows import ALL
 from qtreg._typing import FloatArray
-from qtreg.inference.clusters import Clusters, Dependence
 from qtreg.inference.density import Density
+from qtreg.inference.dependence import Dependence
 from qtreg.inference.moments import Moments
 from qtreg.inference.panel_residuals import PanelResiduals
+from qtreg.inference.replicates import Replicates
 from qtreg.inference.robust_test import residual_bandwidth
 from qtreg.inference.sandwich import kernel_sandwich
 from qtreg.inference.scores import quantile_scores
@@ -52,13 +53,13 @@ class RankScoreTest:
         controls: DesignMatrix | None,
         instruments: FloatArray,
         weights: FloatArray,
-        dependence: Dependence | None,
+        dependence: Dependence,
     ) -> None:
         self._controls = controls
         self._weights = weights
         self.count = instruments.shape[1]
         self.dependence = dependence
-        self._variance_is_known = dependence is None and weights.min() == weights.max()
+        self._variance_is_known = dependence.is_independent and weights.min() == weights.max()
         self._instruments = (
             instruments if self._variance_is_known else whitened(instruments, weights)
         )
@@ -142,7 +143,7 @@ def whitened(instruments: FloatArray, weights: FloatArray) -> FloatArray:
 
 
 def many_moment_statistic(
-    total: FloatArray, contributions: FloatArray, dependence: Dependence | None
+    total: FloatArray, contributions: FloatArray, dependence: Dependence
 ) -> float:
     """Test that K moments of about equal variance are zero, on the scale of chi-squared(K).
 
@@ -152,7 +153,7 @@ def many_moment_statistic(
     rows' ``contributions`` by cluster: the first is sum v'v, and the second is the sum of
     (v_g' v_h)^2 over pairs of different clusters, which has no bias however large K is.
     """
-    sets = [contributions] if dependence is None else dependence.score_totals(contributions)
+    sets = dependence.score_totals(contributions)
     return statistic_from_sums(total, [moment_sums(totals) for totals in sets], dependence)
 
 
@@ -163,23 +164,22 @@ def moment_sums(totals: FloatArray) -> tuple[FloatArray, float]:
 
 
 def statistic_from_sums(
-    total: FloatArray, sums: Sequence[tuple[FloatArray, float]], dependence: Dependence | None
+    total: FloatArray, sums: Sequence[tuple[FloatArray, float]], dependence: Dependence
 ) -> float:
     """Return ``many_moment_statistic``, given the ``moment_sums`` of each set of totals."""
     count = len(total)
-    factors = (1.0,) if dependence is None else dependence.factors
     variance = np.zeros((count, count))
     traces = []
     own_pairs = 0.0
-    for factor, (products, fourth_powers) in zip(factors, sums, strict=True):
+    for factor, (products, fourth_powers) in zip(dependence.factors, sums, strict=True):
         variance += factor * products
         traces.append(products.diagonal().sum(keepdims=True))
         own_pairs += factor * abs(factor) * fourth_powers
-    trace = float((traces[0] if dependence is None else dependence.combine_variances(traces))[0])
+    trace = float(dependence.combine_variances(traces)[0])
     if not trace > 0:
         return np.inf if np.nan_to_num(total).any() else 0.0
     # Balanced replicates are not independent draws, so their own pairs belong to the estimate.
-    is_sampled = dependence is None or isinstance(dependence, Clusters)
+    is_sampled = not isinstance(dependence, Replicates)
     second = np.vdot(variance, variance) - (own_pairs if is_sampled else 0.0)
     nu = float(np.clip(trace**2 / max(second, 1e-300 * trace**2), 1, count))
     scaled = nu * float(total @ total) / trace

@@ -10,7 +10,7 @@ on its weight have c sum (f_r - 1)^2 = 1, which gives a total its variance. So t
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import reduce
 from numbers import Real
@@ -22,7 +22,7 @@ from qtreg._options import at_quantiles, check_choice, count_of
 from qtreg._rows import row_blocks
 from qtreg._typing import BoolArray, FloatArray, IntArray
 from qtreg.errors import DataError, InferenceWarning, Note, OptionError
-from qtreg.inference.clusters import Clusters, Dependence
+from qtreg.inference.dependence import INDEPENDENT, Dependence, RowScores
 from qtreg.inference.parallel import check_workers
 from qtreg.inference.uncertainty import Uncertainty, power_of_two
 
@@ -101,24 +101,26 @@ class Replicates(Dependence):
         """Return how far each replicate moves the total of each column."""
         return [self.ratios @ scores - scores.sum(axis=0)]
 
-    def totals(
-        self, values: Callable[[IntArray], FloatArray], width: int
-    ) -> Iterator[tuple[int, FloatArray]]:
+    def totals(self, scores: RowScores, size: int, width: int) -> Iterator[tuple[int, FloatArray]]:
         """Yield the same for rows that are served in blocks."""
-        every = np.arange(self.ratios.shape[1])
-        blocks = row_blocks(len(every), width + self.reps, in_cache=False)
-        parts = (np.tensordot(self.ratios[:, rows] - 1, values(every[rows]), 1) for rows in blocks)
+        blocks = row_blocks(size, width + self.reps, in_cache=False)
+        parts = (np.tensordot(self.ratios[:, rows] - 1, scores(rows), 1) for rows in blocks)
         yield 0, reduce(np.add, parts)
 
-    def header(self) -> tuple[str, str]:
+    @property
+    def clustering(self) -> Dependence:
+        """Independent rows, since replicates name no clusters."""
+        return INDEPENDENT
+
+    def header(self) -> list[tuple[str, str]]:
         """Return a labelled line for a summary."""
-        return "Replicates", f"{self.reps:,} ({self.method})"
+        return [("Replicates", f"{self.reps:,} ({self.method})")]
 
     def reseeded(self, seed: int) -> Self:
         """Return the replicates in another order."""
         return replace(self, ratios=np.random.default_rng(seed).permutation(self.ratios))
 
-    def restricted(self, rows: BoolArray, clusters: Clusters | None) -> Self:
+    def restricted(self, rows: BoolArray) -> Self:
         """Return the replicates of some rows."""
         return replace(self, ratios=self.ratios[:, rows])
 

@@ -18,8 +18,8 @@ from scipy.special import chdtri, ndtri
 
 from qtreg._typing import FloatArray
 from qtreg._weighted import robust_scale
-from qtreg.inference.clusters import Dependence
 from qtreg.inference.density import Density
+from qtreg.inference.dependence import INDEPENDENT, Dependence
 from qtreg.inference.moments import Moments
 from qtreg.inference.restrictions import wald_statistic
 from qtreg.inference.sandwich import Sandwich, kernel_sandwich
@@ -70,7 +70,7 @@ class RobustTest:
         selector: FloatArray,
         weights: FloatArray,
         density: Density,
-        dependence: Dependence | None = None,
+        dependence: Dependence = INDEPENDENT,
         widest: float = np.inf,
     ) -> None:
         self._moments = Moments(matrix, matrix, weights)

@@ -26,8 +26,8 @@ from qtreg._threads import ROWS_FOR_THREADS, thread_map
 from qtreg._typing import BoolArray, FloatArray, IntArray
 from qtreg.errors import InferenceWarning, Note
 from qtreg.inference import tall_sandwich
-from qtreg.inference.clusters import Clusters, Dependence, score_covariance
 from qtreg.inference.density import Density
+from qtreg.inference.dependence import Dependence
 from qtreg.inference.influence import Influence
 from qtreg.inference.moments import Moments, QuantileMoments
 from qtreg.inference.panel_residuals import PanelResiduals
@@ -58,13 +58,13 @@ class Sandwich(NamedTuple):
         """Return each row's part J^-1 w psi P of that move, as rows by coefficients."""
         return self.moments.contributions(self.bread, scores)
 
-    def covariance(self, residuals: FloatArray, dependence: Dependence | None) -> FloatArray:
+    def covariance(self, residuals: FloatArray, dependence: Dependence) -> FloatArray:
         """Return J^-1 S J^-T. Residuals on the fit must be exactly zero."""
         moments = self.moments
-        if dependence is None and moments.equal_weights:
+        if dependence.is_independent and moments.equal_weights:
             root = self.bread @ moments.meat_root
             return self.q * (1 - self.q) * root @ root.T
-        return score_covariance(self.influence(moments.scores(residuals, self.q)), dependence)
+        return dependence.covariance(self.influence(moments.scores(residuals, self.q)))
 
 
 def kernel_sandwich(
@@ -213,20 +213,20 @@ class SandwichInfluence(Influence):
         assert isinstance(moments, WithinMoments)
         return moments.contributions(bread[terms], moments.psi, rows)
 
-    def variances(self, clusters: Clusters | None, units: FloatArray) -> FloatArray:
+    def variances(self, dependence: Dependence, units: FloatArray) -> FloatArray:
         """Return the variance of every estimate over its term's unit."""
-        if clusters or not self._closed_form:
-            return super().variances(clusters, units)
+        if not (dependence.is_independent and self._closed_form):
+            return super().variances(dependence, units)
         breads = np.array([each.bread for each in self.sandwiches]) / units[:, None]
         roots = breads @ self._moments[0].meat_root
         return (roots**2).sum(axis=2).T * self._quantiles * (1 - self._quantiles)
 
     def covariance(
-        self, terms: IntArray, columns: IntArray, clusters: Clusters | None, units: FloatArray
+        self, terms: IntArray, columns: IntArray, dependence: Dependence, units: FloatArray
     ) -> FloatArray:
         """Return the joint covariance in those units, ordered by term and then by quantile."""
-        if clusters or not self._closed_form:
-            return super().covariance(terms, columns, clusters, units)
+        if not (dependence.is_independent and self._closed_form):
+            return super().covariance(terms, columns, dependence, units)
         breads = np.stack([self.sandwiches[column].bread[terms] for column in columns], axis=1)
         breads /= units[terms, None, None]
         roots = breads.reshape(len(terms) * len(columns), -1) @ self._moments[0].meat_root

@@ -12,7 +12,7 @@ from qtreg._rows import row_blocks
 from qtreg._typing import BoolArray, FloatArray, IntArray
 from qtreg._weighted import NORMAL_IQR
 from qtreg.errors import InferenceWarning, Note, UnavailableError
-from qtreg.inference.clusters import Clusters
+from qtreg.inference.dependence import INDEPENDENT, Dependence
 from qtreg.inference.influence import Influence
 
 NORMAL_DRAWS = 20_000
@@ -76,11 +76,10 @@ class Uncertainty(ABC):
         """Return ``scaled_covariance`` as it would be without clusters, if that can be told."""
         return None
 
-    def _allow_for(self, clusters: Clusters | None) -> None:
-        if clusters is not None:
-            self.cluster_count = clusters.count
-            self.df = clusters.df
-            self.most_restrictions = clusters.count - 1
+    def _allow_for(self, dependence: Dependence) -> None:
+        self.cluster_count = dependence.cluster_count
+        self.df = dependence.df
+        self.most_restrictions = dependence.count - 1
 
     def _normal_sizes(self, errors: FloatArray, scales: FloatArray) -> FloatArray:
         """Return how far out each draw lies, on the scale of a standard normal."""
@@ -108,21 +107,25 @@ class Uncertainty(ABC):
 class Analytic(Uncertainty):
     """Normal errors. Joint covariances are built only for the terms asked for."""
 
-    def __init__(self, influence: Influence, clusters: Clusters | None) -> None:
+    def __init__(
+        self, influence: Influence, dependence: Dependence, inflation: float = 1.0
+    ) -> None:
         self.influence = influence
-        self.clusters = clusters
-        self._allow_for(clusters)
-        self.std_errors = standard_errors(influence, clusters)
+        self.dependence = dependence
+        self._allow_for(dependence)
+        self._inflation = inflation
+        self.std_errors = math.sqrt(inflation) * standard_errors(influence, dependence)
 
     def scaled_covariance(self, terms: IntArray, columns: IntArray) -> FloatArray:
         """Return the sandwich covariance."""
-        return self.influence.covariance(terms, columns, self.clusters, self.units)
+        covariance = self.influence.covariance(terms, columns, self.dependence, self.units)
+        return self._inflation * covariance
 
     def unclustered(self, terms: IntArray, columns: IntArray) -> FloatArray | None:
         """Return the sandwich of independent rows, if this one is clustered."""
-        if self.clusters is None:
+        if self.dependence.is_independent:
             return None
-        return self.influence.covariance(terms, columns, None, self.units)
+        return self.influence.covariance(terms, columns, INDEPENDENT, self.units)
 
 
 class Bootstrapped(Uncertainty):
@@ -131,8 +134,8 @@ class Bootstrapped(Uncertainty):
     Draws of IV estimates have heavy tails, so scales and correlations come from winsorised draws.
     """
 
-    def __init__(self, errors: FloatArray, clusters: Clusters | None = None) -> None:
-        self._allow_for(clusters)
+    def __init__(self, errors: FloatArray, dependence: Dependence = INDEPENDENT) -> None:
+        self._allow_for(dependence)
         self.errors = np.where(np.isfinite(errors), errors, np.nan)
         self.std_errors = draw_scale(self.errors)
 
@@ -214,11 +217,11 @@ class PointOnly(Uncertainty):
         )
 
 
-def standard_errors(influence: Influence, clusters: Clusters | None) -> FloatArray:
+def standard_errors(influence: Influence, dependence: Dependence = INDEPENDENT) -> FloatArray:
     """Return them as terms by quantiles, even where the variances underflow or overflow."""
     _, terms, columns = influence.shape
     with np.errstate(over="ignore", under="ignore"):
-        errors = np.sqrt(influence.variances(clusters, np.ones(terms)))
+        errors = np.sqrt(influence.variances(dependence, np.ones(terms)))
     if not ((errors == 0) | (errors == np.inf) | (power_of_two(errors) != 1)).any():
         return errors
     largest = np.zeros(terms)
@@ -226,7 +229,7 @@ def standard_errors(influence: Influence, clusters: Clusters | None) -> FloatArr
         block = np.nan_to_num(influence.block(rows, np.arange(terms), np.arange(columns)))
         largest = np.maximum(largest, np.abs(block).max(axis=(0, 2)))
     units = power_of_two(largest)
-    return units[:, None] * np.sqrt(influence.variances(clusters, units))
+    return units[:, None] * np.sqrt(influence.variances(dependence, units))
 
 
 @lru_cache(maxsize=1)

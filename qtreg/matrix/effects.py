@@ -102,6 +102,17 @@ class FixedEffects:
         """Whether all the rows of a group have the same code."""
         return is_constant_within(codes, self.groups)
 
+    def levels_across(self, clusters: Sequence[IntArray]) -> int:
+        """Count the free levels, but for factors that lie within some dimension of clusters.
+
+        Taking those out of the residuals leaves the clusters' totals as they were.
+        """
+        return sum(
+            self.counts[factor] - (factor > 0)
+            for factor in self.unnested
+            if not any(is_constant_within(codes, self.places[factor]) for codes in clusters)
+        )
+
 
 def is_constant_within(values: IntArray | FloatArray, groups: IntArray) -> bool:
     """Whether all the rows of a group have the same value."""

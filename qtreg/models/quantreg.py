@@ -189,7 +189,7 @@ class QuantReg(Model):
             design, covariance = self._set_up(cov_type, cov_kwds)
             plain = LinearEstimator(TwoDensityEstimate.at, quantiles)
             estimator = plain.corrected(design, censoring, bias_correction)
-            estimate = estimator(design, covariance.clusters)
+            estimate = estimator(design, covariance.clustering)
         notes = []
         if max_iter is not None or p_tol is not None:
             notes.append(Note("max_iter and p_tol have no effect, since the solution is exact."))

@@ -6,8 +6,8 @@ from typing import Any, Generic, Protocol, TypeVar
 
 from qtreg._typing import BoolArray, FloatArray
 from qtreg.errors import Note, NotSavedError, WeakInstrumentWarning, announce
-from qtreg.inference.clusters import Dependence
 from qtreg.inference.covariance import Covariance
+from qtreg.inference.dependence import Dependence
 from qtreg.inference.diagnostics.facts import Fact
 from qtreg.inference.estimate import Estimate
 from qtreg.inference.level_effects import LevelEffects
@@ -79,10 +79,10 @@ class LiveModel(FittedModel, Protocol):
 class LiveFirstStage(Protocol):
     """A first stage that holds its data, and so can be tested under any covariance."""
 
-    def report(self, dependence: Dependence | None) -> tuple[FirstStageTable, list[Fact]]:
+    def report(self, dependence: Dependence) -> tuple[FirstStageTable, list[Fact]]:
         """Return the table, and notes on it."""
 
-    def strengths(self, dependence: Dependence | None) -> Sequence[Fact]:
+    def strengths(self, dependence: Dependence) -> Sequence[Fact]:
         """Return each term's F statistic."""
 
 
@@ -225,7 +225,7 @@ def infer_record(
     if live.first_stage is not None:
         dependence = live.covariance.dependence
         table, facts = live.first_stage.report(dependence)
-        if dependence is not live.covariance.clusters:
+        if dependence is not live.covariance.clustering:
             # An estimate measures its own facts by clusters, which replicates do not name.
             facts += live.first_stage.strengths(dependence)
     uncertainty, notes = live.covariance.infer(estimate, facts)

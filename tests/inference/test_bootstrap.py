@@ -8,6 +8,7 @@ from qtreg import IVQR, QuantReg
 from qtreg.datasets.designs import chernozhukov_hansen as designs
 from qtreg.inference.bootstrap import SCHEMES, Resampling, resample
 from qtreg.inference.clusters import Clusters
+from qtreg.inference.dependence import INDEPENDENT
 
 
 @pytest.fixture(scope="module")
@@ -18,7 +19,7 @@ def results():
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_each_scheme_gives_the_standard_error_of_a_mean(scheme):
     values = np.random.default_rng(0).normal(size=400)
-    plan = Resampling.from_options(400, None, reps=3000, scheme=scheme)
+    plan = Resampling.from_options(400, INDEPENDENT, reps=3000, scheme=scheme)
     means = resample(lambda w: np.array([np.average(values, weights=w)]), (1,), np.ones(400), plan)
     assert plan.deviation_scale * means.std() == pytest.approx(
         values.std() / 20, rel=3.3 / 6000**0.5

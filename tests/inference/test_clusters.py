@@ -27,7 +27,7 @@ def test_clustered_intervals_cover_where_unclustered_ones_fail():
 def test_totals_in_blocks_equal_groupby(step):
     rng = np.random.default_rng(0)
     labels, values = pd.Series(rng.geometric(0.2, 300)), rng.normal(size=(300, 2))
-    blocks = Clusters(labels, "g").totals(lambda rows: values[rows], 2**20 // step)
+    blocks = Clusters(labels, "g").totals(lambda rows: values[rows], len(values), 2**20 // step)
     totals = np.concatenate([block for _, block in blocks])
     np.testing.assert_allclose(totals, pd.DataFrame(values).groupby(labels, sort=False).sum())
 

@@ -8,7 +8,7 @@ from scipy import stats
 from statsmodels.stats.sandwich_covariance import cov_cluster_2groups
 
 import qtreg
-from qtreg.inference.clusters import Clusters, TwoWayClusters, blockwise_covariance
+from qtreg.inference.clusters import Clusters, TwoWayClusters
 
 pytestmark = pytest.mark.filterwarnings("ignore::qtreg.QtregWarning")
 
@@ -48,7 +48,7 @@ def test_the_two_way_covariance_of_least_squares_is_that_of_statsmodels(data, mo
     # Blocks of seven rows cut through cells and clusters.
     blocks = [slice(start, start + 7) for start in range(0, len(data), 7)]
     monkeypatch.setattr("qtreg.inference.clusters.row_blocks", lambda *_, **__: iter(blocks))
-    found = blockwise_covariance(scores.__getitem__, len(data), 3, clusters)
+    found = clusters.blockwise_covariance(scores.__getitem__, len(data), 3)
     np.testing.assert_allclose(found * (len(data) - 1) / ols.df_resid, expected, rtol=1e-9)
 
 

@@ -7,6 +7,7 @@ import qtreg
 from qtreg import IVQR
 from qtreg.datasets.designs import ura
 from qtreg.inference.clusters import Clusters
+from qtreg.inference.dependence import INDEPENDENT
 from qtreg.inference.process import band_critical_value
 from qtreg.inference.uncertainty import Bootstrapped
 from tests.simulation import DECILES, assert_rate, band_covers, covers, replications
@@ -71,7 +72,7 @@ def test_heavy_tailed_draws_are_stretched_no_more_than_normal_ones():
     clusters, first = Clusters(pd.Series(np.arange(4)), "g"), np.array([0])
     plain, stretched = (
         band_critical_value(*Bootstrapped(errors, each).process(0, first, 0), 0.05)
-        for each in (None, clusters)
+        for each in (INDEPENDENT, clusters)
     )
     expected = stats.t.ppf(0.975, 3) / stats.norm.ppf(0.975)
     assert stretched / plain == pytest.approx(expected, rel=0.01)

@@ -9,6 +9,7 @@ import qtreg
 from benchmarks.calibration import trap_designs as designs
 from benchmarks.calibration.traps import CLUSTER, FORMULA, fit
 from qtreg.inference.clusters import Clusters
+from qtreg.inference.dependence import INDEPENDENT
 from qtreg.models.shared.placebo import NullDesign
 from tests.published import JTPA_CONTROLS
 from tests.simulation import assert_rate
@@ -99,7 +100,7 @@ def test_an_instrument_assigned_by_cluster_stays_so():
 def test_one_sided_take_up_and_the_first_stage_are_kept():
     data = designs.random_take_up(5000, np.random.default_rng(0))
     design = qtreg.LATE.from_formula(FORMULA, data)._design
-    drawn = NullDesign(design, None, None).draw(np.random.default_rng(1))
+    drawn = NullDesign(design, INDEPENDENT, None).draw(np.random.default_rng(1))
     d, z = drawn.endog[:, 0], drawn.instruments[:, 0]
     assert not d[z == 0].any() and d[z == 1].mean() == pytest.approx(0.6, abs=0.05)
     assert np.corrcoef(z, data["x"])[0, 1] == pytest.approx(data["z"].corr(data["x"]), abs=0.05)

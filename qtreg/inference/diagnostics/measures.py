@@ -7,9 +7,9 @@ from scipy.special import ndtri
 
 from qtreg._rows import row_blocks
 from qtreg._typing import BoolArray, FloatArray
-from qtreg._weighted import effective_count, kish
-from qtreg.inference.clusters import Clusters, standard_error
+from qtreg._weighted import kish
 from qtreg.inference.density import Density
+from qtreg.inference.dependence import Dependence
 from qtreg.inference.diagnostics.facts import Arms, ComplierShare, DominantRow, Gap
 
 # Fewer tied rows than this are neither a heap nor a limit.
@@ -23,7 +23,7 @@ def measure_arms(
     labels: tuple[str, str],
     second: BoolArray,
     weights: FloatArray,
-    clusters: Clusters | None,
+    dependence: Dependence,
     quantiles: FloatArray | None,
 ) -> Arms:
     """Count by weight the rows and clusters outside and inside the group ``second``."""
@@ -32,17 +32,19 @@ def measure_arms(
         for arm, side in enumerate((weights[some] * ~second[some], weights[some] * second[some])):
             sums[arm] += side.sum(), side @ side
     rows = np.array([kish(*arm) for arm in sums])
-    if clusters is None:
+    if not dependence.dimensions:
         return Arms(labels, rows, None, quantiles)
-    counts = [effective_count(clusters.sums(weights * side)) for side in (~second, second)]
+    counts = [
+        dependence.dimensions[0].effective_count(weights * side) for side in (~second, second)
+    ]
     return Arms(labels, rows, np.array(counts), quantiles)
 
 
 def measure_share(
-    instrument: str, treatment: str, share: float, influence: FloatArray, clusters: Clusters | None
+    instrument: str, treatment: str, share: float, influence: FloatArray, dependence: Dependence
 ) -> ComplierShare:
     """Give a share of compliers its standard error, from each row's ``influence`` on it."""
-    return ComplierShare(instrument, treatment, share, standard_error(influence, clusters))
+    return ComplierShare(instrument, treatment, share, dependence.standard_error(influence))
 
 
 def binary_labels(name: str) -> tuple[str, str]:

@@ -13,15 +13,14 @@ import numpy as np
 from qtreg._rows import ALL, Rows
 from qtreg._typing import FloatArray, IntArray
 from qtreg.errors import IdentificationError
-from qtreg.inference.clusters import Clusters
 from qtreg.inference.density import Density
+from qtreg.inference.dependence import Dependence
 from qtreg.inference.diagnostics.facts import Fact
-from qtreg.inference.influence import Influence
+from qtreg.inference.influence import Influence, PreparedInfluence
 from qtreg.inference.moments import QuantileMoments
 from qtreg.inference.sandwich import SandwichInfluence, kernel_sandwich
 from qtreg.inference.scores import quantile_scores
 from qtreg.models.complier_quantreg.projection import ProjectedKappa, kappa
-from qtreg.models.shared.compliers.influence import PreparedInfluence
 from qtreg.models.shared.compliers.sample import ComplierSample
 from qtreg.models.shared.linear.curvature import net_of_controls, shared_curvature
 from qtreg.models.shared.linear.estimate import LinearEstimate
@@ -89,23 +88,23 @@ class ComplierEstimate(LinearEstimate):
         first = self.sample.first
         return (first.keep * (first.z - first.p))[:, None]
 
-    def identification_facts(self, clusters: Clusters | None) -> Iterator[Fact]:
+    def identification_facts(self, dependence: Dependence) -> Iterator[Fact]:
         """Yield the facts of the first step and the outcome, and curvature in the controls."""
-        yield from self.sample.identification_facts(clusters)
-        yield from super().identification_facts(clusters)
+        yield from self.sample.identification_facts(dependence)
+        yield from super().identification_facts(dependence)
         # Inverse weights make the treatment independent of the controls, and curvature harmless.
         if not self._inverse:
             design = self.design
             fit = (self.params, self.quantiles)
             places = [design.endogenous.start]
             variation = net_of_controls(design, places, design.instruments)
-            yield from shared_curvature(design, places, variation, *fit, clusters)
+            yield from shared_curvature(design, places, variation, *fit, dependence)
 
-    def inference_facts(self, clusters: Clusters | None) -> Iterator[Fact]:
+    def inference_facts(self, dependence: Dependence) -> Iterator[Fact]:
         """Add doubts about weighting by the score, and the rows in each arm."""
         yield from self.sample.first.weighting_notes()
-        yield from super().inference_facts(clusters)
-        yield from self.sample.arms(clusters, self.quantiles)
+        yield from super().inference_facts(dependence)
+        yield from self.sample.arms(dependence, self.quantiles)
 
     def exogenous(self) -> QuantRegEstimate:
         """Return ordinary quantile regression."""

@@ -11,7 +11,7 @@ from qtreg._progress import shows_progress
 from qtreg._threads import takes_jobs
 from qtreg._typing import FloatArray
 from qtreg.design.design import Design
-from qtreg.inference.clusters import Clusters
+from qtreg.inference.dependence import Dependence
 from qtreg.models.complier_quantreg.estimate import ComplierEstimate
 from qtreg.models.shared.compliers.extras import ComplierExtras, complier_extras
 from qtreg.models.shared.compliers.first_step import align_propensity, make_refitter
@@ -139,11 +139,11 @@ class ComplierQuantReg(BinaryModel):
         quantiles, scalar = check_quantiles(q)
         check_choice("weighting", weighting, ("kappa", "inverse"))
         design, covariance = self._set_up_binary(instrument_values, cov_type, cov_kwds)
-        clusters = covariance.clusters
+        dependence = covariance.clustering
         terms = None if projection is None else design.further_terms(projection, "projection")[0]
         options = weighting, terms, align_propensity(design, propensity), trim
         estimator = partial(_estimate, quantiles, *options)
-        estimate = estimator(design, clusters)
+        estimate = estimator(design, dependence)
         sample = estimate.sample
         weightless = np.count_nonzero((estimate.fit_weights == 0) & sample.first.keep)
         header = [
@@ -161,7 +161,7 @@ class ComplierQuantReg(BinaryModel):
             header=header,
             notes=sample.notes,
             extras=complier_extras(sample.design, sample.first),
-            refitter=make_refitter(design, estimator, sample.first, clusters, is_linear=True),
+            refitter=make_refitter(design, estimator, sample.first, dependence, is_linear=True),
         )
 
 
@@ -172,7 +172,7 @@ def _estimate(
     propensity: Any,
     trim: Any,
     design: Design,
-    clusters: Clusters | None,
+    dependence: Dependence,
 ) -> ComplierEstimate:
-    sample = ComplierSample(design, propensity, trim, clusters)
+    sample = ComplierSample(design, propensity, trim, dependence)
     return ComplierEstimate(sample, quantiles, projection, weighting == "inverse")

@@ -11,14 +11,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from qtreg._rows import Rows
-from qtreg._typing import FloatArray, IntArray
+from qtreg._typing import FloatArray
 from qtreg._weighted import standard_deviation, weighted_quantiles
 from qtreg.design.design import Design
-from qtreg.inference.clusters import Clusters
 from qtreg.inference.density import Density
+from qtreg.inference.dependence import Dependence
 from qtreg.inference.diagnostics.facts import Extrapolation, Fact
-from qtreg.inference.influence import Influence
+from qtreg.inference.influence import Influence, stored_influence
 from qtreg.models.ivqr.estimate import InstrumentedEstimate
 from qtreg.models.ivqr.process import ProcessEstimate, rows_beyond_a_node
 
@@ -105,11 +104,11 @@ class AverageEstimate(ProcessEstimate):
             loadings[:, :, tail.outer] += length * picks + np.outer(span, tail.by_outer)
             loadings[:, :, tail.inner] += np.outer(span, tail.by_inner) - length * picks
             direct += np.outer(shares * (tail.lengths - length), span)
-        return _WithTails(self._combine(density, loadings[:, None]), direct)
+        return self._combine(density, loadings[:, None]) + stored_influence(direct[:, :, None])
 
-    def inference_facts(self, clusters: Clusters | None) -> Iterator[Fact]:
+    def inference_facts(self, dependence: Dependence) -> Iterator[Fact]:
         """Add how much of each estimate comes from beyond the outermost nodes."""
-        yield from super().inference_facts(clusters)
+        yield from super().inference_facts(dependence)
         if self._ends:
             low, high = self.process.quantiles[[self._ends[-1], self._ends[1]]].tolist()
             inside = (self._coefs @ self._masses)[self._place]
@@ -147,17 +146,6 @@ class AverageEstimate(ProcessEstimate):
             by_outer = -side * regressors.transpose_multiply(shares * outside / floored) - by_inner
             tails.append(_Tail(outer, inner, lengths, by_outer, by_inner))
         return tails
-
-
-class _WithTails(Influence):
-    def __init__(self, inner: Influence, direct: FloatArray) -> None:
-        self._inner = inner
-        self._direct = direct
-        self.shape = inner.shape
-        self.notes = inner.notes
-
-    def block(self, rows: Rows, terms: IntArray, columns: IntArray) -> FloatArray:
-        return self._inner.block(rows, terms, columns) + self._direct[rows][:, terms, None]
 
 
 def _outermost_identified(process: InstrumentedEstimate, side: int) -> int:

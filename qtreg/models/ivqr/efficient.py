@@ -19,8 +19,8 @@ from qtreg._typing import FloatArray
 from qtreg._weighted import robust_scale, weighted_quantiles
 from qtreg.design.design import Design
 from qtreg.errors import IdentificationWarning, Note
-from qtreg.inference.clusters import Clusters
 from qtreg.inference.density import Density
+from qtreg.inference.dependence import Dependence
 from qtreg.inference.diagnostics.facts import Fact, SharedCurvature
 from qtreg.inference.moments import QuantileMoments
 from qtreg.inference.uncertainty import standard_errors
@@ -49,9 +49,9 @@ class EfficientEstimate(InstrumentedEstimate):
         self._disagreement = self._compare_with_pilot()
         self.notes += self._disagreement
 
-    def identification_facts(self, clusters: Clusters | None) -> Iterator[Fact]:
+    def identification_facts(self, dependence: Dependence) -> Iterator[Fact]:
         """Yield the usual facts, but for curvature if a warning already asks for more terms."""
-        for fact in super().identification_facts(clusters):
+        for fact in super().identification_facts(dependence):
             if not (self._disagreement and isinstance(fact, SharedCurvature)):
                 yield fact
 
@@ -83,7 +83,7 @@ class EfficientEstimate(InstrumentedEstimate):
         """Warn if the two disagree. When the model holds, their gap varies less than the pilot."""
         pilot = self._pilot
         place = self.design.endogenous
-        errors = standard_errors(pilot.influence(Density()), None)[place]
+        errors = standard_errors(pilot.influence(Density()))[place]
         apart = (np.abs(self.params - pilot.params)[place] > _APART * errors).any(axis=0)
         text = (
             f"The efficient estimate is more than {_APART:g} standard errors from the default one "

@@ -24,8 +24,8 @@ from qtreg._typing import BoolArray, FloatArray
 from qtreg.design.design import Design
 from qtreg.errors import ConvergenceWarning, Note, UnavailableError
 from qtreg.inference.bootstrap import Reweighting, resample
-from qtreg.inference.clusters import Clusters
 from qtreg.inference.density import Density
+from qtreg.inference.dependence import Dependence
 from qtreg.inference.diagnostics.facts import Fact, TailStrength
 from qtreg.inference.estimate import Estimate
 from qtreg.inference.moments import QuantileMoments
@@ -84,23 +84,23 @@ class InstrumentedEstimate(LinearEstimate):
         """The fitted endogenous columns, net of the controls."""
         return self.instruments.stage.variation
 
-    def identification_facts(self, clusters: Clusters | None) -> Iterator[Fact]:
+    def identification_facts(self, dependence: Dependence) -> Iterator[Fact]:
         """Yield the instruments' strength, the outcome's limits, and curvature in the controls."""
         design = self.design
         stage = self.instruments.stage
         solved = self.converged
-        yield from self.instruments.facts(clusters)
+        yield from self.instruments.facts(dependence)
         yield from self.instruments.overfitting(
-            self._scores(solved), self.quantiles[solved], clusters
+            self._scores(solved), self.quantiles[solved], dependence
         )
-        yield from super().identification_facts(clusters)
+        yield from super().identification_facts(dependence)
         places = range(design.endogenous.start, design.endogenous.stop)
         fit = self.coefs[:, solved], self.quantiles[solved]
-        yield from shared_curvature(design, places, stage.variation, *fit, clusters)
+        yield from shared_curvature(design, places, stage.variation, *fit, dependence)
 
-    def inference_facts(self, clusters: Clusters | None) -> Iterator[Fact]:
+    def inference_facts(self, dependence: Dependence) -> Iterator[Fact]:
         """Add the instruments' strength in the tail beyond each quantile."""
-        yield from super().inference_facts(clusters)
+        yield from super().inference_facts(dependence)
         solved = np.flatnonzero(self.converged)
         inwards = solved[np.argsort(-np.abs(self.quantiles[solved] - 0.5))]
         statistics = np.full(len(self.quantiles), np.inf)
@@ -119,10 +119,10 @@ class InstrumentedEstimate(LinearEstimate):
         beyond = y > fitted if self.quantiles[column] > 0.5 else y < fitted
         return self.instruments.stage.strength_among(np.flatnonzero(beyond))
 
-    def sizes(self, clusters: Clusters | None, quantiles: FloatArray) -> Iterator[Fact]:
+    def sizes(self, dependence: Dependence, quantiles: FloatArray) -> Iterator[Fact]:
         """Add the rows on either side of the instruments."""
-        yield from super().sizes(clusters, quantiles)
-        yield from instrument_arms(self.design, self.variation, clusters, quantiles)
+        yield from super().sizes(dependence, quantiles)
+        yield from instrument_arms(self.design, self.variation, dependence, quantiles)
 
     def exogenous(self) -> Estimate:
         """Return the ordinary quantile regression."""
@@ -236,7 +236,7 @@ class ProjectedEstimate(InstrumentedEstimate):
     def _flat_notes(self, flats: dict[int, tuple[float, float]]) -> tuple[Note, ...]:
         if not flats:
             return ()
-        errors = standard_errors(self.influence(Density()), None)[self.design.endogenous.start]
+        errors = standard_errors(self.influence(Density()))[self.design.endogenous.start]
         return flat_notes(flats, errors, self.quantiles)
 
 

@@ -16,7 +16,7 @@ from qtreg._rows import ALL
 from qtreg._typing import FloatArray
 from qtreg.design.design import Design
 from qtreg.errors import InferenceWarning, Note
-from qtreg.inference.clusters import Clusters, standard_error
+from qtreg.inference.dependence import INDEPENDENT, Dependence
 from qtreg.inference.diagnostics.facts import Fact, ManyInstruments
 from qtreg.matrix.effects import FixedEffects
 from qtreg.models.shared.first_stage import FirstStage
@@ -28,17 +28,17 @@ _ALONE = 1e-8
 
 @dataclass(frozen=True, eq=False)
 class InstrumentRule:
-    """How Phi is made: by least squares, or by the jackknife over rows or over ``clusters``."""
+    """How Phi is made: by least squares, or by the jackknife over rows or over clusters."""
 
     jackknife: bool = False
-    clusters: Clusters | None = None
+    dependence: Dependence = INDEPENDENT
 
     def fit(self, design: Design, weights: FloatArray) -> FirstStage:
         """Return the regression whose fitted values are Phi."""
         if self.jackknife:
             # Regressing on Phi once more only gives it the scale that the search expects.
             design = replace(
-                design, instruments=jackknife_instruments(design, weights, self.clusters)
+                design, instruments=jackknife_instruments(design, weights, self.dependence)
             )
         stage = FirstStage(design, weights)
         stage.check_rank()
@@ -59,30 +59,30 @@ class Instruments:
     # Draws make their own, by the rule.
     stays_local = True
 
-    def __init__(self, design: Design, jackknife: bool, clusters: Clusters | None) -> None:
+    def __init__(self, design: Design, jackknife: bool, dependence: Dependence) -> None:
         self._design = design
         self.rule = InstrumentRule()
         self.least_squares = self.stage = self.rule.fit(design, design.weights)
         if jackknife:
-            self.rule = InstrumentRule(True, self.least_squares.without_nesting(clusters))
+            self.rule = InstrumentRule(True, self.least_squares.without_nesting(dependence))
             self.stage = self.rule.fit(design, design.weights)
 
-    def facts(self, clusters: Clusters | None) -> Iterator[Fact]:
+    def facts(self, dependence: Dependence) -> Iterator[Fact]:
         """Yield the strength of Phi, and what the jackknife did not leave out."""
         if not self.rule.jackknife:
-            yield from self.stage.strengths(clusters)
+            yield from self.stage.strengths(dependence)
             return
-        has_set = self.least_squares.why_no_set(clusters) is None
+        has_set = self.least_squares.why_no_set(dependence) is None
         signs = np.diagonal(self.stage.net_slopes) > 0
-        for fact, rises in zip(self.stage.strengths(clusters), signs, strict=True):
+        for fact, rises in zip(self.stage.strengths(dependence), signs, strict=True):
             # Each pair of rows enters the sum of Phi D twice, which doubles its variance under no
             # first stage. Without one the sum is as likely to be negative.
             statistic = fact.statistic / 2 if rises else 0.0
             yield replace(fact, statistic=statistic, has_set=has_set, jackknife=True)
-        yield from self._left_out_notes(clusters)
+        yield from self._left_out_notes(dependence)
 
     def overfitting(
-        self, scores: Iterator[FloatArray], quantiles: FloatArray, clusters: Clusters | None
+        self, scores: Iterator[FloatArray], quantiles: FloatArray, dependence: Dependence
     ) -> Iterator[ManyInstruments]:
         """Yield the bias of least squares, given the rows' scores psi at each quantile.
 
@@ -97,7 +97,8 @@ class Instruments:
             return
         weights = self._design.weights
         shares = weights / weights.sum()
-        if (units := stage.without_nesting(clusters)) is None:
+        units = stage.without_nesting(dependence)
+        if units.codes is None:
             leverages = shares * np.einsum("ik,ik->i", instruments, instruments)
             own_noise = leverages[:, None] * stage.residuals()
         else:
@@ -111,21 +112,21 @@ class Instruments:
         shifts = np.zeros((own_noise.shape[1], len(quantiles)))
         for column, psi in enumerate(scores):
             for term, variation in enumerate(stage.variation.T):
-                error = standard_error(weights * psi * variation, clusters) or np.inf
+                error = dependence.standard_error(weights * psi * variation) or np.inf
                 shifts[term, column] = abs((weights * psi) @ own_noise[:, term]) / error
         for name, each in zip(self._design.roles.endogenous, shifts, strict=True):
             yield ManyInstruments(name, count, quantiles, each * (surplus - 1) / count)
 
-    def _left_out_notes(self, clusters: Clusters | None) -> Iterator[Note]:
-        used = self.rule.clusters
-        left_out = "row" if used is None else f"cluster of {used.name!r}"
-        nested = self.least_squares.nested_in(clusters)
-        wanted = self.least_squares.without_nesting(clusters)
-        if wanted is not None and (used is None or not np.array_equal(used.codes, wanted.codes)):
+    def _left_out_notes(self, dependence: Dependence) -> Iterator[Note]:
+        used = self.rule.dependence.dimensions
+        left_out = f"cluster of {used[0].name!r}" if used else "row"
+        nested = self.least_squares.nested_in(dependence)
+        wanted = self.least_squares.without_nesting(dependence).dimensions
+        if wanted and not (used and np.array_equal(used[0].codes, wanted[0].codes)):
             text = (
                 f"The jackknife instrument left out each {left_out}, not each cluster of "
-                f"{wanted.name!r}, so rows that share a cluster can still bias the estimate. Give "
-                "the groups to fit() instead."
+                f"{wanted[0].name!r}, so rows that share a cluster can still bias the estimate. "
+                "Give the groups to fit() instead."
             )
             yield Note(text, InferenceWarning)
         elif nested:
@@ -133,12 +134,12 @@ class Instruments:
                 f"The jackknife leaves out each {left_out}: the instruments are nested in "
                 f"{nested[0].name!r}, so without such a cluster there would be no fit."
             )
-        elif used is not None:
+        elif used:
             yield Note(f"The jackknife leaves out each {left_out}.")
 
 
 def jackknife_instruments(
-    design: Design, weights: FloatArray, clusters: Clusters | None
+    design: Design, weights: FloatArray, dependence: Dependence
 ) -> FloatArray:
     """Return Phi for each treatment. It is zero for a row that alone has its instrument."""
     absorbed = _leverages(design.effects, weights)
@@ -149,8 +150,10 @@ def jackknife_instruments(
     # The leading orthonormal coordinates span the controls.
     basis = both.matrix.rows(ALL)
     shares = weights / weights.sum()
-    on_controls, _ = _left_out_residuals(basis[:, :width], design.endog, shares, clusters, absorbed)
-    on_both, alone = _left_out_residuals(basis, design.endog, shares, clusters, absorbed)
+    on_controls, _ = _left_out_residuals(
+        basis[:, :width], design.endog, shares, dependence, absorbed
+    )
+    on_both, alone = _left_out_residuals(basis, design.endog, shares, dependence, absorbed)
     return (on_controls - on_both) * ~alone[:, None]
 
 
@@ -166,7 +169,7 @@ def _left_out_residuals(
     basis: FloatArray,
     targets: FloatArray,
     shares: FloatArray,
-    clusters: Clusters | None,
+    dependence: Dependence,
     absorbed: FloatArray | float,
 ) -> tuple[FloatArray, np.ndarray]:
     """Return each row's residual from the fit without its cluster, and whether it has no such fit.
@@ -177,12 +180,12 @@ def _left_out_residuals(
     residuals = targets - basis @ (basis.T @ (targets * shares[:, None]))
     rest = 1 - absorbed - shares * np.einsum("ik,ik->i", basis, basis)
     alone = rest < _ALONE
-    if clusters is None:
+    if dependence.codes is None:
         return residuals / np.where(alone, 1.0, rest)[:, None], alone
     if basis.shape[1] == 0:
         return residuals, alone
-    order = np.argsort(clusters.codes, kind="stable")
-    sizes = np.bincount(clusters.codes)
+    order = np.argsort(dependence.codes, kind="stable")
+    sizes = np.bincount(dependence.codes)
     starts = np.cumsum(sizes) - sizes
     for size in np.unique(sizes):
         rows = order[starts[sizes == size, None] + np.arange(size)]

@@ -180,7 +180,7 @@ class IVQR(Model):
             )
         estimator = LinearEstimator(options.at, quantiles)
         estimator = estimator.corrected(design, censoring, bias_correction)
-        estimate = estimator(design, covariance.clusters)
+        estimate = estimator(design, covariance.clustering)
         whole = estimate.whole if isinstance(estimate, JackknifedLinear) else estimate
         extras = IVQRExtras(
             whole.bandwidths.tolist() if isinstance(whole, SmoothedEstimate) else None
@@ -243,7 +243,7 @@ class IVQR(Model):
         nodes = choose_nodes(design, points, float(trim))
         nodes = nodes if trim else with_tail_nodes(design, nodes)
         average = partial(AverageEstimate, trimmed=bool(trim))
-        process = options.at(nodes, design, covariance.clusters)
+        process = options.at(nodes, design, covariance.clustering)
         estimate = average(process)
         header = [("Estimand", "average effect"), *options.header(), _describe_nodes(nodes)]
         if trim:
@@ -304,7 +304,7 @@ class IVQR(Model):
         contrast = partial(
             UnconditionalEstimate, quantiles=quantiles, counterfactuals=regressors, name=name
         )
-        process = options.at(nodes, design, covariance.clusters)
+        process = options.at(nodes, design, covariance.clustering)
         estimate = contrast(process)
         header = [
             ("Estimand", "unconditional effect"),

@@ -7,8 +7,8 @@ from qtreg._options import check_choice
 from qtreg._typing import FloatArray
 from qtreg.design.design import Design
 from qtreg.errors import Note, OptionError
-from qtreg.inference.clusters import Clusters
 from qtreg.inference.density import check_bandwidths
+from qtreg.inference.dependence import Dependence
 from qtreg.models.ivqr.efficient import EfficientEstimate
 from qtreg.models.ivqr.estimate import InstrumentedEstimate, ProjectedEstimate
 from qtreg.models.ivqr.gel import GEL_TYPES, GelEstimate
@@ -82,7 +82,7 @@ class Options:
         return lines
 
     def at(
-        self, quantiles: FloatArray, design: Design, clusters: Clusters | None
+        self, quantiles: FloatArray, design: Design, dependence: Dependence
     ) -> InstrumentedEstimate:
         """Fit the first stage, and then the coefficients."""
         if design.effects is not None and (self.method == "gel" or self.instruments == "efficient"):
@@ -91,7 +91,7 @@ class Options:
                 f"{option} cannot absorb fixed effects. Leave it out, or write them as C(g) if "
                 "each level has many rows."
             )
-        instruments = Instruments(design, self.instruments == "jackknife", clusters)
+        instruments = Instruments(design, self.instruments == "jackknife", dependence)
         surplus = design.instruments.shape[1] > design.endog.shape[1]
         use_all = self.instruments == "all" and surplus
         if self.grid is not None:

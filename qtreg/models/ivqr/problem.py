@@ -16,8 +16,8 @@ from qtreg._rows import ALL, Rows, for_blocks
 from qtreg._typing import FloatArray
 from qtreg._weighted import robust_scale, standard_deviation
 from qtreg.design.design import Design
-from qtreg.inference.clusters import Dependence
 from qtreg.inference.density import Density
+from qtreg.inference.dependence import INDEPENDENT, Dependence
 from qtreg.inference.robust_test import RobustTest
 from qtreg.matrix.absorbed import demeaned
 from qtreg.matrix.dense import DenseMatrix
@@ -265,7 +265,7 @@ class InverseProblem:
         return self.join(trial.effects, trial.solution.coef)
 
     def test(
-        self, density: Density | None = None, dependence: Dependence | None = None
+        self, density: Density | None = None, dependence: Dependence = INDEPENDENT
     ) -> RobustTest:
         """Return the test that gamma is zero."""
         matrix = self.design.coordinates.matrix

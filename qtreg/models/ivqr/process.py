@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 
 from qtreg._options import MOST_POINTS, check_integer, list_quantiles
-from qtreg._rows import Rows, listed, row_blocks
-from qtreg._typing import BoolArray, FloatArray, IntArray
+from qtreg._typing import BoolArray, FloatArray
 from qtreg.design.design import Design
 from qtreg.errors import ConvergenceWarning, IdentificationError, Note
-from qtreg.inference.clusters import Clusters
 from qtreg.inference.density import Density
+from qtreg.inference.dependence import Dependence
 from qtreg.inference.diagnostics.facts import Fact
 from qtreg.inference.estimate import Estimate
 from qtreg.inference.influence import Influence
@@ -58,26 +57,26 @@ class ProcessEstimate(Estimate):
             )
             self.notes = (Note(text, ConvergenceWarning if many else None),)
 
-    def identification_facts(self, clusters: Clusters | None) -> Iterator[Fact]:
+    def identification_facts(self, dependence: Dependence) -> Iterator[Fact]:
         """Yield those of the underlying fit, with its own warnings but for those of gaps."""
-        yield from self.process.identification_facts(clusters)
+        yield from self.process.identification_facts(dependence)
         notes = self.process.notes
         yield from (note for note in notes if note.category not in (None, ConvergenceWarning))
 
-    def inference_facts(self, clusters: Clusters | None) -> Iterator[Fact]:
+    def inference_facts(self, dependence: Dependence) -> Iterator[Fact]:
         """Yield the masses at every node, and the rows behind the quantiles that matter most."""
         yield from self.process.masses()
         is_mean = np.isnan(self.quantiles).any()
-        yield from self.process.sizes(clusters, _QUARTILES if is_mean else self.quantiles)
+        yield from self.process.sizes(dependence, _QUARTILES if is_mean else self.quantiles)
 
     def _refit_process(self, weights: FloatArray) -> FloatArray:
         coefs = self.process.refit(weights)
         solved = ~np.isnan(coefs[0])
         return coefs[:, solved] @ self._fill_gaps(solved)[solved]
 
-    def _combine(self, density: Density, loadings: FloatArray) -> "CombinedInfluence":
+    def _combine(self, density: Density, loadings: FloatArray) -> Influence:
         """Return the influence of sums over terms and nodes, given loadings in those last axes."""
-        return CombinedInfluence(self.process.influence(density), loadings @ self._filling.T)
+        return self.process.influence(density).combined(loadings @ self._filling.T)
 
     def _fill_gaps(self, solved: BoolArray) -> FloatArray:
         """Return the matrix that interpolates all nodes from the solved ones."""
@@ -90,23 +89,3 @@ class ProcessEstimate(Estimate):
         return np.array(
             [np.interp(nodes, nodes[solved], row[solved]) for row in np.eye(len(nodes))]
         )
-
-
-class CombinedInfluence(Influence):
-    """Linear combinations of another influence, with loadings of shape (terms, q, *inner shape)."""
-
-    def __init__(self, inner: Influence, loadings: FloatArray) -> None:
-        self._inner = inner
-        self.notes = inner.notes
-        self.shape = (inner.shape[0], loadings.shape[0], loadings.shape[1])
-        self._terms = np.flatnonzero(loadings.any(axis=(0, 1, 3)))
-        self._nodes = np.flatnonzero(loadings.any(axis=(0, 1, 2)))
-        self._loadings = loadings[:, :, self._terms][..., self._nodes]
-
-    def block(self, rows: Rows, terms: IntArray, columns: IntArray) -> FloatArray:
-        """Return the combined contributions, in chunks that keep the inner blocks small."""
-        rows = listed(rows, self.shape[0])
-        loadings = self._loadings[terms][:, columns]
-        chunks = row_blocks(len(rows), loadings[0, 0].size, in_cache=False)
-        inner = (self._inner.block(rows[chunk], self._terms, self._nodes) for chunk in chunks)
-        return np.concatenate([np.tensordot(each, loadings, ((1, 2), (2, 3))) for each in inner])

@@ -18,9 +18,9 @@ from qtreg._options import check_numbers, list_names
 from qtreg._typing import FloatArray
 from qtreg._weighted import robust_scale
 from qtreg.errors import OptionError, UnavailableError
-from qtreg.inference.clusters import Dependence, degrees_of_freedom
 from qtreg.inference.confidence_set import ConfidenceSet, invert_test
 from qtreg.inference.density import Density
+from qtreg.inference.dependence import Dependence
 from qtreg.inference.estimate import Estimate
 from qtreg.inference.outcomes import HypothesisTest, critical_value, wald_outcome
 from qtreg.inference.rank_score import RankScoreTest
@@ -129,13 +129,13 @@ class WaldObjective(Objective):
         names: list[str],
         start: Trial,
         density: Density,
-        dependence: Dependence | None,
+        dependence: Dependence,
     ) -> None:
         self._test = problem.test(density, dependence)
         self._problem = problem
         scales = _scales(problem, self._test, start)
         super().__init__(names, start.solution.q, start.effects, scales, len(problem.y))
-        self._denominator_df = degrees_of_freedom(dependence)
+        self._denominator_df = dependence.df
         self._starts = _Starts(start.effects, start.solution.coef, problem.design.treatment_coefs)
         # The second scale stands in when the estimate is itself far-fetched.
         coordinates = problem.design.coordinates
@@ -195,7 +195,7 @@ class ScoreObjective(Objective):
 class Objectives:
     """The statistic of all the instruments of one estimate, at any of its quantiles."""
 
-    def __init__(self, estimate: Estimate, dependence: Dependence | None, what: str) -> None:
+    def __init__(self, estimate: Estimate, dependence: Dependence, what: str) -> None:
         assert isinstance(estimate, InstrumentedEstimate)
         self._estimate = estimate
         self._dependence = dependence

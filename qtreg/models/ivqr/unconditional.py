@@ -16,7 +16,7 @@ from qtreg._typing import FloatArray, IntArray
 from qtreg.errors import OptionError
 from qtreg.inference.density import Density
 from qtreg.inference.estimate import Estimate
-from qtreg.inference.influence import Influence
+from qtreg.inference.influence import Influence, RowInfluence
 from qtreg.models.ivqr.process import ProcessEstimate
 from qtreg.models.shared.linear.estimate import LinearEstimate
 
@@ -65,7 +65,10 @@ class UnconditionalEstimate(ProcessEstimate):
         """Add the error in the coefficients to the error in the distribution of the controls."""
         (before, slopes_before), (after, slopes_after) = (arm.linearise() for arm in self._arms)
         through_coefs = self._combine(density, (after - before)[None])
-        return _WithControls(through_coefs, self._arms, [-slopes_before, slopes_after])
+        untreated, treated = (
+            RowInfluence(arm.contributions, through_coefs.shape) for arm in self._arms
+        )
+        return through_coefs + slopes_after * treated - slopes_before * untreated
 
     def exogenous(self) -> Estimate:
         """Return the same contrast from ordinary quantile regression."""
@@ -98,6 +101,13 @@ class _PotentialOutcome:
         ranks = np.empty((len(fitted), len(levels)))
         _interpolate_ranks(fitted, self._nodes, levels, np.argsort(levels), ranks)
         return fitted, ranks
+
+    def contributions(self, rows: Rows, terms: IntArray, columns: IntArray) -> FloatArray:
+        """Return how the rows' own controls move the cdf at some levels, as an influence does."""
+        rows = listed(rows, len(self.shares))
+        chunks = (rows[chunk] for chunk in row_blocks(len(rows), 32))
+        ranks = np.concatenate([self.ranks(chunk, self.levels[columns])[1] for chunk in chunks])
+        return (self.shares[rows, None] * (ranks - self.quantiles[columns]))[:, None]
 
     def linearise(self) -> tuple[FloatArray, FloatArray]:
         """Return how the levels move with each coefficient at each node, and with the cdf."""
@@ -148,28 +158,6 @@ class _PotentialOutcome:
 
     def _blocks(self) -> Iterator[slice]:
         return row_blocks(len(self.shares), 32)
-
-
-class _WithControls(Influence):
-    def __init__(
-        self, inner: Influence, arms: list[_PotentialOutcome], slopes: list[FloatArray]
-    ) -> None:
-        self._inner = inner
-        self._arms = arms
-        self._slopes = slopes
-        self.shape = inner.shape
-        self.notes = inner.notes
-
-    def block(self, rows: Rows, terms: IntArray, columns: IntArray) -> FloatArray:
-        block = self._inner.block(rows, terms, columns)
-        rows = listed(rows, self.shape[0])
-        for arm, slopes in zip(self._arms, self._slopes, strict=True):
-            chunks = (rows[chunk] for chunk in row_blocks(len(rows), 32))
-            ranks = np.concatenate([arm.ranks(chunk, arm.levels[columns])[1] for chunk in chunks])
-            block[:, 0] += (
-                arm.shares[rows, None] * (ranks - arm.quantiles[columns]) * slopes[columns]
-            )
-        return block
 
 
 @compiled

@@ -11,12 +11,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from qtreg._typing import FloatArray
-from qtreg.inference.clusters import Clusters
 from qtreg.inference.density import Density
+from qtreg.inference.dependence import Dependence
 from qtreg.inference.diagnostics.facts import Fact
 from qtreg.inference.diagnostics.measures import dominant_row, measure_share
 from qtreg.inference.estimate import Estimate
-from qtreg.inference.influence import Influence, StoredInfluence
+from qtreg.inference.influence import Influence, stored_influence
 from qtreg.models.late.contrast import Contrast, Recipe
 from qtreg.models.shared.compliers.score_facts import (
     inverse_weights,
@@ -43,7 +43,7 @@ class MeanEstimate(Estimate):
 
     def influence(self, density: Density) -> Influence:
         """Return the stored contributions."""
-        return StoredInfluence(self.scores[:, :, None])
+        return stored_influence(self.scores[:, :, None])
 
 
 class LATEEstimate(MeanEstimate):
@@ -88,21 +88,21 @@ class LATEEstimate(MeanEstimate):
         outcome, share = self.effects(weights)
         return np.array([[outcome / share if abs(share) > 1e-9 else np.nan]])
 
-    def identification_facts(self, clusters: Clusters | None) -> Iterator[Fact]:
+    def identification_facts(self, dependence: Dependence) -> Iterator[Fact]:
         """Yield the diagnostics of the propensity score and of the share of compliers."""
-        yield from score_facts(self.step, clusters)
+        yield from score_facts(self.step, dependence)
         share = self.shares.compliers
-        yield measure_share(self.step.name, self.terms[0], share, self.share_scores, clusters)
+        yield measure_share(self.step.name, self.terms[0], share, self.share_scores, dependence)
         if self.recipe.method == "imputation":
             net_of_effect = self._targets @ np.array([1, -self.params[0, 0]])
-            yield from regression_facts(self.step, net_of_effect, self.terms[0], clusters)
+            yield from regression_facts(self.step, net_of_effect, self.terms[0], dependence)
 
-    def inference_facts(self, clusters: Clusters | None) -> Iterator[Fact]:
+    def inference_facts(self, dependence: Dependence) -> Iterator[Fact]:
         """Yield doubts about weighting, the rows in each arm, and the most influential row."""
         step = self.step
         if self.recipe.method == "ipw":
             yield from step.weighting_notes()
-        yield score_arms(step, clusters, None)
+        yield score_arms(step, dependence, None)
         yield dominant_row(self.scores[:, 0], inverse_weights(step), step.z == 1)
 
     def _effects(self, contrast: Contrast) -> FloatArray:

@@ -10,8 +10,8 @@ from qtreg._progress import shows_progress
 from qtreg._threads import takes_jobs
 from qtreg.design.design import Design
 from qtreg.errors import OptionError
-from qtreg.inference.clusters import Clusters
 from qtreg.inference.covariance import CovarianceRequest
+from qtreg.inference.dependence import Dependence
 from qtreg.models.late.options import PlannedEstimate, make_plan
 from qtreg.models.late.results import LATEExtras, LATEResults
 from qtreg.models.shared.compliers.extras import complier_extras
@@ -151,7 +151,7 @@ class LATE(BinaryModel):
         propensity = align_propensity(design, propensity)
         options = estimand, method, propensity, normalize, trim, bias_correction
         estimator = partial(_estimate, options)
-        estimate = estimator(design, covariance.clusters)
+        estimate = estimator(design, covariance.clustering)
         plan = estimate.plan
         recipe = plan.recipe
 
@@ -176,7 +176,7 @@ class LATE(BinaryModel):
             extras=LATEExtras(
                 **asdict(compliers), method=recipe.method, bandwidths=plan.bandwidths
             ),
-            refitter=make_refitter(design, estimator, plan.step, covariance.clusters),
+            refitter=make_refitter(design, estimator, plan.step, covariance.clustering),
         )
 
     def _request(self, cov_type: Any, cov_kwds: Any) -> CovarianceRequest:
@@ -189,7 +189,5 @@ class LATE(BinaryModel):
         return request
 
 
-def _estimate(
-    options: tuple[Any, ...], design: Design, clusters: Clusters | None
-) -> PlannedEstimate:
-    return PlannedEstimate(make_plan(design, clusters, *options))
+def _estimate(options: tuple[Any, ...], design: Design, dependence: Dependence) -> PlannedEstimate:
+    return PlannedEstimate(make_plan(design, dependence, *options))

@@ -11,7 +11,7 @@ import numpy as np
 from qtreg._options import check_choice, check_flag
 from qtreg.design.design import Design
 from qtreg.errors import Note, OptionError
-from qtreg.inference.clusters import Clusters
+from qtreg.inference.dependence import INDEPENDENT, Dependence
 from qtreg.models.late.bandwidths import PlugInBandwidths, plug_in
 from qtreg.models.late.contrast import METHODS, Recipe
 from qtreg.models.late.estimate import LATEEstimate, tune_regressions
@@ -45,7 +45,7 @@ class PlannedEstimate(LATEEstimate):
 
 def make_plan(
     design: Design,
-    clusters: Clusters | None,
+    dependence: Dependence,
     estimand: Any,
     method: Any,
     propensity: Any,
@@ -76,7 +76,7 @@ def make_plan(
             "method='auto' compares two estimators at their plug-in bandwidths. "
             "Pass propensity=LocalPolynomial(bandwidth='plugin'), from qtreg.smoothers."
         )
-    design, step = fit_first_step(design, propensity, trim, clusters, on_only=recipe.treated)
+    design, step = fit_first_step(design, propensity, trim, dependence, on_only=recipe.treated)
     step = tune_regressions(step, design.y, design.endog[:, 0], recipe)
     notes: list[Note] = []
     for arm, model in enumerate(step.regressions[: 1 if recipe.treated else 2]):
@@ -108,11 +108,11 @@ def _plug_in_plan(design: Design, smoother: LocalPolynomial, recipe: Recipe, tri
     if method == "ipw":
         recipe = replace(recipe, method="ipw")
         tuned = replace(smoother, bandwidth=rule.ipw, leave_one_out=True)
-        design, step = fit_first_step(design, tuned, trim, None)
+        design, step = fit_first_step(design, tuned, trim, INDEPENDENT)
     else:
         recipe = Recipe("imputation", treated=False, normalize=True)
         # Here the score only checks overlap, for which the regressions' bandwidth is too narrow.
-        design, step = fit_first_step(design, LocalLogit(kernel=smoother.kernel), trim, None)
+        design, step = fit_first_step(design, LocalLogit(kernel=smoother.kernel), trim, INDEPENDENT)
         model = replace(model, bandwidths=rule.imputation / model.variables.scales)
         step.regressions = (model, model)
     return Plan(design, step, recipe, smoother, [Note(text)], rule)

@@ -26,8 +26,8 @@ from qtreg.errors import (
     Note,
     UnavailableError,
 )
-from qtreg.inference.clusters import Clusters, codes_of
 from qtreg.inference.covariance import Covariance
+from qtreg.inference.dependence import Dependence
 from qtreg.inference.diagnostics.facts import Fact
 from qtreg.inference.outcomes import HypothesisTest, two_sided_pvalues
 from qtreg.models.late.contrast import Recipe
@@ -101,7 +101,7 @@ class Assignment(NamedTuple):
         y: FloatArray,
         weights: FloatArray,
         trim: Any,
-        clusters: Clusters | None,
+        dependence: Dependence,
     ) -> FirstStep:
         """Fit the score on some rows, without the controls that are redundant there."""
         controls = np.column_stack([np.ones(len(weights)), self.controls[rows]])
@@ -125,7 +125,7 @@ class Assignment(NamedTuple):
             name=self.name,
             names=names,
             outcome=y,
-            groups=codes_of(clusters),
+            groups=dependence.codes,
             on_only=True,
         )
 
@@ -145,16 +145,16 @@ class _Comparison(MeanEstimate):
         first, second = (estimate.refit(weights) for estimate in self._pair)
         return np.vstack([first, second, first - second])
 
-    def identification_facts(self, clusters: Clusters | None) -> Iterator[Fact]:
+    def identification_facts(self, dependence: Dependence) -> Iterator[Fact]:
         for estimate in self._pair:
-            for fact in estimate.identification_facts(clusters):
+            for fact in estimate.identification_facts(dependence):
                 if isinstance(fact, Note):
                     fact = replace(fact, text=f"For {estimate.step.name!r}: {fact.text}")
                 yield fact
 
-    def inference_facts(self, clusters: Clusters | None) -> Iterator[Fact]:
+    def inference_facts(self, dependence: Dependence) -> Iterator[Fact]:
         for estimate in self._pair:
-            yield from estimate.inference_facts(clusters)
+            yield from estimate.inference_facts(dependence)
 
 
 @dataclass(frozen=True, eq=False)
@@ -199,7 +199,7 @@ class Tester:
         request = self.covariance.restricted(rows)
         notes = list(notes)
         steps = [
-            variable.first_step(rows, y, weights, self.trim, request.clusters)
+            variable.first_step(rows, y, weights, self.trim, request.clustering)
             for variable in (self.instrument, self.treatment)
         ]
         if (steps[0].keep != steps[1].keep).any():

@@ -17,14 +17,13 @@ from qtreg._rows import Rows, row_blocks
 from qtreg._typing import FloatArray, IntArray
 from qtreg._weighted import effective_count, weighted_quantiles
 from qtreg.errors import IdentificationError
-from qtreg.inference.clusters import Clusters
 from qtreg.inference.density import Density
+from qtreg.inference.dependence import Dependence
 from qtreg.inference.diagnostics.facts import DominantRow, Fact, Masses
 from qtreg.inference.diagnostics.measures import LEAST_HEAP, dominant_row, heap_share
-from qtreg.inference.influence import Influence
+from qtreg.inference.influence import Influence, PreparedInfluence
 from qtreg.models.local_qte.regression import DoublyRobust, OutcomeRegression, PropensityMatching
 from qtreg.models.local_qte.weighting import MassEstimator, ProjectedWeighting, Weighting
-from qtreg.models.shared.compliers.influence import PreparedInfluence
 from qtreg.models.shared.compliers.sample import ComplierSample
 from qtreg.models.shared.compliers.score_facts import inverse_weights, regression_facts
 from qtreg.models.shared.potential.estimate import ByArm, PotentialEstimate
@@ -92,19 +91,19 @@ class LocalEstimate(PotentialEstimate):
         """Return the influence of a named functional, by the delta method."""
         return _LocalInfluence(self, functional, density, terms=3)
 
-    def identification_facts(self, clusters: Clusters | None) -> Iterator[Fact]:
+    def identification_facts(self, dependence: Dependence) -> Iterator[Fact]:
         """Yield the facts of the first steps."""
         sample = self.sample
-        yield from sample.identification_facts(clusters)
+        yield from sample.identification_facts(dependence)
         if self.method.regression_only:
             winsorised = sample.y.clip(*weighted_quantiles(sample.y, self.weights, (0.01, 0.99)))
-            yield from regression_facts(sample.first, winsorised, self.terms[0], clusters)
+            yield from regression_facts(sample.first, winsorised, self.terms[0], dependence)
 
-    def functional_facts(self, functional: Functional, clusters: Clusters | None) -> Iterator[Fact]:
+    def functional_facts(self, functional: Functional, dependence: Dependence) -> Iterator[Fact]:
         """Yield the rows behind a functional, and the masses at the quantiles on which it rests."""
         quantiles = functional.quantiles
         yield from self.method.notes()
-        yield from self.sample.arms(clusters, quantiles)
+        yield from self.sample.arms(dependence, quantiles)
         if quantiles is not None:
             yield from (self._tied_outcomes(arm, quantiles) for arm in (0, 1))
             yield from self.gaps(self.sample.design.outcome, self.sample.y, quantiles)

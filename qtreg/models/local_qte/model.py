@@ -13,8 +13,8 @@ from qtreg._threads import takes_jobs
 from qtreg._typing import FloatArray
 from qtreg.design.design import Design
 from qtreg.errors import OptionError, announce
-from qtreg.inference.clusters import Clusters, degrees_of_freedom
 from qtreg.inference.confidence_set import ConfidenceSet
+from qtreg.inference.dependence import Dependence
 from qtreg.inference.outcomes import critical_value
 from qtreg.models.local_qte.estimate import METHODS, LocalEstimate
 from qtreg.models.local_qte.robust_set import ComplierMoments
@@ -71,7 +71,7 @@ class LocalQTEResults(PotentialResults, ComplierResults):
         """
         live = self._record.need_data("conf_set")
         dependence = live.covariance.dependence
-        critical = critical_value(alpha, degrees_of_freedom(dependence))
+        critical = critical_value(alpha, dependence.df)
         moments = ComplierMoments(live.estimate, dependence)
         sets = [ConfidenceSet(moments.accepted(q, critical), float(alpha)) for q in self._quantiles]
         announce(self._record.warnings_for_a_set())
@@ -212,11 +212,11 @@ class LocalQTE(BinaryModel):
                 f"alone, and not to {method!r}. Use trim."
             )
         design, covariance = self._set_up_binary(instrument_values, cov_type, cov_kwds)
-        clusters = covariance.clusters
+        dependence = covariance.clustering
         estimator = partial(
             _estimate, quantiles, method, align_propensity(design, propensity), trim, treated, cap
         )
-        estimate = estimator(design, clusters)
+        estimate = estimator(design, dependence)
         sample = estimate.sample
         compliers = complier_extras(sample.design, sample.first, treated)
         who = "the treated" if sample.everyone_complies else "treated compliers"
@@ -231,7 +231,7 @@ class LocalQTE(BinaryModel):
             header=[*estimand_line, ("Method", _METHOD_NAMES[method]), *sample.header()],
             notes=sample.notes,
             extras=LocalQTEExtras(**asdict(estimate.extras()), **asdict(compliers)),
-            refitter=make_refitter(design, estimator, sample.first, clusters),
+            refitter=make_refitter(design, estimator, sample.first, dependence),
         )
 
 
@@ -243,7 +243,7 @@ def _estimate(
     treated: bool,
     cap: float | None,
     design: Design,
-    clusters: Clusters | None,
+    dependence: Dependence,
 ) -> LocalEstimate:
-    sample = ComplierSample(design, propensity, trim, clusters, treated=treated, cap=cap)
+    sample = ComplierSample(design, propensity, trim, dependence, treated=treated, cap=cap)
     return LocalEstimate(sample, METHODS[method], quantiles)

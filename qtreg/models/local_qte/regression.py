@@ -15,7 +15,6 @@ from scipy.special import logit
 from qtreg._rows import ALL, Rows
 from qtreg._typing import FloatArray
 from qtreg.errors import InferenceWarning, Note
-from qtreg.inference.clusters import codes_of
 from qtreg.models.local_qte.outcome_model import OutcomeModel
 from qtreg.models.local_qte.weighting import MassEstimator
 from qtreg.smoothers.base import RowFunction
@@ -93,7 +92,7 @@ class OutcomeRegression(MassEstimator):
             return np.eye(cells.count)[cells.codes]
         # A series would cost each logit too many columns. Only terms that predict the instrument
         # or the outcome can bias the estimate by their absence.
-        groups = codes_of(sample.clusters)
+        groups = sample.dependence.codes
         terms = grow_splines(controls, sample.z, weights, fit_logit, groups).terms
         terms += outcome_terms(controls, sample.y, weights, groups)
         return basis_with_constant(with_terms(controls, terms))

@@ -18,8 +18,8 @@ import numpy as np
 
 from qtreg._rows import Rows
 from qtreg._typing import BoolArray, FloatArray, IntArray
-from qtreg.inference.clusters import Dependence, blockwise_covariance
 from qtreg.inference.confidence_set import Interval, merge_intervals
+from qtreg.inference.dependence import Dependence
 from qtreg.models.local_qte.estimate import LocalEstimate
 
 _KNOTS = 48
@@ -87,7 +87,7 @@ class _ArmMoment:
 class ComplierMoments:
     """Both arms' moments and their covariance, from which the set at any quantile follows."""
 
-    def __init__(self, estimate: LocalEstimate, dependence: Dependence | None) -> None:
+    def __init__(self, estimate: LocalEstimate, dependence: Dependence) -> None:
         y = estimate.sample.y
         d = estimate.sample.d
         masses = estimate.method.masses
@@ -101,7 +101,7 @@ class ComplierMoments:
         contributions = estimate.method.linearise(indicators)
         self._split = len(self._arms[0].knots)
         width = self._split + len(self._arms[1].knots)
-        self._covariance = blockwise_covariance(contributions, len(y), width, dependence)
+        self._covariance = dependence.blockwise_covariance(contributions, len(y), width)
 
     def accepted(self, q: float, critical: float) -> list[Interval]:
         """Return the effects at which the least statistic is at most ``critical`` squared."""

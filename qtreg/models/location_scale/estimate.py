@@ -10,11 +10,11 @@ from qtreg._rows import Rows
 from qtreg._typing import FloatArray, IntArray
 from qtreg.design.design import Design
 from qtreg.errors import ConvergenceWarning, Note
-from qtreg.inference.clusters import Clusters
 from qtreg.inference.density import Density
+from qtreg.inference.dependence import Dependence
 from qtreg.inference.diagnostics.facts import Fact
 from qtreg.inference.estimate import Estimate
-from qtreg.inference.influence import Influence
+from qtreg.inference.influence import Influence, RowInfluence
 from qtreg.inference.level_effects import LevelEffects
 from qtreg.inference.moments import QuantileMoments
 from qtreg.matrix.effects_gram import EffectsGram
@@ -27,7 +27,6 @@ from qtreg.models.location_scale.restriction import restriction_notes
 from qtreg.models.shared.linear.curvature import shared_curvature
 from qtreg.models.shared.linear.estimate import LinearEstimate
 from qtreg.models.shared.linear.facts import dummy_arms, instrument_arms, lone_dummies
-from qtreg.models.shared.panel.degrees_of_freedom import allowing_for
 
 _NO_ROOT = (
     "Not converged: the search found no location and scale that solve the moments with a positive "
@@ -56,7 +55,7 @@ class LocationScaleEstimate(LinearEstimate):
             self.notes = (Note(_NO_ROOT, ConvergenceWarning),)
 
     @classmethod
-    def at(cls, quantiles: FloatArray, design: Design, clusters: Clusters | None) -> Self:
+    def at(cls, quantiles: FloatArray, design: Design, dependence: Dependence) -> Self:
         """Fit a design, in the form that the jackknife and the placebo call."""
         return cls(design, quantiles)
 
@@ -66,7 +65,7 @@ class LocationScaleEstimate(LinearEstimate):
 
     def influence(self, density: Density) -> Influence:
         """Return the influence through b, g and Q."""
-        return allowing_for(self.design.effects, self.fit.influence(self.quantiles, density))
+        return self.fit.influence(self.quantiles, density)
 
     def iid_influence(self, density: Density) -> Influence:
         """Return the same: errors that are independent of the regressors have no scale to fit."""
@@ -90,35 +89,35 @@ class LocationScaleEstimate(LinearEstimate):
         """The fitted endogenous columns net of the controls, if there are any."""
         return None if self.stage is None else self.stage.variation
 
-    def identification_facts(self, clusters: Clusters | None) -> Iterator[Fact]:
+    def identification_facts(self, dependence: Dependence) -> Iterator[Fact]:
         """Yield the instruments' strength, and the evidence against the model."""
         if self.stage is not None:
-            yield from self.stage.strengths(clusters)
+            yield from self.stage.strengths(dependence)
         if not self.fit.converged:
             return
         if self.stage is not None:
             yield from facts.many_instruments(self.fit, self.stage)
         yield from facts.negative_scales(self.fit)
-        yield from super().identification_facts(clusters)
-        yield from self._curvature(clusters)
+        yield from super().identification_facts(dependence)
+        yield from self._curvature(dependence)
 
-    def inference_facts(self, clusters: Clusters | None) -> Iterator[Fact]:
+    def inference_facts(self, dependence: Dependence) -> Iterator[Fact]:
         """Yield what the standard errors rest on, and the biases that are large beside them."""
         yield from self.masses()
-        yield from self.sizes(clusters, self.quantiles)
+        yield from self.sizes(dependence, self.quantiles)
         yield from short_panel_facts(self.fit, self.quantiles)
         if self.fit.converged:
             yield from facts.heavy_tails(self.fit)
-            yield from restriction_notes(self.fit, clusters)
+            yield from restriction_notes(self.fit, dependence)
 
-    def sizes(self, clusters: Clusters | None, quantiles: FloatArray) -> Iterator[Fact]:
+    def sizes(self, dependence: Dependence, quantiles: FloatArray) -> Iterator[Fact]:
         """Add the groups that an instrument or a dummy compares, whose means alone are needed."""
-        yield from super().sizes(clusters, quantiles)
+        yield from super().sizes(dependence, quantiles)
         design = self.design
         if self.variation is None:
-            arms = dummy_arms(design, lone_dummies(design), clusters, quantiles)
+            arms = dummy_arms(design, lone_dummies(design), dependence, quantiles)
         else:
-            arms = list(instrument_arms(design, self.variation, clusters, quantiles))
+            arms = list(instrument_arms(design, self.variation, dependence, quantiles))
         yield from (replace(each, quantiles=None) for each in arms)
 
     def exogenous(self) -> Estimate:
@@ -131,7 +130,7 @@ class LocationScaleEstimate(LinearEstimate):
         plain = replace(design, instruments=design.instruments[:, :0], instrument_names=())
         return LocationScaleEstimate(plain, self.quantiles)
 
-    def _curvature(self, clusters: Clusters | None) -> Iterator[Fact]:
+    def _curvature(self, dependence: Dependence) -> Iterator[Fact]:
         """Measure it for the treatments, or else for a dummy that leads the regressors."""
         design = self.design
         places = range(design.endogenous.start, design.endogenous.stop)
@@ -142,7 +141,9 @@ class LocationScaleEstimate(LinearEstimate):
                 return
             places = range(first, first + 1)
             variation = self.fit.variation(first)[:, None]
-        yield from shared_curvature(design, places, variation, self.coefs, self.quantiles, clusters)
+        yield from shared_curvature(
+            design, places, variation, self.coefs, self.quantiles, dependence
+        )
 
 
 class LocationAndScale(Estimate):
@@ -162,13 +163,9 @@ class LocationAndScale(Estimate):
 
     def influence(self, density: Density) -> Influence:
         """Return B and G."""
-        return allowing_for(self._fit.design.effects, _MomentInfluence(self._fit))
+        influence = RowInfluence(self._contributions, (len(self.weights), len(self.terms), 2))
+        influence.absorbed = self._fit.design.effects
+        return influence
 
-
-class _MomentInfluence(Influence):
-    def __init__(self, fit: MomentFit) -> None:
-        self._fit = fit
-        self.shape = (fit.design.nobs, len(fit.design.terms), 2)
-
-    def block(self, rows: Rows, terms: IntArray, columns: IntArray) -> FloatArray:
+    def _contributions(self, rows: Rows, terms: IntArray, columns: IntArray) -> FloatArray:
         return np.array(self._fit.contributions(rows))[np.ix_(columns, terms)].T

@@ -123,6 +123,7 @@ class QuantileInfluence(Influence):
         self._density = density
         self.values = fit.error_quantiles(quantiles)
         self.shape = (fit.design.nobs, len(fit.design.terms), len(quantiles))
+        self.absorbed = fit.design.effects
         self._densities = np.empty(len(quantiles))
         for column in range(len(quantiles)):
             kernel = self._kernel(column)

@@ -128,7 +128,7 @@ class LocationScaleQR(Model):
         quantiles, scalar = check_quantiles(q)
         design, covariance = self._set_up(cov_type, cov_kwds)
         plain = LinearEstimator(LocationScaleEstimate.at, quantiles)
-        estimate = plain.corrected(design, None, bias_correction)(design, covariance.clusters)
+        estimate = plain.corrected(design, None, bias_correction)(design, covariance.clustering)
         stage = uncorrected(estimate).stage
         return self._report(
             LocationScaleResults,

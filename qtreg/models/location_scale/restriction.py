@@ -11,15 +11,15 @@ from itertools import islice
 import numpy as np
 
 from qtreg._options import format_pvalue
-from qtreg._rows import Rows, row_blocks
+from qtreg._rows import row_blocks
 from qtreg._typing import FloatArray, IntArray
 from qtreg._weighted import effective_count
 from qtreg.design.design import Design
 from qtreg.errors import IdentificationWarning, InferenceWarning, Note, UnavailableError
-from qtreg.inference.clusters import Clusters, degrees_of_freedom
 from qtreg.inference.density import Density
+from qtreg.inference.dependence import Dependence
 from qtreg.inference.estimate import Estimate
-from qtreg.inference.influence import Influence
+from qtreg.inference.influence import Influence, RowInfluence
 from qtreg.inference.outcomes import wald_outcome
 from qtreg.inference.restrictions import wald_statistic
 from qtreg.inference.uncertainty import power_of_two
@@ -27,7 +27,6 @@ from qtreg.models.location_scale.facts import unrestricted
 from qtreg.models.location_scale.fit import MomentFit
 from qtreg.models.location_scale.panel import mean_leverage
 from qtreg.models.shared.panel.bias import rows_in_groups
-from qtreg.models.shared.panel.degrees_of_freedom import allowing_for
 
 TESTED_QUANTILES = np.array([0.1, 0.25, 0.5, 0.75, 0.9])
 # The chance of a false alarm, over all the terms that a fit checks unasked.
@@ -47,38 +46,27 @@ class QuantileGap(Estimate):
     def __init__(self, fit: MomentFit, places: IntArray) -> None:
         self._fit = fit
         self._places = places
+        self._model = fit.influence(TESTED_QUANTILES, Density())
         self.terms = tuple(fit.design.terms[place] for place in places)
         self.quantiles = TESTED_QUANTILES
         self.weights = fit.design.weights
-        self._steps = _Steps(fit, places)
-        self.params = self._steps.total()
-        self.error_quantiles = self._steps.model.values
+        self.error_quantiles = self._model.values
         self.converged = np.full(len(self.quantiles), fit.converged)
+        every = np.arange(len(self.quantiles))
+        blocks = row_blocks(fit.design.nobs, len(places) * len(every), in_cache=False)
+        steps = (self._model.newton_step(rows, places, every) for rows in blocks)
+        self.params = np.sum([each.sum(axis=0) for each in steps], axis=0)
 
     def refit(self, weights: FloatArray) -> FloatArray:
         """Fit the model again, and take the step from there."""
-        return _Steps(self._fit.reweighted(weights), self._places).total()
+        return QuantileGap(self._fit.reweighted(weights), self._places).params
 
     def influence(self, density: Density) -> Influence:
         """Return it under the default kernel, on which the step itself depends."""
-        return allowing_for(self._fit.design.effects, self._steps)
-
-
-class _Steps(Influence):
-    def __init__(self, fit: MomentFit, places: IntArray) -> None:
-        self.model = fit.influence(TESTED_QUANTILES, Density())
-        self._places = places
-        self.shape = (fit.design.nobs, len(places), len(TESTED_QUANTILES))
-
-    def total(self) -> FloatArray:
-        size, terms, count = self.shape
-        blocks = row_blocks(size, terms * count, in_cache=False)
-        parts = (self.model.newton_step(rows, self._places, np.arange(count)) for rows in blocks)
-        return np.sum([part.sum(axis=0) for part in parts], axis=0)
-
-    def block(self, rows: Rows, terms: IntArray, columns: IntArray) -> FloatArray:
-        where = rows, self._places[terms], columns
-        return self.model.newton_step(*where) - self.model.block(*where)
+        steps = RowInfluence(self._model.newton_step, self._model.shape)
+        gap = steps - self._model
+        gap.absorbed = self._model.absorbed
+        return gap[self._places.tolist()]
 
 
 def tested_places(design: Design) -> IntArray:
@@ -116,17 +104,17 @@ def short_panel_notes(fit: MomentFit, places: IntArray, std_errors: FloatArray) 
         yield Note(text, InferenceWarning)
 
 
-def restriction_notes(fit: MomentFit, clusters: Clusters | None) -> Iterator[Note]:
+def restriction_notes(fit: MomentFit, dependence: Dependence) -> Iterator[Note]:
     """Test each of the leading terms by itself, and warn if the data reject the model."""
     design = fit.design
     places = np.array([*islice(_well_supported(fit), _MOST_TERMS)])
-    if not len(places) or (clusters is not None and clusters.count < _FEWEST_CLUSTERS):
+    if not len(places) or (dependence.count < _FEWEST_CLUSTERS):
         return
     gap = QuantileGap(fit, places)
     count = len(TESTED_QUANTILES)
     units = power_of_two(np.abs(gap.params).max(axis=1))
     every = np.arange(len(places))
-    joint = gap.influence(Density()).covariance(every, np.arange(count), clusters, units)
+    joint = gap.influence(Density()).covariance(every, np.arange(count), dependence, units)
     covariances = joint.reshape(len(places), count, len(places), count)[every, :, every]
 
     # By simulation, a short panel alone moves the step by less than this, which counts as noise.
@@ -140,7 +128,7 @@ def restriction_notes(fit: MomentFit, clusters: Clusters | None) -> Iterator[Not
         )
     ]
     worst = int(np.argmax(statistics))
-    test = wald_outcome("", "", statistics[worst], count, degrees_of_freedom(clusters))
+    test = wald_outcome("", "", statistics[worst], count, dependence.df)
     if (pvalue := len(places) * test.pvalue) < _LEVEL:
         text = (
             f"The data reject the location-scale model for {design.terms[places[worst]]!r} "

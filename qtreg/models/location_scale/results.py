@@ -13,6 +13,7 @@ from qtreg._progress import shows_progress
 from qtreg._threads import takes_jobs
 from qtreg._typing import FloatArray
 from qtreg.errors import announce
+from qtreg.inference.dependence import INDEPENDENT
 from qtreg.inference.estimate import Estimate
 from qtreg.inference.outcomes import HypothesisTest
 from qtreg.inference.restrictions import Restrictions
@@ -154,4 +155,6 @@ def uncorrected(estimate: LinearFit) -> LocationScaleEstimate:
 def _estimated(derive: Callable[[MomentFit], Estimate], fit: MomentFit, correct: bool) -> Estimate:
     if not correct:
         return derive(fit)
-    return Jackknifed(lambda half, _: derive(fit_moments(half)), fit.design, None, derive(fit))
+    return Jackknifed(
+        lambda half, _: derive(fit_moments(half)), fit.design, INDEPENDENT, derive(fit)
+    )

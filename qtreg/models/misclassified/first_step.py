@@ -10,7 +10,7 @@ from qtreg._options import check_alpha
 from qtreg._typing import BoolArray
 from qtreg.design.design import Design
 from qtreg.errors import IdentificationWarning, Note, OptionError
-from qtreg.inference.clusters import Clusters
+from qtreg.inference.dependence import Dependence
 from qtreg.models.misclassified.rates import (
     Assumed,
     Rates,
@@ -77,7 +77,7 @@ def check_rates_alpha(rates_alpha: Any, alpha: float, assumed: Assumed, second: 
 def first_step(
     design: Design,
     upper: BoolArray,
-    clusters: Clusters | None,
+    dependence: Dependence,
     assumed: Assumed,
     second: Any,
     alpha: float,
@@ -90,20 +90,22 @@ def first_step(
     d = design.endog[:, 0]
     weights = design.weights
     cells = outcome_cells(design.y, upper)
-    notes = ruled_out(assumed, upper_limits(d, upper, weights, clusters, _CHECK_ALPHA))
+    notes = ruled_out(assumed, upper_limits(d, upper, weights, dependence, _CHECK_ALPHA))
     if any(assumed) and not notes:
-        notes = _above_cell_limits(assumed, cell_limits(d, cells, weights, clusters, _CHECK_ALPHA))
+        notes = _above_cell_limits(
+            assumed, cell_limits(d, cells, weights, dependence, _CHECK_ALPHA)
+        )
     tests = assumed.count(None) * (1 + within_cells + (second is not None))
-    limits = upper_limits(d, upper, weights, clusters, alpha / tests) if tests else (1.0, 1.0)
+    limits = upper_limits(d, upper, weights, dependence, alpha / tests) if tests else (1.0, 1.0)
     searched = region = RatesRegion(assumed[0] or (0.0, limits[0]), assumed[1] or (0.0, limits[1]))
     if within_cells and tests:
-        p0, p1 = cell_limits(d, cells, weights, clusters, alpha / tests)
+        p0, p1 = cell_limits(d, cells, weights, dependence, alpha / tests)
         searched = region._below((1.0 if assumed[0] else p0, 1.0 if assumed[1] else p1))
     source = ("assumed", "partly assumed", "bounded by the data")[assumed.count(None)]
     estimate = None
     if second is not None:
         name, values, remarks = read_measurement(design, second)
-        reports = TwoReports(design, values, upper, clusters)
+        reports = TwoReports(design, values, upper, dependence)
         notes += remarks
         if narrowed := reports.region((searched.p0[1], searched.p1[1]), alpha / tests):
             region = narrowed

@@ -186,7 +186,7 @@ class MisclassifiedIVQR(Model):
         about = model._describe(self._title, (), ())
         splits = roles.split_instruments(design)
         stage = first_stage_of(design)
-        if stage is not None and (lack := stage.why_no_set(covariance.clusters)) is not None:
+        if stage is not None and (lack := stage.why_no_set(covariance.clustering)) is not None:
             raise UnavailableError(f"The confidence set needs {lack}.")
         reduced = fit_reduced_form(
             model, design, splits, quantiles, scalar, covariance, about, stage
@@ -201,13 +201,13 @@ class MisclassifiedIVQR(Model):
             )
 
         upper = roles.strongest_split(design, splits)
-        clusters = covariance.clusters
+        dependence = covariance.clustering
         # Any of the splits might have been the strongest, so each takes a share of the level.
         level = rates_alpha / len(splits)
         debiased = method == "debiased"
-        step = first_step(design, upper, clusters, assumed, second_measurement, level, debiased)
+        step = first_step(design, upper, dependence, assumed, second_measurement, level, debiased)
         arms = [split.upper for split in splits]
-        regression = StackedRegression(design, arms, covariance.density, clusters)
+        regression = StackedRegression(design, arms, covariance.density, dependence)
         task = _Task(regression, quantiles, step.searched, alpha, rates_alpha, debiased)
         found = parallel_map(
             task,

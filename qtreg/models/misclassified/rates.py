@@ -17,8 +17,8 @@ from scipy.special import ndtri
 from qtreg._options import check_numbers
 from qtreg._typing import BoolArray, FloatArray, IntArray
 from qtreg.errors import IdentificationWarning, Note, OptionError
-from qtreg.inference.clusters import Clusters, score_covariance
 from qtreg.inference.confidence_set import Interval
+from qtreg.inference.dependence import Dependence
 
 Rates = tuple[float, float]
 Assumed = tuple[Interval | None, Interval | None]
@@ -76,12 +76,12 @@ def check_rates(rates: Any) -> Assumed:
 
 
 def upper_limits(
-    d: FloatArray, upper: BoolArray, weights: FloatArray, clusters: Clusters | None, alpha: float
+    d: FloatArray, upper: BoolArray, weights: FloatArray, dependence: Dependence, alpha: float
 ) -> Rates:
     """Bound p0 by E[D | lower arm] and p1 by E[1 - D | upper arm], each at level ``alpha``."""
     return (
-        _upper_limit(d, weights * ~upper, clusters, alpha),
-        _upper_limit(1 - d, weights * upper, clusters, alpha),
+        _upper_limit(d, weights * ~upper, dependence, alpha),
+        _upper_limit(1 - d, weights * upper, dependence, alpha),
     )
 
 
@@ -110,14 +110,14 @@ def outcome_cells(y: FloatArray, upper: BoolArray) -> IntArray:
 
 
 def cell_limits(
-    d: FloatArray, cells: IntArray, weights: FloatArray, clusters: Clusters | None, alpha: float
+    d: FloatArray, cells: IntArray, weights: FloatArray, dependence: Dependence, alpha: float
 ) -> Rates:
     """Bound p0 by E[D] and p1 by E[1 - D] in all cells at once, each at level ``alpha``."""
     count = int(cells.max()) + 1
     p0, p1 = (
         min(
             _upper_limit(
-                events, weights * (cells == cell), clusters, alpha / count, floor_variance=True
+                events, weights * (cells == cell), dependence, alpha / count, floor_variance=True
             )
             for cell in range(count)
         )
@@ -171,7 +171,7 @@ def _check_range(value: Any) -> Interval | None:
 def _upper_limit(
     events: FloatArray,
     weights: FloatArray,
-    clusters: Clusters | None,
+    dependence: Dependence,
     alpha: float,
     floor_variance: bool = False,
 ) -> float:
@@ -182,7 +182,7 @@ def _upper_limit(
     """
     shares = weights / weights.sum()
     mean = min(float(shares @ events), 1.0)
-    variance = score_covariance((shares * (events - mean))[:, None], clusters)[0, 0]
+    variance = dependence.covariance((shares * (events - mean))[:, None])[0, 0]
     inverse_size = variance / (mean * (1 - mean)) if 0 < mean < 1 - 1e-12 else shares @ shares
     if floor_variance:
         # Otherwise the least of many limits tends to be one whose variance is underestimated.

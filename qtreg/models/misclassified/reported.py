@@ -14,8 +14,8 @@ from typing import NamedTuple
 
 from qtreg._rows import ALL
 from qtreg._typing import FloatArray
-from qtreg.inference.clusters import Clusters, score_covariance
 from qtreg.inference.density import Density
+from qtreg.inference.dependence import INDEPENDENT, Dependence
 from qtreg.inference.moments import Moments
 from qtreg.inference.sandwich import signed_sandwich
 from qtreg.inference.scores import smoothed_scores
@@ -41,14 +41,12 @@ class ReportedMoments(Moments):
         self.squared_lengths = weights**2 * matrix.squared_row_norms()
 
 
-def moment_distance(
-    moments: ReportedMoments, scores: FloatArray, clusters: Clusters | None
-) -> float:
+def moment_distance(moments: ReportedMoments, scores: FloatArray, dependence: Dependence) -> float:
     """Return about how many standard errors the moments lie from zero, beyond their own noise."""
     total = moments.total(scores)
-    if clusters:
+    if dependence.dimensions:
         by_row = moments.instruments.rows(ALL).T * (moments.weights * scores)
-        trace = score_covariance(by_row.T, clusters).trace()
+        trace = dependence.covariance(by_row.T).trace()
     else:
         trace = moments.squared_lengths @ scores**2
     variance = trace / len(total)
@@ -76,6 +74,6 @@ def solve_reported(
         if sandwich is None:
             return None
         theta = theta + sandwich.newton_step(scores)
-        if moment_distance(moments, scores, None) < 1:
+        if moment_distance(moments, scores, INDEPENDENT) < 1:
             return Root(theta, sandwich.influence(scores))
     return None

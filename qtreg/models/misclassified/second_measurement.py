@@ -21,8 +21,8 @@ from qtreg.design.binary import find_coding
 from qtreg.design.cleaning import as_numbers, check_finite, clean
 from qtreg.design.design import Design
 from qtreg.errors import DataError, DataWarning, IdentificationWarning, Note
-from qtreg.inference.clusters import Clusters, score_covariance
 from qtreg.inference.confidence_set import Interval
+from qtreg.inference.dependence import Dependence
 from qtreg.inference.diagnostics.judge import WEAK_F
 from qtreg.models.misclassified.rates import Rates, RatesRegion
 
@@ -60,7 +60,7 @@ class TwoReports:
     """The quadratic whose roots are p0 and 1 - p1, with its sampling error."""
 
     def __init__(
-        self, design: Design, v: FloatArray, upper: BoolArray, clusters: Clusters | None
+        self, design: Design, v: FloatArray, upper: BoolArray, dependence: Dependence
     ) -> None:
         seen = ~np.isnan(v)
         d = design.endog[:, 0]
@@ -77,7 +77,7 @@ class TwoReports:
             shares = design.weights * (arm & seen) / design.weights[arm & seen].sum()
             means.append(shares @ columns)
             scores.append(shares[:, None] * (columns - means[-1]))
-        self._covariance = score_covariance(np.hstack(scores), clusters)
+        self._covariance = dependence.covariance(np.hstack(scores))
         # The quadratic's leading coefficient is the difference in V between the arms.
         contrast = np.array([0, -1, 0, 0, 1, 0])
         difference = contrast @ np.concatenate(means)

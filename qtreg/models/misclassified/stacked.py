@@ -24,8 +24,8 @@ from qtreg._rows import ALL
 from qtreg._typing import BoolArray, FloatArray
 from qtreg._weighted import robust_scale
 from qtreg.design.design import Design
-from qtreg.inference.clusters import Clusters
 from qtreg.inference.density import Density
+from qtreg.inference.dependence import Dependence
 from qtreg.inference.moments import Moments
 from qtreg.inference.rank_score import density_coefs, whitened
 from qtreg.inference.robust_test import residual_bandwidth
@@ -82,13 +82,13 @@ class StackedRegression:
     """
 
     def __init__(
-        self, design: Design, arms: list[BoolArray], density: Density, clusters: Clusters | None
+        self, design: Design, arms: list[BoolArray], density: Density, dependence: Dependence
     ) -> None:
         self.y = design.y
         self.d = np.array(design.endog[:, 0])
         self.weights = design.weights
         self.density = density
-        self.clusters = clusters
+        self.dependence = dependence
         self.probit = ReportProbit(design, arms)
         self.count = design.instruments.shape[1]
         matrix = np.column_stack([design.instruments, design.controls])
@@ -167,7 +167,7 @@ class StackedRegression:
 
     def moment_distance(self, fit: StackedFit) -> float:
         """Return how far the probit leaves the reports' moments from zero, in standard errors."""
-        return moment_distance(self._moments, fit.reported, self.clusters)
+        return moment_distance(self._moments, fit.reported, self.dependence)
 
     def solve_with_reports(
         self, fit: StackedFit, q: float, effect: float, rates: Rates

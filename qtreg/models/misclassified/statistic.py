@@ -18,7 +18,6 @@ import numpy as np
 from scipy.special import chdtrc
 
 from qtreg._typing import FloatArray
-from qtreg.inference.clusters import standard_error
 from qtreg.inference.confidence_set import find_crossing
 from qtreg.inference.rank_score import many_moment_statistic
 from qtreg.inference.robust_test import conclusive_statistic, needs_score_form
@@ -159,12 +158,12 @@ class EffectTest:
 
     def _studentise(self, gamma: FloatArray, influence: FloatArray) -> tuple[float, float, float]:
         """Return the distance, its signed part, and the first stage in gamma's standard errors."""
-        clusters = self.regression.clusters
+        clusters = self.regression.dependence
         direction = self.regression.first_stage
         known = np.where(np.isnan(gamma), 0.0, gamma)
         length = math.sqrt(direction @ direction)
         along = float(known @ direction) / (length or 1.0)
-        error = standard_error(influence.dot(direction), clusters) / (length or 1.0)
+        error = clusters.standard_error(influence.dot(direction)) / (length or 1.0)
         if not error > 0:
             # A perfect fit leaves no variance, and then any coefficient but zero is evidence.
             distance = _MAX_DISTANCE if known.any() else 0.0

@@ -16,7 +16,6 @@ from typing import NamedTuple
 
 from scipy.special import chdtri
 
-from qtreg.inference.clusters import degrees_of_freedom
 from qtreg.inference.confidence_set import (
     ConfidenceSet,
     Interval,
@@ -93,7 +92,7 @@ class _UnionSearch:
         regression = test.regression
         self._critical = math.sqrt(chdtri(regression.count, alpha))
         if regression.count == 1:
-            self._critical = critical_value(alpha, degrees_of_freedom(regression.clusters))
+            self._critical = critical_value(alpha, regression.dependence.df)
         self.centre, self._scale = test.locate(rates)
         self.found_far = False
 

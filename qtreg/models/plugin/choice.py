@@ -11,7 +11,7 @@ from qtreg._typing import BoolArray, FloatArray
 from qtreg._weighted import weighted_quantiles
 from qtreg.design.design import Design
 from qtreg.errors import IdentificationWarning, Note
-from qtreg.inference.clusters import Clusters, codes_of
+from qtreg.inference.dependence import Dependence
 from qtreg.inference.diagnostics.facts import Fact, TailStrength
 from qtreg.models.plugin.first_steps import FirstSteps, Specification, share_below
 from qtreg.models.plugin.fits import Fits
@@ -59,21 +59,21 @@ class CheckedFit:
     """
 
     def __init__(
-        self, design: Design, specification: Specification, method: str, clusters: Clusters | None
+        self, design: Design, specification: Specification, method: str, dependence: Dependence
     ) -> None:
         self.design = design
         self.specification = specification
         self._method = method
-        self._clusters = clusters
+        self._dependence = dependence
         self.cells = FirstSteps(specification, design.instruments[:, 0] == 1)
-        self.assumptions = Assumptions(design, self.cells, clusters)
+        self.assumptions = Assumptions(design, self.cells, dependence)
         self.fits = Fits(self.cells, self.assumptions.full_rank.add_block)
         self.notes: list[Note] = []
         self._varying = varying_columns(specification.x)
         # Without controls the two forms are the same estimator.
         fault = None
         if self._varying and method == "auto":
-            fault = self._rowwise_fault(clusters, _MISFIT_TO_POOL)
+            fault = self._rowwise_fault(dependence, _MISFIT_TO_POOL)
         if fault is not None:
             text = f"The closed form is pooled over the rows, since row by row {fault}."
             self.notes.append(Note(text))
@@ -88,22 +88,22 @@ class CheckedFit:
     def with_split(self, split: Split) -> "CheckedFit":
         """Return the fit with another binary instrument."""
         design = replace(binary_design(self.design, split), instrument_names=(split.rule,))
-        return CheckedFit(design, self.specification, self._method, self._clusters)
+        return CheckedFit(design, self.specification, self._method, self._dependence)
 
     def exogenous(self) -> "CheckedFit":
         """Return the fit with the treatment as its own instrument."""
         return self.with_split(Split(self.specification.treated, self.design.roles.endogenous[0]))
 
-    def facts(self, clusters: Clusters | None) -> Iterator[Fact]:
+    def facts(self, dependence: Dependence) -> Iterator[Fact]:
         """Yield the checks of the assumptions, and signs that the chosen form is biased."""
-        yield from self.assumptions.facts(clusters, self.is_pooled)
-        if not self._varying or self.assumptions.is_weak(clusters):
+        yield from self.assumptions.facts(dependence, self.is_pooled)
+        if not self._varying or self.assumptions.is_weak(dependence):
             return
         if self.is_pooled:
-            yield from self._rejected_score(clusters)
-            yield from self._uneven_selection(clusters)
-            yield from self._overfitting(clusters)
-        elif (fault := self._rowwise_fault(clusters, _MISFIT_TO_WARN)) is not None:
+            yield from self._rejected_score(dependence)
+            yield from self._uneven_selection(dependence)
+            yield from self._overfitting(dependence)
+        elif (fault := self._rowwise_fault(dependence, _MISFIT_TO_WARN)) is not None:
             text = f"The estimates are probably biased: row by row {fault}. Use method='pooled'."
             yield Note(text, IdentificationWarning)
 
@@ -121,7 +121,7 @@ class CheckedFit:
                 statistics[column] = parts.sum() ** 2 / (len(parts) * parts.var() or 1e-300)
         return TailStrength(quantiles, statistics, closed_form=True)
 
-    def _rowwise_fault(self, clusters: Clusters | None, limit: float) -> str | None:
+    def _rowwise_fault(self, dependence: Dependence, limit: float) -> str | None:
         if (improper := self.assumptions.full_rank.improper_share) > _MANY_IMPROPER:
             return (
                 f"the compliers' distributions are too noisy, and leave [0, 1] for {improper:.0%} "
@@ -129,7 +129,7 @@ class CheckedFit:
             )
         # The model says that ranks are independent of the instrument, given the controls.
         worst = max(
-            abs(self._statistic(below, clusters))
+            abs(self._statistic(below, dependence))
             for below in share_below(self.fits.ranks, _CHECKED_RANKS).T
         )
         if worst > (_MISFIT_WITH_CURVATURE if self.assumptions.score.terms else limit):
@@ -143,13 +143,15 @@ class CheckedFit:
         terms = score.terms
         if terms:
             # The outcome's model follows the score's flexibility.
-            groups = codes_of(self._clusters)
+            groups = self._dependence.codes
             terms += outcome_terms(specification.x, specification.y, specification.weights, groups)
         self.fits = Fits(PooledSteps(specification, on, score, terms, None))
         if not self._varying:
             return
-        statistic, direction, label = self._most_uneven(self._clusters)
-        count = int(min(self.assumptions.strength(self._clusters) / _F_IN_A_STRATUM, _MOST_STRATA))
+        statistic, direction, label = self._most_uneven(self._dependence)
+        count = int(
+            min(self.assumptions.strength(self._dependence) / _F_IN_A_STRATUM, _MOST_STRATA)
+        )
         if count < 2 or statistic < self._critical_value:
             return
         index = specification.x @ direction
@@ -160,14 +162,14 @@ class CheckedFit:
             text = f"Selection varies with {label}, so it is pooled in {len(cuts) + 1} strata."
             self.notes.append(Note(text))
 
-    def _rejected_score(self, clusters: Clusters | None) -> Iterator[Note]:
+    def _rejected_score(self, dependence: Dependence) -> Iterator[Note]:
         x = self.specification.x
         y = self.specification.y
         weights = self.specification.weights
         names = [*self.design.roles.controls, "const"]
         z = self.design.instruments[:, 0]
         test = SpecificationTest(self.assumptions.score, x, names, z, weights, y)
-        groups = codes_of(clusters)
+        groups = dependence.codes
         # The outcome's model has the same terms, so a slight misfit does next to no harm.
         gross = test.rejection(groups)
         if misfit := gross if gross and gross.pvalue < _GROSS_MISFIT else test.harmful(groups):
@@ -178,9 +180,9 @@ class CheckedFit:
             )
             yield Note(text, IdentificationWarning)
 
-    def _uneven_selection(self, clusters: Clusters | None) -> Iterator[Note]:
-        statistic, _, label = self._most_uneven(clusters)
-        size = statistic**2 / np.sqrt(self.assumptions.strength(clusters))
+    def _uneven_selection(self, dependence: Dependence) -> Iterator[Note]:
+        statistic, _, label = self._most_uneven(dependence)
+        size = statistic**2 / np.sqrt(self.assumptions.strength(dependence))
         if statistic > self._critical_value and size > _HARMFUL_UNEVENNESS:
             text = (
                 f"Selection into treatment, or the fit of the outcome, varies with {label} (z = "
@@ -189,14 +191,14 @@ class CheckedFit:
             )
             yield Note(text, IdentificationWarning)
 
-    def _overfitting(self, clusters: Clusters | None) -> Iterator[Note]:
+    def _overfitting(self, dependence: Dependence) -> Iterator[Note]:
         """Warn if the fits absorb enough of the ranks to hide selection, which then stays in."""
         treated = self.specification.treated
         ranks = self.fits.ranks.mean(axis=1)
         width = self.specification.x.shape[1]
         rows = int(min(treated.sum(), (~treated).sum()))
         selection = abs(ranks[treated].mean() - ranks[~treated].mean())
-        strength = min(self.assumptions.strength(clusters), len(ranks))
+        strength = min(self.assumptions.strength(dependence), len(ranks))
         if width / rows * (selection + _LEAST_SELECTION) * np.sqrt(strength) > _HARMFUL_OVERFITTING:
             text = (
                 f"A treatment arm has {rows:,} rows for {width} columns of controls, so its "
@@ -205,7 +207,7 @@ class CheckedFit:
             )
             yield Note(text, IdentificationWarning)
 
-    def _most_uneven(self, clusters: Clusters | None) -> tuple[float, FloatArray, str]:
+    def _most_uneven(self, dependence: Dependence) -> tuple[float, FloatArray, str]:
         """Find the control, or index of take-up, along which the instrument most moves ranks."""
         x = self.specification.x
         weights = self.specification.weights
@@ -218,7 +220,7 @@ class CheckedFit:
         for direction, label in [*directions, (take_up, "the chance of treatment")]:
             index = x @ direction
             index = index - np.average(index, weights=weights)
-            statistic = self._statistic(ranks * bounded(index / (index.std() or 1.0)), clusters)
+            statistic = self._statistic(ranks * bounded(index / (index.std() or 1.0)), dependence)
             found.append((round(abs(statistic), 6), direction, label))
         return max(found, key=lambda each: each[0])
 
@@ -226,11 +228,11 @@ class CheckedFit:
     def _critical_value(self) -> float:
         return float(-ndtri(_STRATA_LEVEL / 2 / (len(self._varying) + 1)))
 
-    def _statistic(self, values: FloatArray, clusters: Clusters | None) -> float:
+    def _statistic(self, values: FloatArray, dependence: Dependence) -> float:
         """Return the z statistic of the instrument's effect on the mean of some values."""
         weights = self.specification.weights
         parts = self.assumptions.contrast * (values - np.average(values, weights=weights))
-        inflation = design_effect(parts - parts.mean(), codes_of(clusters))
+        inflation = design_effect(parts - parts.mean(), dependence.codes)
         return float(parts.sum() / (np.sqrt(inflation * (parts @ parts)) or 1.0))
 
 

@@ -15,12 +15,12 @@ from qtreg._progress import counted
 from qtreg._typing import FloatArray
 from qtreg.errors import InferenceWarning, Note
 from qtreg.inference.bootstrap import Reweighting
-from qtreg.inference.clusters import Clusters
 from qtreg.inference.density import Density
+from qtreg.inference.dependence import Dependence
 from qtreg.inference.diagnostics.facts import Fact, Masses, Tails
 from qtreg.inference.diagnostics.measures import LEAST_HEAP
 from qtreg.inference.estimate import Estimate
-from qtreg.inference.influence import StoredInfluence
+from qtreg.inference.influence import Influence, stored_influence
 from qtreg.models.plugin.choice import CheckedFit
 from qtreg.models.plugin.fits import Fits, PlugInFit
 from qtreg.models.plugin.influence import check_analytic, influence_on
@@ -66,14 +66,14 @@ class PlugInEstimate(PotentialEstimate):
         """Read the distributions from the bootstrap fits, which conditional effects share."""
         return self.fits.draws_of(lambda fit: read(self.pair(self._cdfs(fit))), shape, resampling)
 
-    def influence(self, density: Density) -> StoredInfluence:
+    def influence(self, density: Density) -> Influence:
         """Return the influence on the quantile effects."""
         check_analytic(self.fits.specification, self.params.size)
         untreated, treated = self._gradients(self.fitted_quantiles, density)
         influence = influence_on(self.fits, self._x, [lambda y: -untreated(y), treated])
-        return StoredInfluence(influence[:, None])
+        return stored_influence(influence[:, None])
 
-    def functional_influence(self, functional: Functional, density: Density) -> StoredInfluence:
+    def functional_influence(self, functional: Functional, density: Density) -> Influence:
         """Return the influence on a named functional's effect, ``y0`` and ``y1``."""
         count = 1 if functional.at is None else len(functional.at)
         check_analytic(self.fits.specification, 3 * count)
@@ -83,18 +83,18 @@ class PlugInEstimate(PotentialEstimate):
             lambda y: np.pad(treated(y), ((0, 0), (count, 0))),
         ]
         arms = influence_on(self.fits, self._x, gradients).reshape(-1, 2, count)
-        return StoredInfluence(np.concatenate([np.diff(arms, axis=1), arms], axis=1))
+        return stored_influence(np.concatenate([np.diff(arms, axis=1), arms], axis=1))
 
-    def identification_facts(self, clusters: Clusters | None) -> Iterator[Fact]:
+    def identification_facts(self, dependence: Dependence) -> Iterator[Fact]:
         """Yield the checks of the fit, and of the chosen controls."""
-        yield from self.checked.facts(clusters)
+        yield from self.checked.facts(dependence)
         if self._x is not None:
             yield from self.checked.assumptions.at(self._x[None], ["these controls"])
 
-    def functional_facts(self, functional: Functional, clusters: Clusters | None) -> Iterator[Fact]:
+    def functional_facts(self, functional: Functional, dependence: Dependence) -> Iterator[Fact]:
         """Yield the facts of the quantiles on which a functional rests, or those of a moment."""
         if (q := functional.quantiles) is None:
-            yield from self.checked.assumptions.arms(clusters, None)
+            yield from self.checked.assumptions.arms(dependence, None)
             # Matching ranks needs a continuous outcome, whatever is then read from them.
             yield _masses(self.checked, np.zeros(0), np.zeros(0))
             yield from _heavy_tails(self.fits) if functional.rule in MOMENTS else ()
@@ -102,7 +102,7 @@ class PlugInEstimate(PotentialEstimate):
         if q is not self.quantiles:
             yield from _coarse_grid(self.fits, self._at_thresholds(self.fits.point)[:, None], q)
         fitted = np.array([each.quantile(q) for each in self.distributions])
-        yield from _quantile_facts(self.checked, q, fitted[:, None], clusters)
+        yield from _quantile_facts(self.checked, q, fitted[:, None], dependence)
         yield from self.gaps(self.names[0], self.fits.specification.y, q)
 
     def exogenous(self) -> "PlugInEstimate":
@@ -158,24 +158,24 @@ class ConditionalEstimate(Estimate):
         """Read the effects from the bootstrap fits."""
         return self.fits.draws_of(self._effects, self.params.shape, resampling)
 
-    def influence(self, density: Density) -> StoredInfluence:
+    def influence(self, density: Density) -> Influence:
         """Return the influence on the effects at each row of controls."""
         check_analytic(self.fits.specification, self.params.size)
         values = np.empty((len(self.weights), *self.params.shape))
         for place in counted(range(len(self.x)), "row"):
             at_row = PlugInEstimate(self.checked, self.names, self.quantiles, self.x[place])
-            values[:, place] = at_row.influence(density).values[:, 0]
-        return StoredInfluence(values)
+            values[:, place] = at_row.influence(density).whole()[:, 0]
+        return stored_influence(values)
 
-    def identification_facts(self, clusters: Clusters | None) -> Iterator[Fact]:
+    def identification_facts(self, dependence: Dependence) -> Iterator[Fact]:
         """Yield the checks of the fit, and of the chosen controls."""
-        yield from self.checked.facts(clusters)
+        yield from self.checked.facts(dependence)
         yield from self.checked.assumptions.at(self.x, list(self.terms))
 
-    def inference_facts(self, clusters: Clusters | None) -> Iterable[Fact]:
+    def inference_facts(self, dependence: Dependence) -> Iterable[Fact]:
         """Return the masses of the outcome, and the rows behind each quantile."""
         fitted = self.arm_quantiles(self.fits.point)
-        return _quantile_facts(self.checked, self.quantiles, fitted, clusters)
+        return _quantile_facts(self.checked, self.quantiles, fitted, dependence)
 
     def exogenous(self) -> "ConditionalEstimate":
         """Return the estimate with the treatment as its own instrument."""
@@ -193,7 +193,7 @@ class ConditionalEstimate(Estimate):
 
 
 def _quantile_facts(
-    checked: CheckedFit, quantiles: FloatArray, fitted: FloatArray, clusters: Clusters | None
+    checked: CheckedFit, quantiles: FloatArray, fitted: FloatArray, dependence: Dependence
 ) -> Iterator[Fact]:
     """Count the outcomes on the ``fitted`` quantiles, which are arms by rows by quantiles."""
     y = checked.specification.y
@@ -205,7 +205,7 @@ def _quantile_facts(
         ties += counts.max(axis=0)
     yield _masses(checked, quantiles, ties)
     yield Tails(len(y), 2, quantiles)
-    yield from checked.assumptions.arms(clusters, quantiles)
+    yield from checked.assumptions.arms(dependence, quantiles)
     yield checked.tail_strength(quantiles)
 
 

@@ -15,7 +15,7 @@ from qtreg._rows import row_blocks
 from qtreg._typing import FloatArray
 from qtreg.design.design import Design
 from qtreg.errors import IdentificationWarning, Note
-from qtreg.inference.clusters import Clusters, standard_error
+from qtreg.inference.dependence import INDEPENDENT, Dependence
 from qtreg.models.plugin.closed_form import Observables
 from qtreg.models.plugin.first_steps import Specification
 
@@ -110,19 +110,19 @@ class FullRankCheck:
             improper |= (from_middle > (0.5 + _STRAY) * compliers + 1e-6).any(axis=1)
         self.improper_share += float(weights @ improper)
 
-    def table(self, clusters: Clusters | None) -> RankCheck:
+    def table(self, dependence: Dependence) -> RankCheck:
         """Return the worst fall of each complier distribution."""
-        return RankCheck(*map(list, zip(*self._falls(clusters), strict=True)))
+        return RankCheck(*map(list, zip(*self._falls(dependence), strict=True)))
 
-    def notes(self, clusters: Clusters | None) -> Iterator[Note]:
+    def notes(self, dependence: Dependence) -> Iterator[Note]:
         """Warn of each distribution that surely falls."""
-        for arm, fall in enumerate(self._falls(clusters)):
+        for arm, fall in enumerate(self._falls(dependence)):
             if fall.violated:
                 yield _rank_note(self._design, arm, fall)
 
-    def _falls(self, clusters: Clusters | None) -> list[Fall]:
+    def _falls(self, dependence: Dependence) -> list[Fall]:
         noise = self._noise(np.abs(self._signed))
-        return [self._worst_fall(arm, noise, clusters) for arm in (0, 1)]
+        return [self._worst_fall(arm, noise, dependence) for arm in (0, 1)]
 
     def _strata(self, x: FloatArray) -> FloatArray:
         above = (x[:, self._varying] > self._means).T
@@ -136,7 +136,7 @@ class FullRankCheck:
             sums += self._strata(x[rows]) @ np.column_stack([weights[rows] ** 2, weights[rows]])
         return sums[:, 0] / np.maximum(sums[:, 1], 1e-300)
 
-    def _worst_fall(self, arm: int, noise: FloatArray, clusters: Clusters | None) -> Fall:
+    def _worst_fall(self, arm: int, noise: FloatArray, dependence: Dependence) -> Fall:
         """Find the range and stratum in which a complier distribution falls most surely."""
         specification = self._specification
         own, other = np.pad(self._masses[arm], ((0, 0), (0, 0), (1, 0)))
@@ -157,13 +157,15 @@ class FullRankCheck:
         edges = np.append(-np.inf, specification.thresholds[self._knots])
         lower = float(edges[low[span]])
         upper = float(edges[high[span]])
-        if clusters is not None:
+        if dependence.dimensions:
             member = self._strata(specification.x)[stratum]
             inside = (lower < specification.y) & (specification.y <= upper)
             scores = self._signed * member * inside * (specification.treated == arm)
             scores -= scores.mean()
             if scores.any():
-                ratio /= max(standard_error(scores, clusters) / standard_error(scores, None), 1.0)
+                ratio /= max(
+                    dependence.standard_error(scores) / INDEPENDENT.standard_error(scores), 1.0
+                )
         violated = fall > _LARGE_FALL and ratio > _SIGNIFICANT
         return Fall(fall, ratio, lower, upper, self._labels[stratum], violated)
 

@@ -11,7 +11,7 @@ from qtreg._typing import FloatArray
 from qtreg._weighted import effective_count
 from qtreg.design.design import Design
 from qtreg.errors import IdentificationWarning, Note
-from qtreg.inference.clusters import Clusters, codes_of, standard_error
+from qtreg.inference.dependence import INDEPENDENT, Dependence
 from qtreg.inference.diagnostics.facts import Arms, ComplierShare, Fact
 from qtreg.inference.diagnostics.judge import is_weak
 from qtreg.inference.diagnostics.measures import binary_labels, measure_arms, measure_share
@@ -41,7 +41,7 @@ class Assumptions:
         The check of assumption 2.4, to which the point fit adds each block of rows.
     """
 
-    def __init__(self, design: Design, cells: FirstSteps, clusters: Clusters | None) -> None:
+    def __init__(self, design: Design, cells: FirstSteps, dependence: Dependence) -> None:
         self._design = design
         self._cells = cells
         self._specification = specification = cells.specification
@@ -49,7 +49,7 @@ class Assumptions:
         weights = specification.weights
         on = cells.on
         self._weights = weights / weights.sum()
-        self.score = SplineScore(x, on.astype(float), weights, codes_of(clusters))
+        self.score = SplineScore(x, on.astype(float), weights, dependence.codes)
         self.contrast = self._weights * inverse_scores(self.score.fitted, on) * (2 * on - 1)
 
         take_up = cells.take_up(x)
@@ -64,18 +64,18 @@ class Assumptions:
 
         self.full_rank = FullRankCheck(design, specification, self.contrast, self._first_stage)
 
-    def strength(self, clusters: Clusters | None) -> float:
+    def strength(self, dependence: Dependence) -> float:
         """Return the first stage's F statistic."""
-        return (self.share / max(standard_error(self._share_scores, clusters), 1e-12)) ** 2
+        return (self.share / max(dependence.standard_error(self._share_scores), 1e-12)) ** 2
 
-    def is_weak(self, clusters: Clusters | None) -> bool:
+    def is_weak(self, dependence: Dependence) -> bool:
         """Whether the instrument is weak, which explains any other sign of trouble."""
-        return is_weak(self._complier_share(clusters))
+        return is_weak(self._complier_share(dependence))
 
-    def facts(self, clusters: Clusters | None, pooled: bool) -> Iterator[Fact]:
+    def facts(self, dependence: Dependence, pooled: bool) -> Iterator[Fact]:
         """Yield the findings, once every row has been added to ``full_rank``."""
-        yield self._complier_share(clusters)
-        if not self.is_weak(clusters):
+        yield self._complier_share(dependence)
+        if not self.is_weak(dependence):
             yield from self._no_complier_notes(
                 self._pooled_first_stage if pooled else self._first_stage
             )
@@ -87,19 +87,19 @@ class Assumptions:
         yield from _overlap_notes(score, self._weights)
         if not pooled:
             yield from _cell_notes(self._design, self._cells)
-        yield from self.full_rank.notes(clusters)
+        yield from self.full_rank.notes(dependence)
 
-    def arms(self, clusters: Clusters | None, quantiles: FloatArray | None) -> Iterator[Arms]:
+    def arms(self, dependence: Dependence, quantiles: FloatArray | None) -> Iterator[Arms]:
         """Yield the rows by treatment and by instrument, and the compliers by treatment."""
         treated = self._specification.treated
         labels = "untreated rows", "treated rows"
-        yield measure_arms(labels, treated, self._weights, clusters, quantiles)
+        yield measure_arms(labels, treated, self._weights, dependence, quantiles)
         labels = binary_labels(self._names[0])
-        yield measure_arms(labels, self._cells.on, np.abs(self.contrast), clusters, quantiles)
+        yield measure_arms(labels, self._cells.on, np.abs(self.contrast), dependence, quantiles)
         if quantiles is not None:
             signed = self.contrast * (2 * treated - 1) * np.sign(self.share)
             labels = "untreated compliers", "treated compliers"
-            yield measure_arms(labels, treated, signed, None, quantiles)
+            yield measure_arms(labels, treated, signed, INDEPENDENT, quantiles)
 
     def effective_compliers(self, arm: int) -> int:
         """Return about how many rows the compliers of one treatment arm are worth."""
@@ -110,8 +110,8 @@ class Assumptions:
         """Warn of chosen controls at which the data say little about the effect."""
         return _extrapolation_notes(self._cells, x, terms)
 
-    def _complier_share(self, clusters: Clusters | None) -> ComplierShare:
-        return measure_share(*self._names, self.share, self._share_scores, clusters)
+    def _complier_share(self, dependence: Dependence) -> ComplierShare:
+        return measure_share(*self._names, self.share, self._share_scores, dependence)
 
     @cached_property
     def _pooled_first_stage(self) -> FloatArray:

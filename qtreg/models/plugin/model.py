@@ -13,7 +13,7 @@ from qtreg._threads import takes_jobs
 from qtreg._typing import FloatArray
 from qtreg.design.design import Design
 from qtreg.errors import Note
-from qtreg.inference.clusters import Clusters
+from qtreg.inference.dependence import Dependence
 from qtreg.models.plugin.choice import METHODS, CheckedFit
 from qtreg.models.plugin.estimate import PlugInEstimate
 from qtreg.models.plugin.first_steps import CELLS, Specification
@@ -150,9 +150,9 @@ class PlugInIVQR(Model):
             notes.append(Note(f"The instrument is made binary: on where {halves.rule}."))
         binary = binary_design(design, halves)
         estimator = partial(_estimate, specification, method, quantiles)
-        estimate = estimator(binary, covariance.clusters)
+        estimate = estimator(binary, covariance.clustering)
         checked = estimate.checked
-        rank_check = checked.assumptions.full_rank.table(covariance.clusters)
+        rank_check = checked.assumptions.full_rank.table(covariance.clustering)
         return self._report(
             PlugInIVQRResults,
             design,
@@ -175,10 +175,10 @@ def _estimate(
     method: str,
     quantiles: FloatArray,
     design: Design,
-    clusters: Clusters | None,
+    dependence: Dependence,
 ) -> PlugInEstimate:
     specification = replace(specification, treated=design.endog[:, 0] == 1)
-    checked = CheckedFit(design, specification, method, clusters)
+    checked = CheckedFit(design, specification, method, dependence)
     return PlugInEstimate(checked, (design.outcome, design.roles.endogenous[0]), quantiles)
 
 

@@ -20,7 +20,7 @@ from qtreg.design.design import Design
 from qtreg.errors import DataError, InferenceWarning, Note, UnavailableError, announce
 from qtreg.inference import process
 from qtreg.inference.covariance import Covariance
-from qtreg.inference.influence import StoredInfluence
+from qtreg.inference.influence import stored_influence
 from qtreg.inference.outcomes import HypothesisTest
 from qtreg.inference.parallel import check_workers
 from qtreg.inference.uncertainty import Analytic, PointOnly, Uncertainty
@@ -189,7 +189,7 @@ class PlugInIVQRResults(PotentialResults):
         seed = check_integer("seed", seed, 0)
         check_workers(n_jobs, progress)
         steps = self._source("specification_test").checked.cells
-        if self._record.need_data("specification_test").covariance.dependence:
+        if not self._record.need_data("specification_test").covariance.dependence.is_independent:
             text = (
                 "specification_test takes rows as independent; with clusters it rejects too often."
             )
@@ -235,9 +235,9 @@ def _gap_uncertainty(
     size = first.params.size
     if (resampling := covariance.resampling) is None:
         density = covariance.density
-        rows = first.influence(density).values - second.influence(density).values
+        rows = first.influence(density).whole() - second.influence(density).whole()
         rows *= np.sqrt(covariance.inflation)
-        return Analytic(StoredInfluence(rows.reshape(-1, 1, size)), covariance.clusters), []
+        return Analytic(stored_influence(rows.reshape(-1, 1, size)), covariance.clustering), []
     draws = first.draws(resampling) - second.draws(resampling)
     deviations = draws - (first.params - second.params)
     return covariance.from_refits(deviations.reshape(-1, 1, size), np.full(size, np.nan))

@@ -26,13 +26,8 @@ from qtreg._typing import FloatArray, IntArray
 from qtreg.design.design import Design
 from qtreg.design.rank import dependent_columns
 from qtreg.errors import IdentificationError, Note
-from qtreg.inference.clusters import (
-    Clusters,
-    Dependence,
-    blockwise_covariance,
-    degrees_of_freedom,
-    score_covariance,
-)
+from qtreg.inference.clusters import Clusters
+from qtreg.inference.dependence import INDEPENDENT, Dependence
 from qtreg.inference.diagnostics.facts import Fact, FirstStageF
 from qtreg.inference.nesting import Nesting, measure_nesting
 from qtreg.inference.outcomes import FirstStageTable, wald_outcome
@@ -99,15 +94,15 @@ class FirstStage:
         if self._effects is not None:
             self.fitted = endog - self.residuals()
         self._nestings: dict[Clusters, Nesting] = {}
-        self._latest: tuple[Dependence | None, tuple[FirstStageTable, list[Fact]]] | None = None
+        self._latest: tuple[Dependence, tuple[FirstStageTable, list[Fact]]] | None = None
 
-    def report(self, dependence: Dependence | None) -> tuple[FirstStageTable, list[Fact]]:
+    def report(self, dependence: Dependence) -> tuple[FirstStageTable, list[Fact]]:
         """Return each term's robust F and related figures, and notes on how they were found."""
         if self._latest is None or self._latest[0] is not dependence:
             self._latest = dependence, self._measure(dependence)
         return self._latest[1]
 
-    def _measure(self, dependence: Dependence | None) -> tuple[FirstStageTable, list[Fact]]:
+    def _measure(self, dependence: Dependence) -> tuple[FirstStageTable, list[Fact]]:
         nested = self.nested_in(dependence)
         if nested:
             dependence = self.without_nesting(dependence)
@@ -122,7 +117,7 @@ class FirstStage:
                 conditional = self._strength(np.insert(-overlap, position, 1.0), dependence)
             any_effective |= own.is_effective or conditional.is_effective
             table.f_statistic.append(own.statistic / count)
-            table.p_value.append(_pvalue(own, count, degrees_of_freedom(dependence)))
+            table.p_value.append(_pvalue(own, count, dependence.df))
             table.df.append(count)
             table.partial_r2.append(own.partial_r2)
             table.conditional_f.append(conditional.statistic / (count - endogenous + 1))
@@ -142,7 +137,7 @@ class FirstStage:
             notes.append(Note(text))
         return table, notes
 
-    def strengths(self, dependence: Dependence | None) -> list[FirstStageF]:
+    def strengths(self, dependence: Dependence) -> list[FirstStageF]:
         """Return each term's F statistic, given the other endogenous terms."""
         statistics = self.report(dependence)[0].conditional_f
         has_set = self.why_no_set(dependence) is None
@@ -157,19 +152,19 @@ class FirstStage:
             self._nestings[clusters] = measured
         return self._nestings[clusters]
 
-    def nested_in(self, dependence: Dependence | None) -> list[Clusters]:
+    def nested_in(self, dependence: Dependence) -> list[Clusters]:
         """Return the dimensions of clusters in which the instruments are nested."""
-        return [each for each in _dimensions(dependence) if self.nesting(each).is_nested]
+        return [each for each in dependence.dimensions if self.nesting(each).is_nested]
 
-    def without_nesting(self, dependence: Dependence | None) -> Clusters | None:
+    def without_nesting(self, dependence: Dependence) -> Dependence:
         """Return the coarsest dimension of clusters in which the instruments are not nested."""
-        others = (each for each in _dimensions(dependence) if not self.nesting(each).is_nested)
-        return next(others, None)
+        others = (each for each in dependence.dimensions if not self.nesting(each).is_nested)
+        return next(others, INDEPENDENT)
 
-    def why_no_set(self, dependence: Dependence | None) -> str | None:
+    def why_no_set(self, dependence: Dependence) -> str | None:
         """Say why a test of all the instruments cannot allow for this dependence, if it cannot."""
         count = self.net_instruments.shape[1]
-        if isinstance(dependence, Clusters) and dependence.count <= count:
+        if 0 < dependence.cluster_count <= count:
             return (
                 f"more clusters than instruments, not {dependence.count} for {count}. Use fewer "
                 "instruments or finer clusters"
@@ -211,7 +206,7 @@ class FirstStage:
             statistics.append(squared_t(parts.sum(), parts @ parts, len(rows)))
         return float(min(statistics))
 
-    def _strength(self, combination: FloatArray, dependence: Dependence | None) -> _Strength:
+    def _strength(self, combination: FloatArray, dependence: Dependence) -> _Strength:
         """Test that the instruments do not move a combination of the endogenous columns."""
         size = self._size
         coefs = self._coefs @ combination
@@ -219,7 +214,9 @@ class FirstStage:
         unexplained = self._mean_square(combination)
         if unexplained <= _NO_FIT * explained:
             return _Strength(np.inf, 1.0, is_effective=False)
-        correction = (size - bool(dependence)) / max(size - self._used(dependence), 1)
+        correction = (size - (not dependence.is_independent)) / max(
+            size - self._used(dependence), 1
+        )
         covariance = correction * self._covariance(combination, dependence)
         statistic, rank = wald_statistic(coefs, covariance)
         partial_r2 = float(explained / (explained + unexplained))
@@ -227,19 +224,19 @@ class FirstStage:
         if count == 1:
             return _Strength(statistic, partial_r2, is_effective=False)
 
-        nestings = [self.nesting(each) for each in _dimensions(dependence)]
+        nestings = [self.nesting(each) for each in dependence.dimensions]
         # Least squares has taken this share of the noise out of the clusters' scores.
         hidden = max((each.share for each in nestings), default=0.0)
         effective = float(count * explained * (1 - hidden) / covariance.trace())
         is_singular = (
             rank < count
-            or (dependence is not None and dependence.count < _CLUSTERS_PER_INSTRUMENT * count)
+            or (dependence.count < _CLUSTERS_PER_INSTRUMENT * count)
             or any(each.largest > _HIGH_LEVERAGE for each in nestings)
             or (count >= _MANY_INSTRUMENTS and statistic > 2 * effective)
         )
         return _Strength(effective if is_singular else statistic, partial_r2, is_singular)
 
-    def _covariance(self, combination: FloatArray, dependence: Dependence | None) -> FloatArray:
+    def _covariance(self, combination: FloatArray, dependence: Dependence) -> FloatArray:
         """Return the covariance of ``net_slopes @ combination``, with no small-sample factor."""
         loadings = combination / self._weights.sum()
 
@@ -247,9 +244,9 @@ class FirstStage:
             weighted = self._weights[rows] * np.dot(self.residuals(rows), loadings)
             return self.net_instruments[rows] * weighted[:, None]
 
-        if dependence is None:
-            return blockwise_covariance(scores, self._size, len(self._coefs), None)
-        return score_covariance(scores(ALL), dependence)
+        if dependence.is_independent:
+            return INDEPENDENT.blockwise_covariance(scores, self._size, len(self._coefs))
+        return dependence.covariance(scores(ALL))
 
     def _mean_square(self, combination: FloatArray) -> float:
         """Return the weighted mean square of a combination of the columns of v."""
@@ -259,11 +256,11 @@ class FirstStage:
         )
         return float(total / self._weights.sum())
 
-    def _used(self, dependence: Dependence | None) -> int:
+    def _used(self, dependence: Dependence) -> int:
         """Count the coefficients, less the groups' effects if clusters hold whole groups."""
         if (effects := self._effects) is None:
             return self._width
-        is_nested = any(effects.is_nested_in(each.codes) for each in _dimensions(dependence))
+        is_nested = any(effects.is_nested_in(each.codes) for each in dependence.dimensions)
         further = sum(effects.counts[factor] - 1 for factor in effects.unnested[1:])
         return self._width + further + (1 if is_nested else effects.counts[0])
 
@@ -300,10 +297,6 @@ def first_stage_of(design: Design) -> FirstStage | None:
 def _with_gram(*parts: FloatArray) -> tuple[FloatArray, FloatArray]:
     matrix = np.hstack(parts)
     return matrix, matrix.T @ matrix
-
-
-def _dimensions(dependence: Dependence | None) -> tuple[Clusters, ...]:
-    return dependence.dimensions if isinstance(dependence, Clusters) else ()
 
 
 def _pvalue(strength: _Strength, count: int, df: float) -> float:

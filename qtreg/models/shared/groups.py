@@ -14,6 +14,7 @@ from qtreg.design.groupings import check_dimensions, split_groups
 from qtreg.design.ids import crossed, read_ids
 from qtreg.errors import DataError, Note, OptionError, announce
 from qtreg.inference.clusters import Clusters, TwoWayClusters, unlabelled_rows
+from qtreg.inference.dependence import INDEPENDENT, Dependence
 
 
 class GroupLabels(NamedTuple):
@@ -63,12 +64,12 @@ def read_groups(design: Design, groups: Any) -> list[GroupLabels]:
     return [GroupLabels.read(design, each) for each in dimensions]
 
 
-def clusters_of(groups: list[GroupLabels], design: Design) -> Clusters | None:
+def clusters_of(groups: list[GroupLabels], design: Design) -> Dependence:
     """Return the clusters at a design's rows."""
     dimensions = [each.clusters(design) for each in groups]
     if len(dimensions) == 2:
         return TwoWayClusters(*dimensions)
-    return dimensions[0] if dimensions else None
+    return dimensions[0] if dimensions else INDEPENDENT
 
 
 def read_replicates(whole: Design, weights: Any, design: Design) -> FloatArray:

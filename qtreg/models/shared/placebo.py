@@ -15,7 +15,7 @@ from scipy.special import expit, ndtr
 from qtreg._typing import FloatArray, IntArray
 from qtreg.design.design import Design
 from qtreg.errors import UnavailableError
-from qtreg.inference.clusters import Clusters, codes_of
+from qtreg.inference.dependence import Dependence
 from qtreg.inference.estimate import Estimate
 from qtreg.inference.placebo import NullFit
 from qtreg.matrix.absorbed import with_effects
@@ -46,7 +46,7 @@ class DesignRefitter:
     """
 
     design: Design
-    estimator: Callable[[Design, Clusters | None], Any]
+    estimator: Callable[[Design, Dependence], Any]
     known_score: FloatArray | None = None
     is_linear: bool = False
     derivations: tuple[Callable[[Any], Estimate], ...] = ()
@@ -55,18 +55,18 @@ class DesignRefitter:
         """Return the refitter of an estimate that is derived from this one's."""
         return replace(self, derivations=(*self.derivations, derive))
 
-    def under_no_effect(self, clusters: Clusters | None) -> NullFit:
+    def under_no_effect(self, dependence: Dependence) -> NullFit:
         """Return a function that draws a treatment with no effect, and estimates that effect."""
         design = self.design
         if self.is_linear:
-            design = replace(design, y=_untreated(design, self.estimator(design, clusters).coefs))
+            design = replace(design, y=_untreated(design, self.estimator(design, dependence).coefs))
         design = _less_effects(design)
-        return partial(self._fit, NullDesign(design, clusters, self.known_score), clusters)
+        return partial(self._fit, NullDesign(design, dependence, self.known_score), dependence)
 
     def _fit(
-        self, null: "NullDesign", clusters: Clusters | None, rng: np.random.Generator
+        self, null: "NullDesign", dependence: Dependence, rng: np.random.Generator
     ) -> Estimate:
-        estimate = self.estimator(null.draw(rng), clusters)
+        estimate = self.estimator(null.draw(rng), dependence)
         for derive in self.derivations:
             estimate = derive(estimate)
         return estimate
@@ -80,10 +80,10 @@ class NullDesign:
     """
 
     def __init__(
-        self, design: Design, clusters: Clusters | None, known_score: FloatArray | None
+        self, design: Design, dependence: Dependence, known_score: FloatArray | None
     ) -> None:
         self._design = design
-        self._groups = codes_of(clusters)
+        self._groups = dependence.codes
         z = design.instruments
         d = design.endog
         weights = design.weights

@@ -11,6 +11,7 @@ from scipy import stats
 import qtreg
 from qtreg import IVQR
 from qtreg.inference.clusters import Clusters
+from qtreg.inference.dependence import INDEPENDENT
 from qtreg.models.ivqr.instruments import jackknife_instruments
 from tests.simulation import assert_rate, replications
 
@@ -71,7 +72,7 @@ def test_the_jackknife_instrument_equals_fits_that_leave_each_unit_out(clustered
             smf.wls(f, rest, weights=rest["w"]).fit() for f in ("d ~ C(judge) + x", "d ~ x")
         )
         expected[rows.index] = long.predict(rows) - short.predict(rows)
-    clusters = Clusters(data["unit"], "unit") if clustered else None
+    clusters = Clusters(data["unit"], "unit") if clustered else INDEPENDENT
     found = jackknife_instruments(design, design.weights, clusters)
     np.testing.assert_allclose(found[:, 0], expected, atol=1e-9)
 

@@ -4,8 +4,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from qtreg import LocationScaleQR
+from qtreg.inference.influence import Influence
 from qtreg.models.location_scale.least_squares import LeastSquaresFit
-from qtreg.models.shared.panel.degrees_of_freedom import DemeanedInfluence
 from tests.published import JTPA_CONTROLS, SURPLUS
 
 pytestmark = pytest.mark.filterwarnings("ignore::qtreg.QtregWarning")
@@ -39,7 +39,7 @@ def test_surplus_errors_are_a_little_above_those_of_mmqreg(surplus):
 def test_two_simplifications_give_the_errors_of_mmqreg(surplus, monkeypatch):
     # It puts 1 / mean(s) for 1 / s, and makes no allowance for levels or for few clusters.
     monkeypatch.setattr(LeastSquaresFit, "reach", property(lambda f: f.shares / f.mean_scale))
-    monkeypatch.setattr(DemeanedInfluence, "_factor", lambda self, clusters: 1.0)
+    monkeypatch.setattr(Influence, "_allowance", lambda self, dependence: 1.0)
     robust, clustered = both_errors(surplus)
     found = [robust, clustered * (57 / 58) ** 0.5]
     assert_allclose(found, MMQREG_ERRORS, atol=0.0005, rtol=0)

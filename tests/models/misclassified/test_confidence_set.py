@@ -10,6 +10,7 @@ from benchmarks.reference import PENSION_CONTROLS
 from qtreg import MisclassifiedIVQR
 from qtreg.datasets.designs import ura
 from qtreg.inference.density import Density
+from qtreg.inference.dependence import INDEPENDENT
 from qtreg.models.misclassified.stacked import StackedRegression
 from qtreg.models.misclassified.statistic import EffectTest
 from tests.oracles import highs
@@ -24,7 +25,9 @@ def ends(results):
 
 def effect_test(data, formula="y ~ d | z + x", density=None, debiased=True):
     design = MisclassifiedIVQR.from_formula(formula, data)._design
-    regression = StackedRegression(design, [data["z"].to_numpy() == 1], density or Density(), None)
+    regression = StackedRegression(
+        design, [data["z"].to_numpy() == 1], density or Density(), INDEPENDENT
+    )
     return EffectTest(regression, np.array([0.5]), 0, debiased)
 
 

@@ -6,6 +6,7 @@ from scipy.special import ndtr
 
 from qtreg import MisclassifiedIVQR
 from qtreg.inference.density import Density
+from qtreg.inference.dependence import INDEPENDENT
 from qtreg.models.misclassified.stacked import StackedRegression
 from qtreg.models.misclassified.statistic import EffectTest
 
@@ -39,7 +40,7 @@ def statistic_without_a_probit(design, q):
 
 @pytest.mark.parametrize("q", [0.1, 0.9])
 def test_a_wrong_probit_misleads_the_papers_test_but_not_the_default(design, q):
-    regression = StackedRegression(design, [design.instruments[:, 0] == 1], Density(), None)
+    regression = StackedRegression(design, [design.instruments[:, 0] == 1], Density(), INDEPENDENT)
     paper, default = (
         EffectTest(regression, np.array([q]), 0, debiased)(EFFECT, (RATE, RATE)).signed
         for debiased in (False, True)

@@ -33,7 +33,7 @@ def estimate_of(results):
 
 def assert_is_the_derivative(estimate):
     """Move all weights a little, in random directions, and compare with the influence."""
-    influence = estimate.influence(Density()).values
+    influence = estimate.influence(Density()).whole()
     errors = np.linalg.norm(influence, axis=0)
     step = 1e-6
     for direction in np.random.default_rng(1).standard_normal((2, len(influence))):

@@ -11,8 +11,8 @@ from qtreg._typing import FloatArray
 from qtreg.design.partitioned.design import PartitionedDesign
 from qtreg.design.partitioned.rows import RowBlock
 from qtreg.errors import ConvergenceWarning, Note
-from qtreg.inference.clusters import Clusters
 from qtreg.inference.density import Density
+from qtreg.inference.dependence import INDEPENDENT, Dependence
 from qtreg.inference.diagnostics.facts import Fact, ManyInstruments, TailStrength
 from qtreg.inference.estimate import Estimate
 from qtreg.models.ivqr.estimate import NO_ROOT, check_not_own_instrument, flat_notes
@@ -50,10 +50,10 @@ class PartitionedIVQR(PartitionedEstimate):
     robust_set = "conf_set()"
 
     def __init__(
-        self, design: PartitionedDesign, quantiles: FloatArray, clusters: Clusters | None
+        self, design: PartitionedDesign, quantiles: FloatArray, dependence: Dependence
     ) -> None:
         self.stage = stage = PartitionedFirstStage(design)
-        stage.prepare(clusters)
+        stage.prepare(dependence)
         self._equations = equations = InverseEquations(design, stage.fitted_map)
         self.amplification = equations.amplification
         found = self._solve(quantiles)
@@ -69,7 +69,7 @@ class PartitionedIVQR(PartitionedEstimate):
             self.notes += (Note(text, ConvergenceWarning),)
         order = np.argsort(quantiles).tolist()
         if flats := {column: flat for column in order if (flat := found[column].flat)}:
-            variances = self.influence(Density()).variances(None, np.ones(len(self.terms)))
+            variances = self.influence(Density()).variances(INDEPENDENT, np.ones(len(self.terms)))
             self.notes += flat_notes(flats, np.sqrt(variances[design.endogenous.start]), quantiles)
 
     def exogenous(self) -> Estimate:
@@ -94,23 +94,23 @@ class PartitionedIVQR(PartitionedEstimate):
         found = equations.search(draw.values, draw.weights, q, self.params[:, draw.column])
         return found.params if found.converged else found.params * np.nan
 
-    def identification_facts(self, clusters: Clusters | None) -> Iterator[Fact]:
+    def identification_facts(self, dependence: Dependence) -> Iterator[Fact]:
         """Yield the instruments' strength, the outcome's limits, and curvature in the controls."""
         design = self.design
-        strengths = self.stage.strengths(clusters)
+        strengths = self.stage.strengths(dependence)
         yield from strengths
         count = len(design.instrument_names)
         is_ample = min(each.statistic for each in strengths) > _AMPLE_F_PER_INSTRUMENT * count
         if count - len(strengths) >= 2 and not is_ample:
-            yield from self._overfitting(clusters)
-        yield from super().identification_facts(clusters)
+            yield from self._overfitting(dependence)
+        yield from super().identification_facts(dependence)
         places = range(design.endogenous.start, design.endogenous.stop)
         fit = self.params[:, self.converged], self.quantiles[self.converged]
-        yield from sampled_curvature(design, places, self.stage.variation_map, *fit, clusters)
+        yield from sampled_curvature(design, places, self.stage.variation_map, *fit, dependence)
 
-    def inference_facts(self, clusters: Clusters | None) -> Iterator[Fact]:
+    def inference_facts(self, dependence: Dependence) -> Iterator[Fact]:
         """Add the instruments' strength in the tail beyond each quantile."""
-        yield from super().inference_facts(clusters)
+        yield from super().inference_facts(dependence)
         statistics = [
             min(map(_tail_strength, first, second, [count] * len(first)))
             for count, first, second in zip(*self._tails.result("diagnostics"), strict=True)
@@ -134,7 +134,7 @@ class PartitionedIVQR(PartitionedEstimate):
                 found[column] = each
         return centre_stretches(equations, quantiles.tolist(), found)
 
-    def _overfitting(self, clusters: Clusters | None) -> Iterator[ManyInstruments]:
+    def _overfitting(self, dependence: Dependence) -> Iterator[ManyInstruments]:
         """Yield the bias that ``Instruments.overfitting`` measures, from sums of products."""
         stage = self.stage
         count, terms = stage.net_slopes.shape
@@ -144,8 +144,8 @@ class PartitionedIVQR(PartitionedEstimate):
             self.centres, self.summary.sides.tied_scores(self.centres), loadings
         )
         scores = _Joined(moments, Products(stage.net_map, stage.residual_map, self.design.nobs))
-        own_noise = ScoreCovariance(self.design, stage.without_nesting(clusters), scores)
-        variance = ScoreCovariance(self.design, clusters, moments)
+        own_noise = ScoreCovariance(self.design, stage.without_nesting(dependence), scores)
+        variance = ScoreCovariance(self.design, dependence, moments)
         cross = own_noise.sums()[0][: count * fits, count * fits :]
         biases = np.einsum("kqkt->tq", cross.reshape(count, fits, count, terms))
         for name, bias, slopes in zip(

@@ -20,7 +20,6 @@ from qtreg._typing import FloatArray
 from qtreg._weighted import robust_scale
 from qtreg.design.partitioned.rows import RowBlock
 from qtreg.errors import UnavailableError
-from qtreg.inference.clusters import degrees_of_freedom
 from qtreg.inference.confidence_set import ConfidenceSet
 from qtreg.inference.covariance import Covariance
 from qtreg.inference.outcomes import HypothesisTest
@@ -52,7 +51,7 @@ class PartitionedObjective(Objective):
         super().__init__(design.roles.endogenous, q, centre, scales, design.nobs)
         self.df = len(design.instrument_names)
         if self.df == 1:
-            self._denominator_df = degrees_of_freedom(family.covariance.clusters)
+            self._denominator_df = family.covariance.clustering.df
         self.column = column
         self.known: dict[Effects, float] = {}
         self.coefs: dict[Effects, FloatArray] = {}
@@ -97,14 +96,14 @@ class PartitionedObjectives:
         self.estimate = estimate
         self.covariance = covariance
         design = estimate.design
-        if (lack := estimate.stage.why_no_set(covariance.clusters)) is not None:
+        if (lack := estimate.stage.why_no_set(covariance.clustering)) is not None:
             raise UnavailableError(f"{what} needs {lack}.")
         self._controls = design.selector("controls")
         self._orthonormal = self._controls
         if self._controls.size:
             self._orthonormal = orthonormal_map(design, self._controls)
         self._instruments = estimate.stage.net_map
-        self._variance_is_known = design.equal_weights and covariance.clusters is None
+        self._variance_is_known = design.equal_weights and covariance.clustering.is_independent
         if not self._variance_is_known:
             # Any fixed combinations give a valid test, so the pilot may choose them.
             pilot = StandIns.of(design.pilot)
@@ -115,7 +114,7 @@ class PartitionedObjectives:
         sample = design.holding(*design.simple_sample[:2])
         units = robust_scale(sample.y, sample.weights) / np.std(design.template.endog, axis=0)
         sandwich = estimate.influence(covariance.density)
-        variances = sandwich.variances(covariance.clusters, np.ones(len(design.terms)))
+        variances = sandwich.variances(covariance.clustering, np.ones(len(design.terms)))
         errors = np.sqrt(variances[design.endogenous]).T / units
         scales = units * np.clip(np.nan_to_num(errors, nan=0.1), 1e-9, 1.0)
         self.members = [PartitionedObjective(self, column, scales[column]) for column in columns]
@@ -184,7 +183,7 @@ class PartitionedObjectives:
             return list(map(known_variance_statistic, totals, coefs, scales))
 
         net = (self._instruments - self._orthonormal @ coefs).swapaxes(1, 2)
-        clusters = self.covariance.clusters
+        clusters = self.covariance.clustering
         summarise = partial(_sums_by_fit, len(centres))
         parts = later_by_unit(design, clusters, Contributions(centres, tied, net), summarise)
         by_fit = zip(*(part() for part in parts), strict=True)

@@ -11,15 +11,14 @@ import numpy as np
 
 from qtreg._options import list_names, list_quantiles
 from qtreg._progress import counted
-from qtreg._rows import Rows, listed
-from qtreg._typing import FloatArray, IntArray
+from qtreg._typing import FloatArray
 from qtreg.design.design import Design
 from qtreg.errors import IdentificationWarning, Note
-from qtreg.inference.clusters import Clusters
 from qtreg.inference.density import Density
+from qtreg.inference.dependence import INDEPENDENT, Dependence
 from qtreg.inference.diagnostics.facts import Fact, ShortPanel
 from qtreg.inference.estimate import Estimate
-from qtreg.inference.influence import Influence
+from qtreg.inference.influence import Influence, side_by_side, stored_influence
 from qtreg.models.shared.censoring.limits import Limits
 from qtreg.models.shared.censoring.part import AtQuantiles, Part
 from qtreg.models.shared.censoring.selection import Selection, Selector
@@ -45,11 +44,11 @@ class CensoredEstimate(LinearFit):
         limits: Limits,
         quantiles: FloatArray,
         design: Design,
-        clusters: Clusters | None,
+        dependence: Dependence,
     ) -> None:
         super().__init__(design, quantiles)
         self._limits = limits = limits.at(design)
-        selector = Selector(estimator, design, limits, clusters)
+        selector = Selector(estimator, design, limits, dependence)
         found = [selector.select(q) for q in counted(quantiles.tolist(), "quantile")]
         self.parts = {column: each.part for column, each in enumerate(found) if each.part}
         self.converged = np.zeros(len(quantiles), dtype=bool)
@@ -63,7 +62,7 @@ class CensoredEstimate(LinearFit):
         keeps_all = all(each.part and each.part.kept.all() for each in found)
         is_idle = keeps_all and not any(limits.shares(design))
         # Limits that never bind leave the plain fit, whose sandwich all quantiles share.
-        self._plain = estimator(quantiles, design, clusters) if is_idle else None
+        self._plain = estimator(quantiles, design, dependence) if is_idle else None
         self.notes = (
             *self._selection_notes(found),
             *self._limit_notes(),
@@ -93,17 +92,17 @@ class CensoredEstimate(LinearFit):
         """Return their sandwich with one density for all."""
         return self._influence(density, lambda estimate, own: estimate.iid_influence(own))
 
-    def identification_facts(self, clusters: Clusters | None) -> Iterator[Fact]:
+    def identification_facts(self, dependence: Dependence) -> Iterator[Fact]:
         """Yield those of each quantile's rows."""
         for part in self.parts.values():
-            yield from part.estimate.identification_facts(_among(clusters, part))
+            yield from part.estimate.identification_facts(dependence.restricted(part.kept))
 
-    def inference_facts(self, clusters: Clusters | None) -> Iterator[Fact]:
+    def inference_facts(self, dependence: Dependence) -> Iterator[Fact]:
         """Yield those of each quantile's rows, with the biases of a short panel in one."""
         panel = None
         biases = np.zeros(self.params.shape)
         for column, part in self.parts.items():
-            for fact in part.estimate.inference_facts(_among(clusters, part)):
+            for fact in part.estimate.inference_facts(dependence.restricted(part.kept)):
                 if isinstance(fact, ShortPanel):
                     panel = fact
                     biases[list(map(self.terms.index, fact.terms)), column] = fact.biases[:, 0]
@@ -117,7 +116,9 @@ class CensoredEstimate(LinearFit):
     def exogenous(self) -> Estimate:
         """Return the censored quantile regression that takes the treatment as exogenous."""
         design = replace(self.design, endogenous=slice(0, 0))
-        return CensoredEstimate(QuantRegEstimate.at, self._limits, self.quantiles, design, None)
+        return CensoredEstimate(
+            QuantRegEstimate.at, self._limits, self.quantiles, design, INDEPENDENT
+        )
 
     def _gather(self, length: int, values: Callable[[int, Part], FloatArray]) -> FloatArray:
         gathered = np.full((length, len(self.quantiles)), np.nan)
@@ -128,14 +129,21 @@ class CensoredEstimate(LinearFit):
     def _influence(
         self, density: Density, of: Callable[[LinearEstimate, Density], Influence]
     ) -> Influence:
+        """Put each quantile's influence on its own rows: zero in the others, NaN if not known."""
         if self._plain is not None:
             return of(self._plain, density)
-        count = len(self.quantiles)
-        pieces = {
-            column: (part, of(part.estimate, density.at_quantile(count, column)))
-            for column, part in self.parts.items()
-        }
-        return _KeptInfluence(pieces, (self.design.nobs, len(self.terms), count))
+        size = self.design.nobs
+        unknown = np.isnan(self.params)[None]
+        influences = []
+        for column in range(len(self.quantiles)):
+            missing = np.where(unknown[:, :, [column]], np.nan, 0.0)
+            influence = stored_influence(np.broadcast_to(missing, (size, len(self.terms), 1)))
+            if part := self.parts.get(column):
+                own = of(part.estimate, density.at_quantile(len(self.quantiles), column))
+                places = np.eye(len(self.terms))[:, part.places[: own.shape[1]], None]
+                influence += own.combined(places).among(np.flatnonzero(part.kept), size)
+            influences.append(influence)
+        return side_by_side(influences)
 
     def _limit_notes(self) -> Iterator[Note]:
         for side in self._limits.sides(self.design):
@@ -179,35 +187,3 @@ class CensoredEstimate(LinearFit):
                 "could tell. Use quantiles further from the limit."
             )
             yield Note(text, IdentificationWarning)
-
-
-class _KeptInfluence(Influence):
-    """Each quantile's influence on its own rows: zero in the others, and NaN if not identified."""
-
-    def __init__(
-        self, pieces: dict[int, tuple[Part, Influence]], shape: tuple[int, int, int]
-    ) -> None:
-        self._pieces = pieces
-        self.shape = shape
-        self.notes = tuple(note for _, influence in pieces.values() for note in influence.notes)
-        self._positions = {column: np.cumsum(part.kept) - 1 for column, (part, _) in pieces.items()}
-
-    def block(self, rows: Rows, terms: IntArray, columns: IntArray) -> FloatArray:
-        rows = listed(rows, self.shape[0])
-        block = np.full((len(columns), len(terms), len(rows)), np.nan)
-        for values, column in zip(block, columns, strict=True):
-            if column not in self._pieces:
-                continue
-            part, influence = self._pieces[column]
-            own = part.spread(np.arange(influence.shape[1]) * 1.0, self.shape[1])[terms]
-            known = ~np.isnan(own)
-            values[known] = 0.0
-            if (kept := part.kept[rows]).any() and known.any():
-                positions = self._positions[column][rows[kept]]
-                piece = influence.block(positions, own[known].astype(np.intp), np.array([0]))
-                values[np.ix_(known, kept)] = piece[:, :, 0].T
-        return block.T
-
-
-def _among(clusters: Clusters | None, part: Part) -> Clusters | None:
-    return clusters and clusters.restricted(part.kept)

@@ -11,11 +11,11 @@ from qtreg.design.design import Design
 from qtreg.design.effect_rank import within_columns
 from qtreg.design.rank import dependent_columns, gram_matrix
 from qtreg.errors import IdentificationError
-from qtreg.inference.clusters import Clusters
+from qtreg.inference.dependence import Dependence
 from qtreg.models.shared.linear.estimate import LinearEstimate
 from qtreg.solvers.within import orthonormal
 
-AtQuantiles = Callable[[FloatArray, Design, Clusters | None], LinearEstimate]
+AtQuantiles = Callable[[FloatArray, Design, Dependence], LinearEstimate]
 _NEGLIGIBLE = 1e-7
 
 
@@ -47,23 +47,23 @@ class Part(NamedTuple):
 
 
 def fit_part(
-    estimator: AtQuantiles, design: Design, clusters: Clusters | None, kept: BoolArray, q: float
+    estimator: AtQuantiles, design: Design, dependence: Dependence, kept: BoolArray, q: float
 ) -> Part:
     """Fit the kept rows, without the controls and instruments that are redundant among them."""
     rows = np.flatnonzero(kept)
     subset = design.subset(rows)
-    clusters = clusters and clusters.restricted(kept)
+    dependence = dependence.restricted(kept)
     width = len(design.terms)
     places = np.arange(width)
     if design.effects is not None:
         places = np.append(places, width + design.effects.take(rows)[1])
     dropped: list[int] = []
     try:
-        estimate = estimator(np.array([q]), subset, clusters)
+        estimate = estimator(np.array([q]), subset, dependence)
     except IdentificationError:
         subset, dropped = _without_redundant(subset)
         places = np.delete(places, dropped)
-        estimate = estimator(np.array([q]), subset, clusters)
+        estimate = estimator(np.array([q]), subset, dependence)
 
     def predict(coefs: FloatArray) -> FloatArray:
         whole = np.full(design.matrix.shape[1], np.nan)

@@ -18,7 +18,7 @@ from qtreg._typing import BoolArray, FloatArray
 from qtreg._weighted import robust_scale
 from qtreg.design.design import Design
 from qtreg.errors import DataError, IdentificationError
-from qtreg.inference.clusters import Clusters
+from qtreg.inference.dependence import Dependence
 from qtreg.models.shared.censoring.latent import Latent, logistic_scale
 from qtreg.models.shared.censoring.limits import Limits
 from qtreg.models.shared.censoring.part import AtQuantiles, Part, fit_part
@@ -47,12 +47,12 @@ class Selector:
     """Fits one design at any quantile, starting from the least censored one."""
 
     def __init__(
-        self, estimator: AtQuantiles, design: Design, limits: Limits, clusters: Clusters | None
+        self, estimator: AtQuantiles, design: Design, limits: Limits, dependence: Dependence
     ) -> None:
         self._estimator = estimator
         self._design = design
         self._limits = limits
-        self._clusters = clusters
+        self._dependence = dependence
         self._latent = Latent(design, limits)
         below, above = limits.shares(design)
         if below + above >= 1 - _LEAST_SHARE:
@@ -63,7 +63,7 @@ class Selector:
                 "of being at one."
             )
         self._safest = (1 + below - above) / 2
-        start = estimator(np.array([self._safest]), design, clusters)
+        start = estimator(np.array([self._safest]), design, dependence)
         self._start = design.matrix.multiply(start.coefs[:, 0])
         self._start_effects = start.params[design.endogenous, 0]
         residuals = design.y - self._start
@@ -88,7 +88,7 @@ class Selector:
                 scale = logistic_scale(residuals[kept], q, scale)
             latent = replace(design, y=self._latent.outcomes(fitted, q, scale))
             try:
-                part = fit_part(self._estimator, latent, self._clusters, kept, q)
+                part = fit_part(self._estimator, latent, self._dependence, kept, q)
             except (IdentificationError, DataError):
                 break
             fitted = part.fitted

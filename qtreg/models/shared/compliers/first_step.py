@@ -9,7 +9,7 @@ import numpy as np
 
 from qtreg.design.design import Design
 from qtreg.errors import Note
-from qtreg.inference.clusters import Clusters, codes_of
+from qtreg.inference.dependence import Dependence
 from qtreg.inference.estimate import Estimate
 from qtreg.models.shared.compliers.shares import compliance_shares
 from qtreg.models.shared.placebo import DesignRefitter
@@ -35,14 +35,14 @@ def align_propensity(design: Design, propensity: Any) -> Any:
 
 def make_refitter(
     design: Design,
-    estimator: Callable[[Design, Clusters | None], Estimate],
+    estimator: Callable[[Design, Dependence], Estimate],
     step: FirstStep,
-    clusters: Clusters | None,
+    dependence: Dependence,
     *,
     is_linear: bool = False,
 ) -> DesignRefitter:
     """Return the refitter of a design whose instrument is not yet flipped."""
-    trusted = step.kind == "known" and not step.rejection(codes_of(clusters))
+    trusted = step.kind == "known" and not step.rejection(dependence.codes)
     return DesignRefitter(design, estimator, step.score.fitted if trusted else None, is_linear)
 
 
@@ -50,7 +50,7 @@ def fit_first_step(
     design: Design,
     propensity: Any,
     trim: Any,
-    clusters: Clusters | None,
+    dependence: Dependence,
     *,
     on_only: bool = False,
     cap: float | None = None,
@@ -67,7 +67,7 @@ def fit_first_step(
         name=design.instrument_names[0],
         names=design.roles.controls,
         outcome=design.y,
-        groups=codes_of(clusters),
+        groups=dependence.codes,
         on_only=on_only,
         cap=cap,
     )

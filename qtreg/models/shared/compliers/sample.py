@@ -9,7 +9,7 @@ import numpy as np
 from qtreg._typing import FloatArray
 from qtreg.design.design import Design
 from qtreg.errors import Note, UnavailableError
-from qtreg.inference.clusters import Clusters
+from qtreg.inference.dependence import INDEPENDENT, Dependence
 from qtreg.inference.diagnostics.facts import ComplierShare, Fact
 from qtreg.inference.diagnostics.measures import measure_arms, measure_share
 from qtreg.models.shared.binary import is_own_instrument
@@ -39,13 +39,13 @@ class ComplierSample:
         design: Design,
         propensity: Any,
         trim: Any,
-        clusters: Clusters | None,
+        dependence: Dependence,
         *,
         treated: bool = False,
         cap: float | None = None,
     ) -> None:
         self.design, self.first = fit_first_step(
-            design, propensity, trim, clusters, on_only=treated, cap=cap
+            design, propensity, trim, dependence, on_only=treated, cap=cap
         )
         self.treated = treated
         self.cap = cap
@@ -53,8 +53,8 @@ class ComplierSample:
         self.d = design.endog[:, 0]
         self.z = self.first.z
         self.everyone_complies = is_own_instrument(self.design)
-        self.clusters = clusters
-        self._exogenous_options = for_the_treatment(propensity), trim, clusters
+        self.dependence = dependence
+        self._exogenous_options = for_the_treatment(propensity), trim, dependence
         self._shares = compliance_shares(self.d, self.z, self.population, self.first.p)
         check_compliers(self.first.name, design.roles.endogenous[0], self._shares.compliers)
 
@@ -115,21 +115,21 @@ class ComplierSample:
         """Return lines for the head of a summary."""
         return [*self.first.header(), *([] if self.everyone_complies else self._shares.header())]
 
-    def identification_facts(self, clusters: Clusters | None) -> Iterator[Fact]:
+    def identification_facts(self, dependence: Dependence) -> Iterator[Fact]:
         """Yield the facts of the propensity score, and the share of compliers."""
-        yield from score_facts(self.first, clusters)
+        yield from score_facts(self.first, dependence)
         if not self.everyone_complies:
-            yield self._complier_share(clusters)
+            yield self._complier_share(dependence)
 
-    def arms(self, clusters: Clusters | None, quantiles: FloatArray | None) -> Iterator[Fact]:
+    def arms(self, dependence: Dependence, quantiles: FloatArray | None) -> Iterator[Fact]:
         """Yield the weighted rows at each value of the instrument, and the compliers by arm."""
-        yield score_arms(self.first, clusters, quantiles)
+        yield score_arms(self.first, dependence, quantiles)
         if quantiles is not None and not self.everyone_complies:
             signed = self.first.weights * self.signed_weights(self.first.p)
             labels = "untreated compliers", "treated compliers"
-            yield measure_arms(labels, self.d == 1, signed, None, quantiles)
+            yield measure_arms(labels, self.d == 1, signed, INDEPENDENT, quantiles)
 
-    def _complier_share(self, clusters: Clusters | None) -> ComplierShare:
+    def _complier_share(self, dependence: Dependence) -> ComplierShare:
         """Measure the difference of the two ``take_up`` rates, allowing for the estimated score."""
         first = self.first
         z = self.z
@@ -141,4 +141,4 @@ class ComplierSample:
         correction = first.correction(gaps * sign * self.signed_slopes())(slice(None))[:, 0]
         influence = signed * gaps + first.sampling * correction
         treatment = self.design.roles.endogenous[0]
-        return measure_share(first.name, treatment, on - off, influence, clusters)
+        return measure_share(first.name, treatment, on - off, influence, dependence)

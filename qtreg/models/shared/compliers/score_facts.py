@@ -5,16 +5,16 @@ from collections.abc import Iterator
 import numpy as np
 
 from qtreg._typing import FloatArray
-from qtreg.inference.clusters import Clusters, codes_of
+from qtreg.inference.dependence import Dependence
 from qtreg.inference.diagnostics.facts import Arms, Fact, RejectedScore, SharedCurvature
 from qtreg.inference.diagnostics.measures import binary_labels, measure_arms
 from qtreg.smoothers.curvature import design_effect
 from qtreg.smoothers.first_step import FirstStep
 
 
-def score_facts(step: FirstStep, clusters: Clusters | None) -> Iterator[Fact]:
+def score_facts(step: FirstStep, dependence: Dependence) -> Iterator[Fact]:
     """Yield a rejection of the score, and then its notes on smoothing, trimming and overlap."""
-    misfit = step.rejection(codes_of(clusters))
+    misfit = step.rejection(dependence.codes)
     if misfit is not None:
         known = step.kind == "known"
         automatic = step.score.automatic
@@ -32,14 +32,14 @@ def inverse_weights(step: FirstStep) -> FloatArray:
     return step.weights * (step.p if step.on_only else 1) / own_score
 
 
-def score_arms(step: FirstStep, clusters: Clusters | None, quantiles: FloatArray | None) -> Arms:
+def score_arms(step: FirstStep, dependence: Dependence, quantiles: FloatArray | None) -> Arms:
     """Measure the inverse-weighted rows and clusters at each value of the instrument."""
     labels = binary_labels(step.name)
-    return measure_arms(labels, step.z == 1, inverse_weights(step), clusters, quantiles)
+    return measure_arms(labels, step.z == 1, inverse_weights(step), dependence, quantiles)
 
 
 def regression_facts(
-    step: FirstStep, outcome: FloatArray, term: str, clusters: Clusters | None
+    step: FirstStep, outcome: FloatArray, term: str, dependence: Dependence
 ) -> Iterator[SharedCurvature]:
     """Yield the bias of linear regressions of the outcome at each value of the instrument.
 
@@ -53,7 +53,7 @@ def regression_facts(
     residuals, curved = (targets - np.where(step.z[:, None] == 1, on, off)).T
     signed = step.sampling * (2 * step.z - 1) * residuals
     bias = abs(signed @ curved)
-    groups = codes_of(clusters)
+    groups = dependence.codes
     whole, own = (
         np.sqrt(parts @ parts * design_effect(parts - parts.mean(), groups)) or np.inf
         for parts in (signed * inverse, signed * curved)

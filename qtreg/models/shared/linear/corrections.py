@@ -6,7 +6,7 @@ from typing import Any, Self
 from qtreg._typing import FloatArray
 from qtreg.design.design import Design
 from qtreg.design.partitioned.design import not_on_dask
-from qtreg.inference.clusters import Clusters
+from qtreg.inference.dependence import INDEPENDENT, Dependence
 from qtreg.inference.estimate import Estimate
 from qtreg.models.shared.censoring.estimate import CensoredEstimate
 from qtreg.models.shared.censoring.limits import Limits
@@ -37,22 +37,20 @@ class LinearEstimator:
         limits = None if censoring is None else Limits.read(design, censoring)
         return replace(self, limits=limits, jackknife=wants_jackknife(bias_correction, design))
 
-    def __call__(self, design: Design, clusters: Clusters | None) -> LinearFit:
+    def __call__(self, design: Design, dependence: Dependence) -> LinearFit:
         """Fit that design, or one with some of its rows."""
         if self.jackknife:
-            return JackknifedLinear(replace(self, jackknife=False), design, clusters)
+            return JackknifedLinear(replace(self, jackknife=False), design, dependence)
         if self.limits is not None:
-            return CensoredEstimate(self.plain, self.limits, self.quantiles, design, clusters)
-        return self.plain(self.quantiles, design, clusters)
+            return CensoredEstimate(self.plain, self.limits, self.quantiles, design, dependence)
+        return self.plain(self.quantiles, design, dependence)
 
 
 class JackknifedLinear(Jackknifed[LinearFit], LinearFit):
     """Corrected slopes, with the fixed effects that fit best beside them."""
 
-    def __init__(
-        self, estimator: LinearEstimator, design: Design, clusters: Clusters | None
-    ) -> None:
-        super().__init__(estimator, design, clusters, estimator(design, clusters))
+    def __init__(self, estimator: LinearEstimator, design: Design, dependence: Dependence) -> None:
+        super().__init__(estimator, design, dependence, estimator(design, dependence))
         self._estimator = estimator
         self.header = (*self.whole.header, *self.header)
         self.coefs = self.whole.with_slopes(self.params)
@@ -61,4 +59,4 @@ class JackknifedLinear(Jackknifed[LinearFit], LinearFit):
         """Return the ordinary quantile regression, corrected alike."""
         ordinary = replace(self._estimator, plain=QuantRegEstimate.at)
         design = replace(self.design, endogenous=slice(0, 0))
-        return Jackknifed(ordinary, design, None, self.whole.exogenous())
+        return Jackknifed(ordinary, design, INDEPENDENT, self.whole.exogenous())

@@ -13,7 +13,7 @@ import numpy as np
 from qtreg._rows import ALL, Rows, row_blocks
 from qtreg._typing import FloatArray
 from qtreg.design.design import Design
-from qtreg.inference.clusters import Clusters
+from qtreg.inference.dependence import Dependence
 from qtreg.inference.diagnostics.facts import SharedCurvature
 from qtreg.matrix.absorbed import demeaned
 from qtreg.matrix.base import DesignMatrix
@@ -97,7 +97,7 @@ def shared_curvature(
     variation: FloatArray,
     params: FloatArray,
     quantiles: FloatArray,
-    clusters: Clusters | None,
+    dependence: Dependence,
 ) -> Iterator[SharedCurvature]:
     """Yield the bias of the coefficients at ``places``, given r for each."""
     rows = _tested_rows(design)
@@ -110,7 +110,7 @@ def shared_curvature(
     variation = variation[rows].T
     # Each of these moves one effect alone.
     duals = np.linalg.pinv((variation * weights) @ treatments) @ variation
-    groups = None if clusters is None else clusters.codes[rows]
+    groups = None if dependence.codes is None else dependence.codes[rows]
 
     def psi(some: slice, columns: slice = slice(None)) -> FloatArray:
         return quantiles[columns, None] - below[columns, some]

@@ -7,8 +7,8 @@ import numpy as np
 
 from qtreg._typing import FloatArray
 from qtreg.design.design import Design
-from qtreg.inference.clusters import Clusters
 from qtreg.inference.density import Density
+from qtreg.inference.dependence import Dependence
 from qtreg.inference.diagnostics.facts import Fact, ShortPanel, Tails
 from qtreg.inference.estimate import Estimate
 from qtreg.inference.influence import Influence
@@ -86,14 +86,14 @@ class LinearEstimate(LinearFit):
         """The instruments of the effects, net of the controls; None if there are none."""
         return None
 
-    def identification_facts(self, clusters: Clusters | None) -> Iterator[Fact]:
+    def identification_facts(self, dependence: Dependence) -> Iterator[Fact]:
         """Yield the limits of the outcome."""
         yield from facts.limits(self.design, self.coefs, self.quantiles, self.variation)
 
-    def inference_facts(self, clusters: Clusters | None) -> Iterator[Fact]:
+    def inference_facts(self, dependence: Dependence) -> Iterator[Fact]:
         """Yield masses and heaps of the outcome, and the rows behind each quantile."""
         yield from self.masses()
-        yield from self.sizes(clusters, self.quantiles)
+        yield from self.sizes(dependence, self.quantiles)
         if (effects := self.design.effects) is not None:
             places = self.effect_places
             residuals = map(self.moments[0].residuals, self.coefs.T)
@@ -107,7 +107,7 @@ class LinearEstimate(LinearFit):
         """Return the masses, heaps and gaps of the outcome at the fitted quantiles."""
         return facts.masses(self.design, self.moments[0], self.coefs, self.quantiles)
 
-    def sizes(self, clusters: Clusters | None, quantiles: FloatArray) -> Iterator[Fact]:
+    def sizes(self, dependence: Dependence, quantiles: FloatArray) -> Iterator[Fact]:
         """Yield how many rows and clusters the fit would rest on at any quantiles."""
         yield Tails(self.design.nobs, len(self.terms), quantiles)
 

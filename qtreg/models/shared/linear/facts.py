@@ -7,7 +7,7 @@ import numpy as np
 
 from qtreg._typing import FloatArray
 from qtreg.design.design import Design
-from qtreg.inference.clusters import Clusters
+from qtreg.inference.dependence import Dependence
 from qtreg.inference.diagnostics import facts
 from qtreg.inference.diagnostics.measures import (
     LEAST_HEAP,
@@ -126,7 +126,7 @@ def lone_dummies(design: Design) -> list[int]:
 
 
 def dummy_arms(
-    design: Design, places: Iterable[int], clusters: Clusters | None, quantiles: FloatArray
+    design: Design, places: Iterable[int], dependence: Dependence, quantiles: FloatArray
 ) -> list[facts.Arms]:
     """Measure the two groups of each dummy at these places, thinnest first."""
     found = []
@@ -134,7 +134,7 @@ def dummy_arms(
         labels = binary_labels(design.terms[place])
         column = _column(design, place)
         on = column == column.max()
-        found.append(measure_arms(labels, on, design.weights, clusters, quantiles))
+        found.append(measure_arms(labels, on, design.weights, dependence, quantiles))
     return sorted(found, key=lambda arms: arms.rows.min())
 
 
@@ -151,7 +151,7 @@ def _has_two_values(column: FloatArray) -> bool:
 
 
 def instrument_arms(
-    design: Design, variation: FloatArray, clusters: Clusters | None, quantiles: FloatArray
+    design: Design, variation: FloatArray, dependence: Dependence, quantiles: FloatArray
 ) -> Iterator[facts.Arms]:
     """Measure the rows on each side of the instruments, weighted as they enter each effect.
 
@@ -163,7 +163,7 @@ def instrument_arms(
         labels = instrument_labels(design, term, is_binary)
         weights = np.abs(column)
         weights *= design.weights
-        yield measure_arms(labels, on, weights, clusters, quantiles)
+        yield measure_arms(labels, on, weights, dependence, quantiles)
 
 
 def has_binary_instrument(design: Design) -> bool:

@@ -15,8 +15,8 @@ import numpy as np
 from qtreg._options import list_quantiles
 from qtreg._typing import FloatArray
 from qtreg.errors import InferenceWarning, Note, OptionError
-from qtreg.inference.clusters import Clusters
 from qtreg.inference.density import Density
+from qtreg.inference.dependence import Dependence
 from qtreg.inference.diagnostics.facts import Fact, KernelRows
 from qtreg.inference.diagnostics.judge import FAR_APART
 from qtreg.inference.influence import Influence
@@ -51,9 +51,9 @@ class TwoDensityEstimate(QuantRegEstimate):
             return self._fitted_sandwich(density, iid=True)
         return super().iid_influence(density)
 
-    def inference_facts(self, clusters: Clusters | None) -> Iterator[Fact]:
+    def inference_facts(self, dependence: Dependence) -> Iterator[Fact]:
         """Add, where few rows carry the kernel, how far its errors lie from the fitted ones."""
-        yield from super().inference_facts(clusters)
+        yield from super().inference_facts(dependence)
         design = self.design
         beyond = design.nobs * np.minimum(self.quantiles, 1 - self.quantiles)
         if design.effects is not None or beyond.min() > _SMALL_SAMPLE:
@@ -69,8 +69,8 @@ class TwoDensityEstimate(QuantRegEstimate):
         for column in np.flatnonzero(beyond <= _SMALL_SAMPLE).tolist():
             rows[:, column] = self._kernel_rows(column)[places]
         if (few := rows < _FEW_KERNEL_ROWS).any():
-            kernel = standard_errors(self._default, None)[places]
-            fitted = standard_errors(self._fitted_sandwich(_FITTED, iid=False), None)[places]
+            kernel = standard_errors(self._default)[places]
+            fitted = standard_errors(self._fitted_sandwich(_FITTED, iid=False))[places]
             ratios = np.divide(kernel, fitted, out=np.ones_like(kernel), where=few & (fitted > 0))
             terms = tuple(self.terms[place] for place in places)
             yield KernelRows(terms, self.quantiles, rows, ratios)
@@ -121,8 +121,8 @@ class TwoDensityEstimate(QuantRegEstimate):
             sandwiches.append(_sandwich_of(moments, q, densities))
         notes = tuple(_fitted_notes(self.quantiles, sandwiches, crossings))
         influence = _GivenSandwiches(self.moments, self.coefs, sandwiches, notes)
-        kernel = standard_errors(self._default, None)
-        if (inflated := (standard_errors(influence, None) > FAR_APART * kernel).any(axis=0)).any():
+        kernel = standard_errors(self._default)
+        if (inflated := (standard_errors(influence) > FAR_APART * kernel).any(axis=0)).any():
             text = (
                 f"Some standard errors at {list_quantiles(self.quantiles[inflated])} are over "
                 f"{FAR_APART:g} times the kernel's, as when both fits pass through a row with "

@@ -17,9 +17,8 @@ import numpy as np
 from qtreg._options import list_names, list_quantiles
 from qtreg._typing import FloatArray
 from qtreg.errors import InferenceWarning, Note
-from qtreg.inference.clusters import Clusters
-from qtreg.inference.delta import DeltaInfluence
 from qtreg.inference.density import Density
+from qtreg.inference.dependence import Dependence
 from qtreg.inference.diagnostics.facts import Fact, ShortPanel, ThinHalves
 from qtreg.inference.estimate import Estimate
 from qtreg.inference.influence import Influence
@@ -71,20 +70,20 @@ class PercentageEstimate(Estimate):
 
     def influence(self, density: Density) -> Influence:
         """Apply the delta method to the coefficients' influence."""
-        return DeltaInfluence(self._source.influence(density), self._gradients())
+        return self._source.influence(density).combined(self._gradients())
 
     def iid_influence(self, density: Density) -> Influence | None:
         """Apply it to their simpler influence, if they have one."""
         influence = self._source.iid_influence(density)
-        return influence and DeltaInfluence(influence, self._gradients())
+        return influence and influence.combined(self._gradients())
 
-    def identification_facts(self, clusters: Clusters | None) -> Iterator[Fact]:
+    def identification_facts(self, dependence: Dependence) -> Iterator[Fact]:
         """Yield those of the coefficients."""
-        yield from self._source.identification_facts(clusters)
+        yield from self._source.identification_facts(dependence)
 
-    def inference_facts(self, clusters: Clusters | None) -> Iterator[Fact]:
+    def inference_facts(self, dependence: Dependence) -> Iterator[Fact]:
         """Yield those of the coefficients, with a short panel's biases turned into percentages."""
-        for fact in self._source.inference_facts(clusters):
+        for fact in self._source.inference_facts(dependence):
             if isinstance(fact, ThinHalves):
                 yield ThinHalves(self._in_percent(fact.before))
             else:

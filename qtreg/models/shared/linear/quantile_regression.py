@@ -16,7 +16,7 @@ from qtreg._threads import ROWS_FOR_THREADS
 from qtreg._typing import FloatArray
 from qtreg.design.design import Design
 from qtreg.inference.bootstrap import Reweighting, resample
-from qtreg.inference.clusters import Clusters
+from qtreg.inference.dependence import Dependence
 from qtreg.inference.diagnostics.facts import Fact
 from qtreg.inference.moments import QuantileMoments
 from qtreg.models.shared.linear.curvature import net_of_controls, shared_curvature
@@ -45,7 +45,7 @@ class QuantRegEstimate(LinearEstimate):
         self.moments = [moments] * len(quantiles)
 
     @classmethod
-    def at(cls, quantiles: FloatArray, design: Design, clusters: Clusters | None) -> Self:
+    def at(cls, quantiles: FloatArray, design: Design, dependence: Dependence) -> Self:
         """Fit a design, as an estimator that is handed the clusters too."""
         return cls(design, quantiles)
 
@@ -61,21 +61,21 @@ class QuantRegEstimate(LinearEstimate):
         in_threads = self.design.nobs >= ROWS_FOR_THREADS
         return resample(self.refit, self.params.shape, self.weights, resampling, in_threads)
 
-    def identification_facts(self, clusters: Clusters | None) -> Iterator[Fact]:
+    def identification_facts(self, dependence: Dependence) -> Iterator[Fact]:
         """Add curvature in the other regressors, which would pass for a treatment's effect."""
-        yield from super().identification_facts(clusters)
+        yield from super().identification_facts(dependence)
         if places := self.treatments():
             design = self.design
             treatment = design.matrix.columns(slice(places[0], places[-1] + 1))
             variation = net_of_controls(design, places, treatment)
             yield from shared_curvature(
-                design, places, variation, self.coefs, self.quantiles, clusters
+                design, places, variation, self.coefs, self.quantiles, dependence
             )
 
-    def sizes(self, clusters: Clusters | None, quantiles: FloatArray) -> Iterator[Fact]:
+    def sizes(self, dependence: Dependence, quantiles: FloatArray) -> Iterator[Fact]:
         """Add the two groups that each dummy's coefficient compares."""
-        yield from super().sizes(clusters, quantiles)
-        yield from dummy_arms(self.design, self.dummies, clusters, quantiles)
+        yield from super().sizes(dependence, quantiles)
+        yield from dummy_arms(self.design, self.dummies, dependence, quantiles)
 
     @cached_property
     def dummies(self) -> list[int]:

@@ -17,12 +17,12 @@ import pandas as pd
 
 from qtreg._options import check_choice, list_quantiles
 from qtreg._progress import counted
-from qtreg._rows import Rows
 from qtreg._typing import BoolArray, FloatArray, IntArray
 from qtreg.design.design import Design
 from qtreg.errors import ConvergenceWarning, IdentificationError, Note, OptionError
 from qtreg.inference.clusters import MANY_CLUSTERS, Clusters
 from qtreg.inference.density import Density
+from qtreg.inference.dependence import Dependence
 from qtreg.inference.diagnostics.facts import Fact, ShortPanel, ThinHalves
 from qtreg.inference.estimate import Estimate
 from qtreg.inference.influence import Influence
@@ -31,7 +31,7 @@ from qtreg.matrix.row_keys import scrambled
 
 SPLITS = 4
 E = TypeVar("E", bound=Estimate)
-Estimator = Callable[[Design, Clusters | None], E]
+Estimator = Callable[[Design, Dependence], E]
 
 
 def wants_jackknife(bias_correction: Any, design: Design) -> bool:
@@ -60,7 +60,7 @@ class Jackknifed(Estimate, Generic[E]):
     header: tuple[tuple[str, str], ...] = (("Bias correction", f"jackknife, {SPLITS} splits"),)
 
     def __init__(
-        self, estimator: Estimator[E], design: Design, clusters: Clusters | None, whole: E
+        self, estimator: Estimator[E], design: Design, dependence: Dependence, whole: E
     ) -> None:
         assert design.effects is not None
         self.design = design
@@ -72,7 +72,7 @@ class Jackknifed(Estimate, Generic[E]):
         self._halves: list[Half] = []
         for split in counted(range(SPLITS), "split"):
             first = _first_half(design.effects, split)
-            self._halves += [_fit_half(estimator, design, clusters, on) for on in (first, ~first)]
+            self._halves += [_fit_half(estimator, design, dependence, on) for on in (first, ~first)]
 
         # A half that found no root is left out at that quantile.
         solved = np.array([half.estimate.converged for half in self._halves])
@@ -102,13 +102,13 @@ class Jackknifed(Estimate, Generic[E]):
         """Combine the simpler influences, or the robust ones where there are none."""
         return self._influence(lambda each: each.iid_influence(density) or each.influence(density))
 
-    def identification_facts(self, clusters: Clusters | None) -> Iterator[Fact]:
+    def identification_facts(self, dependence: Dependence) -> Iterator[Fact]:
         """Yield those of the uncorrected estimate."""
-        yield from self.whole.identification_facts(clusters)
+        yield from self.whole.identification_facts(dependence)
 
-    def inference_facts(self, clusters: Clusters | None) -> Iterator[Fact]:
+    def inference_facts(self, dependence: Dependence) -> Iterator[Fact]:
         """Yield those of the uncorrected estimate, with what may be left of its bias."""
-        for fact in self.whole.inference_facts(clusters):
+        for fact in self.whole.inference_facts(dependence):
             yield ThinHalves(fact) if isinstance(fact, ShortPanel) else fact
 
     def _corrected(self, whole: FloatArray, halves: list[FloatArray]) -> FloatArray:
@@ -116,64 +116,15 @@ class Jackknifed(Estimate, Generic[E]):
         return 2 * whole - (shares * np.where(shares > 0, halves, 0.0)).sum(axis=0)
 
     def _influence(self, of: Callable[[Estimate], Influence]) -> Influence:
-        halves = [(half.rows, of(half.estimate)) for half in self._halves]
-        influence = _JackknifeInfluence(of(self.whole), halves, self._shares)
+        influence = 2 * of(self.whole)
+        for half, shares in zip(self._halves, self._shares, strict=True):
+            influence += (-shares * of(half.estimate)).among(half.rows, self.design.nobs)
         effects = self.design.effects
         assert effects is not None
-        if effects.counts[0] < MANY_CLUSTERS:
-            return influence
-        return _ByGroup(influence, Clusters(pd.Series(effects.groups), "groups"))
-
-
-class _JackknifeInfluence(Influence):
-    """Twice the whole's contributions, less each half's times its share."""
-
-    def __init__(
-        self, whole: Influence, halves: list[tuple[IntArray, Influence]], shares: FloatArray
-    ) -> None:
-        self._whole = whole
-        self._halves = [influence for _, influence in halves]
-        self._shares = shares
-        self.shape = whole.shape
-        self.notes = whole.notes or next((each.notes for each in self._halves if each.notes), ())
-        # Each row's place in each half, or -1.
-        self._places = np.full((len(halves), self.shape[0]), -1, np.int32)
-        for places, (rows, _) in zip(self._places, halves, strict=True):
-            places[rows] = np.arange(len(rows))
-
-    def block(self, rows: Rows, terms: IntArray, columns: IntArray) -> FloatArray:
-        block = 2 * self._whole.block(rows, terms, columns)
-        for half, places, shares in zip(
-            self._halves, self._places[:, rows], self._shares[:, columns], strict=True
-        ):
-            if (inside := places >= 0).any():
-                part = half.block(places[inside].astype(np.intp), terms, columns)
-                block[inside] -= np.where(shares > 0, shares * part, 0.0)
-        return block
-
-
-class _ByGroup(Influence):
-    """A half's rows carry noise that cancels in their group, so many groups serve as clusters."""
-
-    def __init__(self, source: Influence, groups: Clusters) -> None:
-        self._source = source
-        self._groups = groups
-        self.shape = source.shape
-        self.notes = source.notes
-
-    def block(self, rows: Rows, terms: IntArray, columns: IntArray) -> FloatArray:
-        return self._source.block(rows, terms, columns)
-
-    def dependent_alike(self, derived: Influence) -> Influence:
-        return _ByGroup(derived, self._groups)
-
-    def variances(self, clusters: Clusters | None, units: FloatArray) -> FloatArray:
-        return super().variances(clusters or self._groups, units)
-
-    def covariance(
-        self, terms: IntArray, columns: IntArray, clusters: Clusters | None, units: FloatArray
-    ) -> FloatArray:
-        return super().covariance(terms, columns, clusters or self._groups, units)
+        # A half's rows carry noise that cancels in their group, so many groups serve as clusters.
+        if effects.counts[0] >= MANY_CLUSTERS:
+            influence.groups = Clusters(pd.Series(effects.groups), "groups")
+        return influence
 
 
 def _first_half(effects: FixedEffects, split: int) -> BoolArray:
@@ -188,11 +139,11 @@ def _first_half(effects: FixedEffects, split: int) -> BoolArray:
 
 
 def _fit_half(
-    estimator: Estimator[E], design: Design, clusters: Clusters | None, flags: BoolArray
+    estimator: Estimator[E], design: Design, dependence: Dependence, flags: BoolArray
 ) -> Half:
     rows = np.flatnonzero(flags)
     try:
-        return Half(rows, estimator(design.subset(rows), clusters and clusters.restricted(flags)))
+        return Half(rows, estimator(design.subset(rows), dependence.restricted(flags)))
     except IdentificationError:
         raise IdentificationError(
             "The jackknife fits half of each group, and there some term no longer varies within "

@@ -19,7 +19,8 @@ from qtreg.design.partitioned.design import PartitionedDesign
 from qtreg.design.partitioned.labels import Grouping
 from qtreg.design.partitioned.passes import Collected, merge
 from qtreg.design.partitioned.rows import RowBlock
-from qtreg.inference.clusters import Clusters, Dependence, TwoWayClusters, one_cluster, sums_by
+from qtreg.inference.clusters import Clusters, TwoWayClusters, one_cluster, sums_by
+from qtreg.inference.dependence import Dependence
 
 T = TypeVar("T")
 # Each row's contributions, as columns by rows.
@@ -159,18 +160,17 @@ def parts_of(dependence: Dependence) -> tuple[PartitionedClusters, ...]:
     """Return the clusters behind each of the signed sums, with the diagnostics' own first."""
     if isinstance(dependence, PartitionedTwoWay):
         return dependence.parts
-    assert isinstance(dependence, PartitionedClusters)
-    return (dependence,)
+    return (dependence,) if isinstance(dependence, PartitionedClusters) else ()
 
 
 def later_by_unit(
     design: PartitionedDesign,
-    dependence: Dependence | None,
+    dependence: Dependence,
     scores: Scores,
     summarise: Callable[[FloatArray], T],
 ) -> list[Callable[[], T]]:
     """Ask for a summary of the rows' scores, or of each set of their totals by cluster."""
-    if dependence is None:
+    if dependence.is_independent:
         return [design.blocks.later(_ByRow(scores, summarise)).result]
     return [part.later(scores, summarise) for part in parts_of(dependence)]
 
@@ -178,16 +178,14 @@ def later_by_unit(
 class ScoreCovariance:
     """The covariance of the sum of some scores, which is measured in the next pass."""
 
-    def __init__(
-        self, design: PartitionedDesign, dependence: Dependence | None, scores: Scores
-    ) -> None:
+    def __init__(self, design: PartitionedDesign, dependence: Dependence, scores: Scores) -> None:
         self._dependence = dependence
         self._sums = later_by_unit(design, dependence, scores, _outer_products)
 
     def of(self, combinations: FloatArray) -> FloatArray:
         """Return the covariance of ``combinations @ scores``."""
         sums = [combinations @ each() @ combinations.T for each in self._sums]
-        return sums[0] if self._dependence is None else self._dependence.combine(sums)
+        return self._dependence.combine(sums)
 
     def sums(self) -> list[FloatArray]:
         """Return each set of totals' sum of outer products."""

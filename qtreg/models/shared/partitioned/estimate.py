@@ -9,9 +9,9 @@ from qtreg._threads import jobs
 from qtreg._typing import FloatArray
 from qtreg.design.partitioned.design import PartitionedDesign, not_on_dask
 from qtreg.inference.bootstrap import Reweighting
-from qtreg.inference.clusters import Clusters
 from qtreg.inference.covariance import Covariance
 from qtreg.inference.density import Density
+from qtreg.inference.dependence import INDEPENDENT, Dependence
 from qtreg.inference.diagnostics.facts import Fact, Tails
 from qtreg.inference.diagnostics.measures import binary_labels
 from qtreg.inference.estimate import Estimate
@@ -62,10 +62,10 @@ class PartitionedEstimate(Estimate):
     def prepare(self, covariance: Covariance) -> None:
         """Ask for all the sums that this covariance needs, so that they share their passes."""
         if covariance.kind != "none":
-            self._arms.prepare(covariance.clusters)
+            self._arms.prepare(covariance.clustering)
         if covariance.kind != "none" and covariance.resampling is None:
             sandwich = self._sandwich(covariance.density, iid=covariance.kind == "iid")
-            sandwich.prepare(covariance.clusters)
+            sandwich.prepare(covariance.clustering)
 
     def refit(self, weights: FloatArray) -> FloatArray:
         """Refuse."""
@@ -97,15 +97,15 @@ class PartitionedEstimate(Estimate):
         """Return the sandwich with one density for all rows."""
         return self._sandwich(density, iid=True)
 
-    def identification_facts(self, clusters: Clusters | None) -> Iterator[Fact]:
+    def identification_facts(self, dependence: Dependence) -> Iterator[Fact]:
         """Yield the limits of the outcome."""
         yield from self._outcome.limits()
 
-    def inference_facts(self, clusters: Clusters | None) -> Iterator[Fact]:
+    def inference_facts(self, dependence: Dependence) -> Iterator[Fact]:
         """Yield masses and heaps of the outcome, and the rows behind each quantile."""
         yield from self._outcome.masses(self.summary.sides.on_fit)
         yield Tails(self.design.nobs, len(self.terms), self.quantiles)
-        arms = self._arms.arms(clusters, self.quantiles)
+        arms = self._arms.arms(dependence, self.quantiles)
         yield from sorted(arms, key=lambda each: each.rows.min())
 
     def _sandwich(self, density: Density, iid: bool) -> PartitionedSandwich:
@@ -120,7 +120,7 @@ class PartitionedQuantReg(PartitionedEstimate):
     """The quantile regression on all of a design's regressors, endogenous or not."""
 
     def __init__(
-        self, design: PartitionedDesign, quantiles: FloatArray, clusters: Clusters | None = None
+        self, design: PartitionedDesign, quantiles: FloatArray, dependence: Dependence = INDEPENDENT
     ) -> None:
         self._regressors = regressors = design.selector("regressors")
         fits = [PassRegression(q, design.selector("y"), regressors) for q in quantiles]
@@ -144,12 +144,12 @@ class PartitionedQuantReg(PartitionedEstimate):
         fit.step(draw.values, draw.weights, 0.0)
         return fit.coef
 
-    def identification_facts(self, clusters: Clusters | None) -> Iterator[Fact]:
+    def identification_facts(self, dependence: Dependence) -> Iterator[Fact]:
         """Add curvature in the other regressors, if the first after the constant is a dummy."""
-        yield from super().identification_facts(clusters)
+        yield from super().identification_facts(dependence)
         design = self.design
         first = int(design.least[1] == design.greatest[1])
         if first in self._dummies:
             yield from sampled_curvature(
-                design, [first], None, self.params, self.quantiles, clusters
+                design, [first], None, self.params, self.quantiles, dependence
             )

@@ -17,6 +17,7 @@ from qtreg.design.design import Design
 from qtreg.design.partitioned.design import PartitionedDesign, holding
 from qtreg.design.partitioned.rows import RowBlock
 from qtreg.inference.clusters import Clusters
+from qtreg.inference.dependence import INDEPENDENT, Dependence
 from qtreg.inference.diagnostics import facts
 from qtreg.inference.diagnostics.judge import DISCRETE_VALUES
 from qtreg.inference.diagnostics.measures import LEAST_HEAP, heap_share, wide_gap
@@ -137,24 +138,26 @@ class ArmFacts:
     def __init__(self, design: PartitionedDesign, splits: Sequence[TwoArms]) -> None:
         self._design = design
         self._splits = splits
-        self._sums: dict[Clusters | None, Any] = {}
-        self.prepare(None)
+        self._sums: dict[Dependence, Any] = {}
+        self.prepare(INDEPENDENT)
 
-    def prepare(self, clusters: Clusters | None) -> None:
+    def prepare(self, dependence: Dependence) -> None:
         """Have the next pass take the sums by these clusters."""
-        if self._splits and clusters not in self._sums:
-            units = clusters and parts_of(clusters)[0]
+        if self._splits and dependence not in self._sums:
+            units = next(iter(dependence.dimensions), dependence)
             scores = partial(_arm_weights, self._splits)
-            self._sums[clusters] = later_by_unit(self._design, units, scores, WeightSums.of)[0]
+            self._sums[dependence] = later_by_unit(self._design, units, scores, WeightSums.of)[0]
 
-    def arms(self, clusters: Clusters | None, quantiles: FloatArray) -> Iterator[facts.Arms]:
+    def arms(self, dependence: Dependence, quantiles: FloatArray) -> Iterator[facts.Arms]:
         """Yield the arms of each split."""
-        self.prepare(clusters)
+        self.prepare(dependence)
         for number, split in enumerate(self._splits):
             pair = slice(2 * number, 2 * number + 2)
-            by_cluster = None if clusters is None else self._sums[clusters]().effective[pair]
+            by_cluster = (
+                None if dependence.is_independent else self._sums[dependence]().effective[pair]
+            )
             yield facts.Arms(
-                split.labels, self._sums[None]().effective[pair], by_cluster, quantiles
+                split.labels, self._sums[INDEPENDENT]().effective[pair], by_cluster, quantiles
             )
 
 
@@ -173,19 +176,19 @@ def sampled_curvature(
     variation_map: FloatArray | None,
     params: FloatArray,
     quantiles: FloatArray,
-    clusters: Clusters | None,
+    dependence: Dependence,
 ) -> Iterator[facts.SharedCurvature]:
     """Yield ``shared_curvature`` from a sample, as it is for very many rows in memory.
 
     Without ``variation_map``, the terms at ``places`` are their own instruments.
     """
-    if clusters is None:
+    if dependence.is_independent:
         values, weights = design.simple_sample[:2]
-        own_clusters = None
+        own_clusters: Dependence = INDEPENDENT
     else:
-        values, weights, keys = parts_of(clusters)[0].sample
+        values, weights, keys = parts_of(dependence)[0].sample
         is_one = len(np.unique(keys)) < 2
-        own_clusters = None if is_one else Clusters(pd.Series(keys), clusters.name)
+        own_clusters = INDEPENDENT if is_one else Clusters(pd.Series(keys), "sample")
     rows = design.holding(values, weights / weights.mean())
     if variation_map is None:
         variation = net_of_controls(rows, places, rows.regressors[:, places])

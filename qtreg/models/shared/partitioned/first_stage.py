@@ -9,7 +9,8 @@ import numpy as np
 from qtreg._typing import FloatArray
 from qtreg.design.partitioned.design import PartitionedDesign
 from qtreg.design.partitioned.rows import RowBlock
-from qtreg.inference.clusters import Clusters, Dependence
+from qtreg.inference.clusters import Clusters
+from qtreg.inference.dependence import Dependence
 from qtreg.inference.nesting import SMALL_LEVERAGE, Nesting
 from qtreg.models.shared.first_stage import FirstStage
 from qtreg.models.shared.partitioned.clusters import ScoreCovariance, parts_of
@@ -48,10 +49,10 @@ class PartitionedFirstStage(FirstStage):
         self.net_map = exogenous @ self.net_coefs
         self.residual_map = design.selector("endog") - self.fitted_map
         self.variation_map = self.net_map @ self.net_slopes
-        self._covariances: dict[Dependence | None, ScoreCovariance] = {}
+        self._covariances: dict[Dependence, ScoreCovariance] = {}
         self._leverages: dict[Clusters, Callable[[], tuple[float, list[float]]]] = {}
 
-    def prepare(self, dependence: Dependence | None) -> None:
+    def prepare(self, dependence: Dependence) -> None:
         """Have the next pass take the sums behind ``report``."""
         if dependence in self._covariances:
             return
@@ -59,7 +60,7 @@ class PartitionedFirstStage(FirstStage):
         self._covariances[dependence] = ScoreCovariance(self._design, dependence, scores)
         leverages = Products(self.net_map, self.net_map, self._size)
         summarise = partial(_summarise_leverages, self.net_map.shape[1])
-        for clusters in parts_of(dependence)[:2] if dependence else ():
+        for clusters in parts_of(dependence)[:2]:
             if clusters not in self._leverages:
                 self._leverages[clusters] = clusters.later(leverages, summarise)
 
@@ -70,7 +71,7 @@ class PartitionedFirstStage(FirstStage):
         squares, greatest = self._leverages[clusters]()
         return Nesting(squares / self.net_map.shape[1], max(greatest, default=SMALL_LEVERAGE))
 
-    def _covariance(self, combination: FloatArray, dependence: Dependence | None) -> FloatArray:
+    def _covariance(self, combination: FloatArray, dependence: Dependence) -> FloatArray:
         self.prepare(dependence)
         return self._covariances[dependence].of(np.kron(np.eye(len(self._coefs)), combination))
 

@@ -11,9 +11,10 @@ from qtreg.design.partitioned.labels import Grouping
 from qtreg.design.partitioned.source import PartitionedSource
 from qtreg.errors import OptionError, announce
 from qtreg.inference.bootstrap import Resampling
-from qtreg.inference.clusters import Clusters, unlabelled_rows
+from qtreg.inference.clusters import unlabelled_rows
 from qtreg.inference.covariance import Covariance, CovarianceRequest
 from qtreg.inference.density import bandwidth_at
+from qtreg.inference.dependence import INDEPENDENT, Dependence
 from qtreg.models.shared.partitioned.clusters import PartitionedClusters, PartitionedTwoWay
 from qtreg.models.shared.partitioned.estimate import PartitionedEstimate
 
@@ -51,7 +52,7 @@ def fit_partitioned(
     design: PartitionedDesign,
     request: CovarianceRequest,
     quantiles: FloatArray,
-    estimator: Callable[[PartitionedDesign, FloatArray, Clusters | None], PartitionedEstimate],
+    estimator: Callable[[PartitionedDesign, FloatArray, Dependence], PartitionedEstimate],
 ) -> tuple[Any, Any, Covariance]:
     """Return the design of the rows that have a cluster, its estimate and their covariance."""
     groupings = _groupings(design, request, len(quantiles))
@@ -63,7 +64,7 @@ def fit_partitioned(
             announce(note for note in design.notes if note not in whole.notes)
             dimensions = [PartitionedClusters(design, each) for each in groupings]
         covariance = request.bind(design.nobs, _joined(design, dimensions), len(design.terms))
-        estimate = estimator(design, quantiles, covariance.clusters)
+        estimate = estimator(design, quantiles, covariance.clustering)
         estimate.prepare(covariance)
     return design, estimate, covariance
 
@@ -91,7 +92,7 @@ def _check(
         raise not_on_dask("cov_type='replicate'", "Use cov_type='cluster' or 'bootstrap'")
     if request.options.get("density", "kernel") != "kernel":
         raise not_on_dask(f"density={request.options['density']!r}", "Leave it out")
-    unclustered = request.bind(design.nobs, None)
+    unclustered = request.bind(design.nobs, INDEPENDENT)
     if isinstance(plan := unclustered.resampling, Resampling):
         if plan.scheme != "bayesian":
             raise not_on_dask(f"scheme={plan.scheme!r}", "Use scheme='bayesian'")
@@ -110,11 +111,11 @@ def _check(
         )
 
 
-def _joined(design: PartitionedDesign, dimensions: list[PartitionedClusters]) -> Clusters | None:
+def _joined(design: PartitionedDesign, dimensions: list[PartitionedClusters]) -> Dependence:
     for each in dimensions:
         if each.unlabelled:
             raise unlabelled_rows(each.name, each.unlabelled)
     if len(dimensions) < 2:
-        return dimensions[0] if dimensions else None
+        return dimensions[0] if dimensions else INDEPENDENT
     cells = PartitionedClusters(design, dimensions[0].grouping.crossed(dimensions[1].grouping))
     return PartitionedTwoWay(dimensions[0], dimensions[1], cells)

@@ -5,7 +5,7 @@ With weights or clusters, a third gives the meat.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,8 +16,8 @@ from qtreg._typing import FloatArray, IntArray
 from qtreg._weighted import lesser_scale, weighted_quantiles
 from qtreg.design.partitioned.design import PartitionedDesign, not_on_dask
 from qtreg.design.partitioned.rows import RowBlock
-from qtreg.inference.clusters import Clusters
 from qtreg.inference.density import Density, bandwidth_at
+from qtreg.inference.dependence import Dependence
 from qtreg.inference.influence import Influence
 from qtreg.inference.moments import Moments
 from qtreg.inference.sandwich import across_quantiles, invert_jacobian, singular_notes
@@ -190,37 +190,50 @@ class SummedInfluence(Influence):
         self._design = design
         self._scores = scores
         self._own_units = own_units
-        self._covariances: dict[Clusters | None, ScoreCovariance] = {}
+        self._covariances: dict[Dependence, ScoreCovariance] = {}
 
     def block(self, rows: Rows, terms: IntArray, columns: IntArray) -> FloatArray:
         """Refuse."""
         raise not_on_dask("Each row's influence")
 
-    def prepare(self, clusters: Clusters | None) -> None:
-        """Have the next pass take the sums."""
-        if clusters not in self._covariances:
-            self._covariances[clusters] = ScoreCovariance(self._design, clusters, self._scores)
+    def __getitem__(self, terms: Sequence[int]) -> "SummedInfluence":
+        assert isinstance(self._scores, Contributions)
+        scores = replace(self._scores, loadings=self._scores.loadings[:, list(terms)])
+        return SummedInfluence(self._design, scores, self._own_units[list(terms)], self.shape[2])
 
-    def variances(self, clusters: Clusters | None, units: FloatArray) -> FloatArray:
+    def __sub__(self, other: Influence) -> "SummedInfluence":
+        assert isinstance(other, SummedInfluence)
+        assert isinstance(self._scores, Contributions) and isinstance(other._scores, Contributions)
+        ratios = (other._own_units / self._own_units)[:, None]
+        gap = _Gap(self._scores, replace(other._scores, loadings=other._scores.loadings * ratios))
+        return SummedInfluence(self._design, gap, self._own_units, self.shape[2])
+
+    def prepare(self, dependence: Dependence) -> None:
+        """Have the next pass take the sums."""
+        if dependence not in self._covariances:
+            self._covariances[dependence] = ScoreCovariance(self._design, dependence, self._scores)
+
+    def variances(self, dependence: Dependence, units: FloatArray) -> FloatArray:
         """Return the variance of every estimate over its term's unit."""
-        sums = [each.diagonal().reshape(self.shape[1:]) for each in self._sums(clusters)]
-        variances = clusters.combine_variances(sums) if clusters else sums[0]
+        sums = [each.diagonal().reshape(self.shape[1:]) for each in self._sums(dependence)]
+        variances = dependence.combine_variances(sums)
         return variances * (self._own_units / units)[:, None] ** 2
 
     def covariance(
-        self, terms: IntArray, columns: IntArray, clusters: Clusters | None, units: FloatArray
+        self, terms: IntArray, columns: IntArray, dependence: Dependence, units: FloatArray
     ) -> FloatArray:
         """Return the joint covariance in those units, ordered by term and then by quantile."""
         places = np.add.outer(terms * self.shape[2], columns).ravel()
         ratios = np.repeat((self._own_units / units)[terms], len(columns))
         sums = [
-            each[np.ix_(places, places)] * np.outer(ratios, ratios) for each in self._sums(clusters)
+            each[np.ix_(places, places)] * np.outer(ratios, ratios)
+            for each in self._sums(dependence)
         ]
-        return clusters.combine(sums) if clusters else sums[0]
+        return dependence.combine(sums)
 
-    def _sums(self, clusters: Clusters | None) -> list[FloatArray]:
-        self.prepare(clusters)
-        return self._covariances[clusters].sums()
+    def _sums(self, dependence: Dependence) -> list[FloatArray]:
+        self.prepare(dependence)
+        return self._covariances[dependence].sums()
 
 
 class PartitionedSandwich(SummedInfluence):
@@ -247,38 +260,24 @@ class PartitionedSandwich(SummedInfluence):
         scores = Contributions(centres, tied, self._breads @ instruments.T)
         super().__init__(design, scores, own_units, len(centres))
 
-    def prepare(self, clusters: Clusters | None) -> None:
+    def prepare(self, dependence: Dependence) -> None:
         """Have the next pass take the sums, unless they have a closed form."""
-        if clusters or not self._design.equal_weights:
-            super().prepare(clusters)
+        if not (dependence.is_independent and self._design.equal_weights):
+            super().prepare(dependence)
 
-    def less(self, other: Influence, places: tuple[int, int]) -> Influence:
-        """Return the influence of one term, less that of a term of another estimate."""
-        assert isinstance(other, PartitionedSandwich)
-        unit = self._own_units[places[:1],]
-        first, second = (
-            Contributions(
-                each._scores.centres,
-                each._scores.tied_scores,
-                each._scores.loadings[:, [place]] * (each._own_units[place] / unit),
-            )
-            for each, place in zip((self, other), places, strict=True)
-        )
-        return SummedInfluence(self._design, _Gap(first, second), unit, self.shape[2])
-
-    def variances(self, clusters: Clusters | None, units: FloatArray) -> FloatArray:
+    def variances(self, dependence: Dependence, units: FloatArray) -> FloatArray:
         """Return the variance of every estimate over its term's unit."""
-        if clusters or not self._design.equal_weights:
-            return super().variances(clusters, units)
+        if not (dependence.is_independent and self._design.equal_weights):
+            return super().variances(dependence, units)
         q = self._quantiles
         return (self._roots(units) ** 2).sum(axis=2) * q * (1 - q)
 
     def covariance(
-        self, terms: IntArray, columns: IntArray, clusters: Clusters | None, units: FloatArray
+        self, terms: IntArray, columns: IntArray, dependence: Dependence, units: FloatArray
     ) -> FloatArray:
         """Return the joint covariance in those units, ordered by term and then by quantile."""
-        if clusters or not self._design.equal_weights:
-            return super().covariance(terms, columns, clusters, units)
+        if not (dependence.is_independent and self._design.equal_weights):
+            return super().covariance(terms, columns, dependence, units)
         roots = self._roots(units)[np.ix_(terms, columns)].reshape(len(terms) * len(columns), -1)
         return across_quantiles(roots, np.tile(self._quantiles[columns], len(terms)))
 

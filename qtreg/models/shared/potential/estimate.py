@@ -14,8 +14,8 @@ import numpy as np
 from qtreg._typing import FloatArray
 from qtreg.errors import DataError, Note, UnavailableError
 from qtreg.inference.bootstrap import Reweighting
-from qtreg.inference.clusters import Clusters
 from qtreg.inference.density import Density
+from qtreg.inference.dependence import Dependence
 from qtreg.inference.diagnostics.facts import Fact
 from qtreg.inference.diagnostics.measures import wide_gap
 from qtreg.inference.estimate import Estimate
@@ -79,12 +79,12 @@ class PotentialEstimate(Estimate):
     def functional_influence(self, functional: Functional, density: Density) -> Influence:
         """Return the influence of a named functional's effect, ``y0`` and ``y1``, in that order."""
 
-    def inference_facts(self, clusters: Clusters | None) -> Iterable[Fact]:
+    def inference_facts(self, dependence: Dependence) -> Iterable[Fact]:
         """Return the facts that bear on the errors of the fitted quantiles."""
-        return self.functional_facts(self.fitted_quantiles, clusters)
+        return self.functional_facts(self.fitted_quantiles, dependence)
 
     @abstractmethod
-    def functional_facts(self, functional: Functional, clusters: Clusters | None) -> Iterable[Fact]:
+    def functional_facts(self, functional: Functional, dependence: Dependence) -> Iterable[Fact]:
         """Return the facts that bear on the standard errors of a functional."""
 
     def nearest_set(self, functional: Functional) -> str:
@@ -193,13 +193,13 @@ class FunctionalEstimate(Estimate):
             )
         return self._source.functional_influence(self._functional, density)
 
-    def identification_facts(self, clusters: Clusters | None) -> Iterable[Fact]:
+    def identification_facts(self, dependence: Dependence) -> Iterable[Fact]:
         """Return those of the two distributions."""
-        return self._source.identification_facts(clusters)
+        return self._source.identification_facts(dependence)
 
-    def inference_facts(self, clusters: Clusters | None) -> Iterable[Fact]:
+    def inference_facts(self, dependence: Dependence) -> Iterable[Fact]:
         """Return the source's facts about this functional."""
-        return self._source.functional_facts(self._functional, clusters)
+        return self._source.functional_facts(self._functional, dependence)
 
     def exogenous(self) -> "FunctionalEstimate":
         """Return the same functional with the treatment taken as exogenous."""

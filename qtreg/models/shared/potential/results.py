@@ -124,7 +124,7 @@ class PotentialResults(Results):
         )
         live = record.need_data("functional")
         if callable(f) and live.covariance.kind != "none" and not live.covariance.resampling:
-            drawn = CovarianceRequest("bootstrap").bind(self.nobs, live.covariance.clusters)
+            drawn = CovarianceRequest("bootstrap").bind(self.nobs, live.covariance.clustering)
             note = Note("A callable functional has no analytic covariance, so it is bootstrapped.")
             about = replace(record.description, notes=(*record.description.notes, note))
             record = replace(record, description=about, live=replace(live, covariance=drawn))
