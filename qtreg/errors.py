@@ -1,13 +1,5 @@
 """Errors and warnings, by cause."""
 
-import os
-import sys
-import warnings
-from collections.abc import Iterable
-from dataclasses import dataclass
-
-from qtreg._progress import status_hidden
-
 __all__ = [
     "CollinearityWarning",
     "ConvergenceError",
@@ -102,29 +94,3 @@ class ConvergenceWarning(QtregWarning):
 
 class InferenceWarning(QtregWarning):
     """Standard errors, intervals or tests may be unreliable."""
-
-
-@dataclass(frozen=True)
-class Note:
-    """A line under the summary table. One with a category is also issued as a warning."""
-
-    text: str
-    category: type[QtregWarning] | None = None
-
-
-def announce(notes: Iterable[Note]) -> None:
-    """Issue the notes that are warnings, pointing at the caller's own line."""
-    for note in notes:
-        if note.category is not None:
-            with status_hidden():
-                warnings.warn(note.text, note.category, stacklevel=_depth_of_caller())
-
-
-def _depth_of_caller() -> int:
-    package = os.path.dirname(__file__) + os.sep
-    frame = sys._getframe(1)
-    depth = 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
-        frame = frame.f_back
-        depth = depth + 1
-    return depth

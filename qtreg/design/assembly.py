@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qtreg._blas import one_blas_thread
+from qtreg._notes import Note
 from qtreg._options import count_of, list_names
 from qtreg._threads import ROWS_FOR_THREADS, thread_map
 from qtreg._typing import FloatArray
@@ -14,7 +15,7 @@ from qtreg.design.effect_rank import check_levels_left, within_columns, without_
 from qtreg.design.matrices import NamedColumns, allocate, keep_columns
 from qtreg.design.sample import RowFilter
 from qtreg.design.screening import Positions, Screen, check_magnitude, is_constant
-from qtreg.errors import DataError, Note
+from qtreg.errors import DataError
 from qtreg.matrix.effects import FixedEffects
 
 

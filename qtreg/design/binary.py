@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from qtreg._notes import Note
 from qtreg._options import list_names
 from qtreg._typing import BoolArray, FloatArray
 from qtreg.design.cleaning import MISSING_MARKS, clean, is_categorical, tally_labels
 from qtreg.design.ids import OBJECT, fold
-from qtreg.errors import DataError, DataWarning, Note
+from qtreg.errors import DataError, DataWarning
 
 _OFF = {"no", "false", "0", "off", "control", "untreated", "not treated", "placebo", "comparison"}
 _ON = {"yes", "true", "1", "on", "treated", "treatment", "treat"}

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from qtreg._notes import Note
 from qtreg._options import list_names
 from qtreg._typing import BoolArray
 from qtreg.design.binary import Coding, find_coding, is_one_or_two
@@ -15,7 +16,7 @@ from qtreg.design.formula import Parts, Terms, factor_names, factors_of, names_i
 from qtreg.design.frames import has_column
 from qtreg.design.matrices import Layout, lay_out, with_intercept
 from qtreg.design.variables import Variables, is_bare, sees_neighbours
-from qtreg.errors import CollinearityWarning, DataWarning, FormulaError, IdentificationError, Note
+from qtreg.errors import CollinearityWarning, DataWarning, FormulaError, IdentificationError
 
 
 class Layouts(NamedTuple):

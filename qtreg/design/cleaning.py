@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from qtreg._notes import Note
 from qtreg._options import count_of, list_names
 from qtreg._typing import FloatArray
 from qtreg.design.ids import LONG, OBJECT, factorize, fold, is_long, read_ids
-from qtreg.errors import DataError, DataWarning, Note
+from qtreg.errors import DataError, DataWarning
 
 # So many distinct values, evenly spread, decide whether a column of text holds numbers.
 _GLANCE = 2_000

@@ -9,12 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from qtreg._notes import Note
 from qtreg._options import check_choice, list_names
 from qtreg._typing import BoolArray, FloatArray, IntArray
 from qtreg.design.effect_levels import AbsorbedFactor
 from qtreg.design.frames import align, to_array
 from qtreg.design.matrices import stack
-from qtreg.errors import Note, OptionError
+from qtreg.errors import OptionError
 from qtreg.matrix.absorbed import with_effects
 from qtreg.matrix.base import DesignMatrix
 from qtreg.matrix.effects import FixedEffects

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from qtreg._notes import Note
 from qtreg._typing import BoolArray, IntArray
 from qtreg.design.effect_syntax import EffectTerm
 from qtreg.design.frames import column_of
 from qtreg.design.ids import Ids, crossed, locate, read_ids
-from qtreg.errors import Note
 from qtreg.matrix.effects import FixedEffects
 
 

@@ -4,10 +4,11 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
+from qtreg._notes import Note
 from qtreg._options import count_of, list_names
 from qtreg._typing import BoolArray, FloatArray
 from qtreg.design.screening import Positions, is_constant
-from qtreg.errors import CollinearityWarning, DataError, IdentificationError, Note
+from qtreg.errors import CollinearityWarning, DataError, IdentificationError
 from qtreg.matrix.absorbed import demeaned
 from qtreg.matrix.effects import FixedEffects
 from qtreg.matrix.effects_gram import DENSE_LEVELS, dense_complement

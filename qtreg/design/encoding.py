@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from formulaic.parser.types import Factor
 
+from qtreg._notes import Note, announce
 from qtreg._options import list_names
 from qtreg._typing import BoolArray, FloatArray
 from qtreg.design.binary import Coding
@@ -21,7 +22,7 @@ from qtreg.design.frames import as_frame, column_of
 from qtreg.design.ids import distinct_ids, is_long, locate
 from qtreg.design.matrices import Layout, allocate
 from qtreg.design.variables import Variables, sees_neighbours
-from qtreg.errors import DataError, DataWarning, FormulaError, Note, QtregError, announce
+from qtreg.errors import DataError, DataWarning, FormulaError, QtregError
 
 _PROBE_ROWS = 8
 

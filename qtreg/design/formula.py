@@ -7,13 +7,14 @@ from dataclasses import dataclass, replace
 
 from formulaic.parser.types import Factor, Term
 
+from qtreg._notes import Note
 from qtreg._options import list_names
 from qtreg.design import syntax
 from qtreg.design.algebra import Expander
 from qtreg.design.effect_syntax import EffectTerm, quote_effects
 from qtreg.design.expression import read_expression
 from qtreg.design.tokens import is_one_term
-from qtreg.errors import DataWarning, FormulaError, Note
+from qtreg.errors import DataWarning, FormulaError
 
 Terms = tuple[Term, ...]
 # As in state^year.

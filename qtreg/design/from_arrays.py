@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from qtreg._notes import Note
 from qtreg._options import list_names
 from qtreg._rows import for_blocks
 from qtreg._typing import BoolArray, FloatArray, IntArray
@@ -22,7 +23,7 @@ from qtreg.design.levels import MAX_TEXT_LEVELS
 from qtreg.design.matrices import NamedColumns, allocate, stack
 from qtreg.design.memory import check_capacity, check_memory
 from qtreg.design.sample import Gaps, RowFilter, read_weights
-from qtreg.errors import DataError, Note, OptionError
+from qtreg.errors import DataError, OptionError
 
 
 class ArraySource(Source):

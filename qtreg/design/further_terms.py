@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from qtreg._notes import Note, announce
 from qtreg._typing import FloatArray, IntArray
 from qtreg.design.evaluation import at_rows, evaluate_all, find_gaps
 from qtreg.design.factors import check_size
@@ -16,7 +17,7 @@ from qtreg.design.sample import mask_of
 from qtreg.design.scope import borrow
 from qtreg.design.screening import Screen
 from qtreg.design.variables import gather
-from qtreg.errors import DataError, Note, OptionError, announce
+from qtreg.errors import DataError, OptionError
 
 
 def evaluate_terms(

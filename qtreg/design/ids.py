@@ -17,8 +17,9 @@ import pandas as pd
 from numpy.typing import NDArray
 from pandas.io.stata import StataMissingValue
 
+from qtreg._notes import Note
 from qtreg._typing import IntArray
-from qtreg.errors import DataError, DataWarning, Note
+from qtreg.errors import DataError, DataWarning
 
 Keys = NDArray[np.uint64]
 # The kinds of value in a column, each with its place in a tuple if it stands in one.

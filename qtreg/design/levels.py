@@ -6,12 +6,13 @@ import unicodedata
 import numpy as np
 import pandas as pd
 
+from qtreg._notes import Note
 from qtreg._options import count_of, list_names
 from qtreg._typing import BoolArray
 from qtreg.design.cleaning import NUMBER_LIKE, count_labels, tally_labels
 from qtreg.design.formula import Terms, factor_names, factors_of, quote
 from qtreg.design.variables import Variables, is_bare
-from qtreg.errors import DataError, DataWarning, IdentificationError, Note
+from qtreg.errors import DataError, DataWarning, IdentificationError
 
 MAX_TEXT_LEVELS = 200
 _FEW_LEVELS = 20

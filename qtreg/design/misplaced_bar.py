@@ -3,11 +3,12 @@
 import numpy as np
 import pandas as pd
 
+from qtreg._notes import Note
 from qtreg._options import list_names
 from qtreg._typing import BoolArray
 from qtreg.design.formula import Parts, effects_hint, factors_of, is_lookup
 from qtreg.design.variables import Variables
-from qtreg.errors import DataWarning, Note
+from qtreg.errors import DataWarning
 
 _YEARS = (1800, 2100)
 # So many levels are enough for an id if they are of like size, and so many whatever their sizes.

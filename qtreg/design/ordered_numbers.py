@@ -8,12 +8,13 @@ from numbers import Real
 
 import pandas as pd
 
+from qtreg._notes import Note
 from qtreg.design.cleaning import as_numbers
 from qtreg.design.factors import evaluate
 from qtreg.design.formula import Terms, factor_names, factors_of, quote
 from qtreg.design.memory import MAX_COLUMNS
 from qtreg.design.variables import Variables, is_bare
-from qtreg.errors import DataWarning, FormulaError, Note
+from qtreg.errors import DataWarning, FormulaError
 
 
 def is_ordered_number(values: object) -> bool:

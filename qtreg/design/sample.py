@@ -7,10 +7,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from qtreg._notes import Note
 from qtreg._options import count_of, list_names
 from qtreg._typing import BoolArray, FloatArray, IntArray
 from qtreg.design.cleaning import as_numbers, check_finite
-from qtreg.errors import DataError, Note
+from qtreg.errors import DataError
 
 # Where each named column or term is missing. Two entries may share a name.
 Gaps = list[tuple[str, BoolArray]]

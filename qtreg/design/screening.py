@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qtreg._notes import Note
 from qtreg._options import count_of, list_names
 from qtreg._typing import FloatArray
 from qtreg.design.rank import clearly_independent, dependent_columns, gram_matrix
-from qtreg.errors import CollinearityWarning, DataError, IdentificationError, Note
+from qtreg.errors import CollinearityWarning, DataError, IdentificationError
 
 # Squares of values beyond these bounds, summed over rows, leave the range of float64.
 _LARGEST = 1e100

@@ -10,6 +10,7 @@ import pandas as pd
 from formulaic.parser.types import Factor
 from pandas.api.types import infer_dtype
 
+from qtreg._notes import Note
 from qtreg.design.cleaning import as_numbers, clean, is_categorical
 from qtreg.design.expression import read_expression
 from qtreg.design.formula import Terms, factor_names, factors_of, is_lookup, only_groups
@@ -17,7 +18,6 @@ from qtreg.design.frames import column_of, has_column
 from qtreg.design.ids import LONG, OBJECT, factorize, is_long
 from qtreg.design.missing import SEES_NEIGHBOURS, nullable
 from qtreg.design.scope import CallerNames
-from qtreg.errors import Note
 
 _AS_TEXT = re.compile(r"^C\(|['\"]|\.(str|astype|map)\b")
 _AS_ID = re.compile(r"^C\(|[=!]=|\.(isin|duplicated|map|astype)\b")

@@ -1,19 +1,18 @@
 """``cov_type`` and ``cov_kwds``, checked, and the uncertainty that they ask for."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
 
+from qtreg._notes import Note
 from qtreg._options import check_choice, suggest
 from qtreg._typing import BoolArray, FloatArray
-from qtreg.errors import Note, OptionError
+from qtreg.errors import OptionError
 from qtreg.inference.bootstrap import Resampling, Reweighting
 from qtreg.inference.density import METHODS, Density
 from qtreg.inference.dependence import INDEPENDENT, Dependence
-from qtreg.inference.diagnostics.facts import Fact
-from qtreg.inference.diagnostics.judge import Judge
 from qtreg.inference.estimate import Estimate
 from qtreg.inference.replicates import Replicated, Replicates
 from qtreg.inference.uncertainty import Analytic, Bootstrapped, PointOnly, Uncertainty
@@ -141,31 +140,6 @@ class Covariance:
             shown = rule if isinstance(rule, str) else ", ".join(f"{h:.4g}" for h in rule)
             lines.append(("Kernel", f"{self.density.kernel} ({shown})"))
         return lines
-
-    def infer(
-        self, estimate: Estimate, further: Iterable[Fact] = ()
-    ) -> tuple[Uncertainty, list[Note]]:
-        """Return the estimate's uncertainty, and what the user should know of both."""
-        uncertainty, notes = self.uncertainty(estimate)
-        return uncertainty, [*self.diagnose(estimate, uncertainty, further), *notes]
-
-    def diagnose(
-        self, estimate: Estimate, uncertainty: Uncertainty, further: Iterable[Fact] = ()
-    ) -> list[Note]:
-        """Judge an estimate's facts as they stand under this covariance, and any ``further``."""
-        clustering = self.clustering
-        bootstrapped = self.resampling is not None
-        is_average = bool(np.isnan(estimate.quantiles).any())
-        default_kernel = not bootstrapped and self.kind != "iid" and self.density == Density()
-        judge = Judge(
-            bootstrapped, estimate.robust_set, is_average, uncertainty.std_errors, default_kernel
-        )
-        notes = judge.notes([*further, *estimate.identification_facts(clustering)])
-        if self.kind == "none":
-            return notes
-        for dimension in clustering.dimensions:
-            notes += judge.cluster_notes(dimension, estimate.weights)
-        return notes + judge.notes(estimate.inference_facts(clustering))
 
     def uncertainty(self, estimate: Estimate) -> tuple[Uncertainty, list[Note]]:
         """Return the law of the estimation error, and notes on how it was found."""

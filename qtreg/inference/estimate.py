@@ -2,15 +2,43 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
+from typing import NamedTuple
 
+from qtreg._notes import Note, by_set_of
 from qtreg._typing import BoolArray, FloatArray
-from qtreg.errors import Note, UnavailableError
+from qtreg.errors import UnavailableError
 from qtreg.inference.bootstrap import Reweighting, resample
+from qtreg.inference.case import Case
 from qtreg.inference.density import Density
-from qtreg.inference.dependence import Dependence
-from qtreg.inference.diagnostics.facts import Fact
 from qtreg.inference.influence import Influence
 from qtreg.inference.level_effects import LevelEffects
+
+
+class PanelBias(NamedTuple):
+    """The bias that fitted fixed effects give the slopes, as terms by quantiles.
+
+    Attributes
+    ----------
+    rows
+        The mean number of rows for each effect.
+    places
+        Where the terms that matter stand among all.
+    small_group
+        The size of the smaller groups, if each must reveal the quantile by itself.
+    left_over
+        The share of the bias that the jackknife leaves, if the estimator knows it.
+    is_corrected
+        Whether the jackknife has set out to remove it.
+    """
+
+    rows: float
+    terms: tuple[str, ...]
+    places: slice
+    quantiles: FloatArray
+    biases: FloatArray
+    small_group: float | None = None
+    left_over: float | None = None
+    is_corrected: bool = False
 
 
 class Estimate(ABC):
@@ -32,7 +60,7 @@ class Estimate(ABC):
     notes
         What the user should know of the point estimates.
     robust_set
-        The call that gives the nearest confidence set that stays valid with weak instruments.
+        The nearest confidence set that stays valid with weak instruments.
     """
 
     terms: tuple[str, ...]
@@ -41,7 +69,7 @@ class Estimate(ABC):
     converged: BoolArray
     weights: FloatArray
     notes: tuple[Note, ...] = ()
-    robust_set = "the conf_set() of IVQR.fit"
+    robust_set = by_set_of("IVQR")
 
     @abstractmethod
     def refit(self, weights: FloatArray) -> FloatArray:
@@ -72,13 +100,17 @@ class Estimate(ABC):
         """Return the effects of each absorbed factor."""
         return ()
 
-    def identification_facts(self, dependence: Dependence) -> Iterable[Fact]:
-        """Return the facts that bear on the point estimates, measured under these clusters."""
+    def check_identification(self, case: Case) -> Iterable[Note]:
+        """Run the checks that bear on the point estimates."""
         return ()
 
-    def inference_facts(self, dependence: Dependence) -> Iterable[Fact]:
-        """Return the facts that bear on standard errors alone."""
+    def check_inference(self, case: Case) -> Iterable[Note]:
+        """Run the checks that bear on standard errors alone."""
         return ()
+
+    def panel_bias(self) -> PanelBias | None:
+        """Return the bias from any fixed effects."""
+        return None
 
     def exogenous(self) -> "Estimate":
         """Return the estimate of the same terms that takes the treatment as exogenous."""
@@ -110,13 +142,21 @@ class Difference(Estimate):
         first, second = (each.influence(density) for each in self._pair)
         return first[self._places[:1]] - second[self._places[1:]]
 
-    def identification_facts(self, dependence: Dependence) -> Iterable[Fact]:
-        """Return those of the second estimate; the first has had its say."""
-        return self._pair[1].identification_facts(dependence)
+    def check_identification(self, case: Case) -> Iterable[Note]:
+        """Check the second estimate; the first has had its say."""
+        return self._pair[1].check_identification(case)
 
-    def inference_facts(self, dependence: Dependence) -> Iterable[Fact]:
-        """Return those of the second estimate."""
-        return self._pair[1].inference_facts(dependence)
+    def check_inference(self, case: Case) -> Iterable[Note]:
+        """Check the second estimate."""
+        return self._pair[1].check_inference(case)
+
+    def panel_bias(self) -> PanelBias | None:
+        """Return that of the second estimate."""
+        bias = self._pair[1].panel_bias()
+        if bias is None or self.terms[0] not in bias.terms:
+            return None
+        biases = bias.biases[[bias.terms.index(self.terms[0])]]
+        return bias._replace(terms=self.terms, places=slice(None), biases=biases)
 
     def _subtract(self, first: FloatArray, second: FloatArray) -> FloatArray:
         return (first[self._places[0]] - second[self._places[1]])[None]

@@ -18,10 +18,11 @@ from typing import Any, Self
 
 import numpy as np
 
+from qtreg._notes import Note
 from qtreg._options import at_quantiles, check_choice, count_of
 from qtreg._rows import row_blocks
 from qtreg._typing import BoolArray, FloatArray, IntArray
-from qtreg.errors import DataError, InferenceWarning, Note, OptionError
+from qtreg.errors import DataError, InferenceWarning, OptionError
 from qtreg.inference.dependence import INDEPENDENT, Dependence, RowScores
 from qtreg.inference.parallel import check_workers
 from qtreg.inference.uncertainty import Uncertainty, power_of_two

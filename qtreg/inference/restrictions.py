@@ -15,9 +15,10 @@ from typing import Any, Self
 
 import numpy as np
 
+from qtreg._notes import Note, announce
 from qtreg._options import list_names, suggest
 from qtreg._typing import FloatArray, IntArray
-from qtreg.errors import InferenceWarning, Note, OptionError, UnavailableError, announce
+from qtreg.errors import InferenceWarning, OptionError, UnavailableError
 from qtreg.inference.outcomes import HypothesisTest, wald_outcome
 from qtreg.inference.uncertainty import Uncertainty, power_of_two
 from qtreg.inference.whole_terms import respell, whole_terms

@@ -20,11 +20,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
+from qtreg._notes import Note
 from qtreg._options import list_quantiles
 from qtreg._rows import Rows, row_blocks
 from qtreg._threads import ROWS_FOR_THREADS, thread_map
 from qtreg._typing import BoolArray, FloatArray, IntArray
-from qtreg.errors import InferenceWarning, Note
+from qtreg.errors import InferenceWarning
 from qtreg.inference import tall_sandwich
 from qtreg.inference.density import Density
 from qtreg.inference.dependence import Dependence

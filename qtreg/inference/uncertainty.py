@@ -7,11 +7,12 @@ from functools import lru_cache
 import numpy as np
 from scipy.special import ndtr, ndtri, stdtrit
 
+from qtreg._notes import Note
 from qtreg._options import at_quantiles
 from qtreg._rows import row_blocks
 from qtreg._typing import BoolArray, FloatArray, IntArray
 from qtreg._weighted import NORMAL_IQR
-from qtreg.errors import InferenceWarning, Note, UnavailableError
+from qtreg.errors import InferenceWarning, UnavailableError
 from qtreg.inference.dependence import INDEPENDENT, Dependence
 from qtreg.inference.influence import Influence
 

@@ -6,12 +6,13 @@ from typing import Any
 
 import pandas as pd
 
+from qtreg._notes import Note
 from qtreg._options import check_choice, check_quantiles, strict_keywords
 from qtreg._progress import shows_progress
 from qtreg._threads import takes_jobs
 from qtreg.design.design import Design
 from qtreg.design.partitioned.design import PartitionedDesign
-from qtreg.errors import FormulaError, NotApplicableError, Note, NotSavedError, OptionError
+from qtreg.errors import FormulaError, NotApplicableError, NotSavedError, OptionError
 from qtreg.models.shared.linear.corrections import LinearEstimator, refuse_corrections
 from qtreg.models.shared.linear.fitted_density import TwoDensityEstimate
 from qtreg.models.shared.linear.quantile_regression import QuantRegEstimate

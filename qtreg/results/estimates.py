@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
 import numpy as np
 import pandas as pd
 
+from qtreg._notes import Note, announce
 from qtreg._options import (
     check_alpha,
     check_choice,
@@ -15,14 +16,7 @@ from qtreg._options import (
     strict_keywords,
 )
 from qtreg._typing import FloatArray, IntArray
-from qtreg.errors import (
-    ConvergenceWarning,
-    NotApplicableError,
-    Note,
-    OptionError,
-    UnavailableError,
-    announce,
-)
+from qtreg.errors import ConvergenceWarning, NotApplicableError, OptionError, UnavailableError
 from qtreg.inference import process
 from qtreg.inference.estimate import Estimate
 from qtreg.inference.joint_process import joint_process

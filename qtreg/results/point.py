@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from qtreg._notes import announce
 from qtreg._options import (
     MOST_REPS,
     check_alpha,
@@ -17,7 +18,7 @@ from qtreg._options import (
 )
 from qtreg._progress import shows_progress
 from qtreg._threads import takes_jobs
-from qtreg.errors import OptionError, UnavailableError, announce
+from qtreg.errors import OptionError, UnavailableError
 from qtreg.inference import process
 from qtreg.inference.estimate import Difference
 from qtreg.inference.outcomes import (
@@ -83,7 +84,7 @@ class Results(Presentation):
         if null == "exogeneity":
             live = self._record.need_data("The exogeneity test")
             gap = Difference(live.estimate, self._exogenous, name)
-            uncertainty, notes = live.covariance.infer(gap)
+            uncertainty, notes = live.infer(gap)
             announce(note for note in notes if note not in self._record.cov_notes)
             place = 0
             values = gap.params[0, self._columns]

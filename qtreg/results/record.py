@@ -1,14 +1,16 @@
 """Everything that results know, in one frozen value."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Generic, Protocol, TypeVar
 
+from qtreg._notes import Note, announce
 from qtreg._typing import BoolArray, FloatArray
-from qtreg.errors import Note, NotSavedError, WeakInstrumentWarning, announce
+from qtreg.checks.instruments import FirstStageF
+from qtreg.checks.review import review
+from qtreg.errors import NotSavedError, WeakInstrumentWarning
 from qtreg.inference.covariance import Covariance
 from qtreg.inference.dependence import Dependence
-from qtreg.inference.diagnostics.facts import Fact
 from qtreg.inference.estimate import Estimate
 from qtreg.inference.level_effects import LevelEffects
 from qtreg.inference.outcomes import FirstStageTable
@@ -79,10 +81,10 @@ class LiveModel(FittedModel, Protocol):
 class LiveFirstStage(Protocol):
     """A first stage that holds its data, and so can be tested under any covariance."""
 
-    def report(self, dependence: Dependence) -> tuple[FirstStageTable, list[Fact]]:
+    def report(self, dependence: Dependence) -> tuple[FirstStageTable, list[Note]]:
         """Return the table, and notes on it."""
 
-    def strengths(self, dependence: Dependence) -> Sequence[Fact]:
+    def strengths(self, dependence: Dependence) -> Sequence[FirstStageF]:
         """Return each term's F statistic."""
 
 
@@ -139,6 +141,18 @@ class Live(Generic[EstimateT]):
     covariance: Covariance
     refitter: Refitter | None = None
     first_stage: LiveFirstStage | None = None
+
+    def infer(
+        self, estimate: Estimate, strengths: Sequence[FirstStageF] = ()
+    ) -> tuple[Uncertainty, list[Note]]:
+        """Return the uncertainty of any estimate on these rows, and what to know of both."""
+        uncertainty, notes = self.covariance.uncertainty(estimate)
+        notes = review(estimate, self.covariance, uncertainty, strengths) + notes
+        return uncertainty, self.advised(notes)
+
+    def advised(self, notes: Iterable[Note]) -> list[Note]:
+        """Return notes with only the cures that this model would accept."""
+        return list(notes)
 
 
 @dataclass(frozen=True, eq=False)
@@ -221,14 +235,16 @@ def infer_record(
     """Add uncertainty to an estimate, and issue the warnings that concern it."""
     estimate = live.estimate
     table = None
-    facts: list[Fact] = []
+    remarks: list[Note] = []
+    strengths: Sequence[FirstStageF] = ()
     if live.first_stage is not None:
         dependence = live.covariance.dependence
-        table, facts = live.first_stage.report(dependence)
+        table, remarks = live.first_stage.report(dependence)
         if dependence is not live.covariance.clustering:
-            # An estimate measures its own facts by clusters, which replicates do not name.
-            facts += live.first_stage.strengths(dependence)
-    uncertainty, notes = live.covariance.infer(estimate, facts)
+            # An estimate measures its own strength by clusters, which replicates do not name.
+            strengths = live.first_stage.strengths(dependence)
+    uncertainty, notes = live.infer(estimate, strengths)
+    notes = remarks + notes
     announce(notes)
     return Record(
         description=description,

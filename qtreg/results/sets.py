@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING, ClassVar, NoReturn
 import numpy as np
 import pandas as pd
 
+from qtreg._notes import Note
 from qtreg._options import check_alpha, strict_keywords
 from qtreg._typing import FloatArray
-from qtreg.errors import NotApplicableError, Note, OptionError
+from qtreg.errors import NotApplicableError, OptionError
 from qtreg.inference.confidence_set import ConfidenceSet, Interval
 from qtreg.results.answers import Answers
 from qtreg.results.base import BaseResults

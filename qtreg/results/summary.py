@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from qtreg._notes import Note
 from qtreg._options import list_quantiles
-from qtreg.errors import Note
 from qtreg.inference.estimate import Estimate
 from qtreg.inference.whole_terms import is_dummy, whole_terms
 from qtreg.results import paper, stacked

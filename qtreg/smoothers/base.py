@@ -11,10 +11,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from qtreg._notes import Note
 from qtreg._options import strict_keywords
 from qtreg._rows import ALL, Rows
 from qtreg._typing import FloatArray
-from qtreg.errors import Note
 
 # Given some rows, returns their values as rows by columns, so all are never held at once.
 RowFunction = Callable[[Rows], FloatArray]

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from qtreg._notes import Note
 from qtreg._options import check_integer
 from qtreg._typing import FloatArray, IntArray
-from qtreg.errors import DataError, Note, OptionError
+from qtreg.errors import DataError, OptionError
 from qtreg.smoothers.base import PropensityScore, Smoother, strict_options, varying_columns
 from qtreg.smoothers.series import Polynomials, SeriesLogit, SeriesRegression
 

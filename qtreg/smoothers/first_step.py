@@ -14,9 +14,10 @@ from typing import Self
 
 import numpy as np
 
+from qtreg._notes import Note
 from qtreg._rows import Rows
 from qtreg._typing import FloatArray, IntArray
-from qtreg.errors import InferenceWarning, Note
+from qtreg.errors import InferenceWarning
 from qtreg.smoothers.base import PropensityScore, Regression, RowFunction, by_rows
 from qtreg.smoothers.crossfit import CrossFittedScore
 from qtreg.smoothers.overlap import CERTAIN, Trim, check_overlap, overlap_notes, trimming_notes

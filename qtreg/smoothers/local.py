@@ -9,6 +9,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from scipy import special
 
+from qtreg._notes import Note
 from qtreg._options import (
     MOST_DEGREE,
     check_choice,
@@ -19,7 +20,7 @@ from qtreg._options import (
     list_names,
 )
 from qtreg._typing import FloatArray
-from qtreg.errors import ConvergenceError, Note, OptionError
+from qtreg.errors import ConvergenceError, OptionError
 from qtreg.smoothers.base import PropensityScore, Smoother, strict_options
 from qtreg.smoothers.kernels import KERNELS, ORDERS, make_kernel
 from qtreg.smoothers.local_regression import LocalRegression

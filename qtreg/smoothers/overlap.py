@@ -4,9 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from qtreg._notes import Note
 from qtreg._options import check_numbers, count_of
 from qtreg._typing import BoolArray, FloatArray
-from qtreg.errors import IdentificationError, IdentificationWarning, Note, OptionError
+from qtreg.errors import IdentificationError, IdentificationWarning, OptionError
 
 DEFAULT_TRIM = 0.001
 CERTAIN = 1e-7

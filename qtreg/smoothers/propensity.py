@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from qtreg._notes import Note
 from qtreg._options import check_choice, format_pvalue
 from qtreg._rows import ALL
 from qtreg._typing import FloatArray, IntArray
-from qtreg.errors import ConvergenceError, Note, OptionError, QtregError
+from qtreg.errors import ConvergenceError, OptionError, QtregError
 from qtreg.smoothers.base import PropensityScore, Smoother
 from qtreg.smoothers.crossfit import CrossFitted
 from qtreg.smoothers.first_step import FirstStep

@@ -10,9 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from qtreg._notes import Note
 from qtreg._options import count_of
 from qtreg._typing import BoolArray, FloatArray
-from qtreg.errors import IdentificationWarning, Note, OptionError
+from qtreg.errors import IdentificationWarning, OptionError
 from qtreg.smoothers.base import PropensityScore
 from qtreg.smoothers.first_step import FirstStep
 from qtreg.smoothers.overlap import CERTAIN, Trim, overlap_notes

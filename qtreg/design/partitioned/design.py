@@ -6,13 +6,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from qtreg._notes import Note
 from qtreg._typing import BoolArray, FloatArray, IntArray
 from qtreg.design.design import Design, Encoder, Roles
 from qtreg.design.partitioned.distinct import DistinctRows
 from qtreg.design.partitioned.labels import Grouping
 from qtreg.design.partitioned.pilot import SampledRows, Sampler
 from qtreg.design.partitioned.rows import PartitionedRows, RowBlock
-from qtreg.errors import Note, UnavailableError
+from qtreg.errors import UnavailableError
 
 if TYPE_CHECKING:
     from qtreg.design.partitioned.source import PartitionedSource

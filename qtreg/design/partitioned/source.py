@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from formulaic.parser.types import Factor
 
+from qtreg._notes import Note, announce
 from qtreg._options import check_choice
 from qtreg.design.assembly import ColumnsByRole, assemble, check_rows
 from qtreg.design.by_role import check_overlap, columns_in, lay_out_roles, read_outcome, recode
@@ -35,7 +36,7 @@ from qtreg.design.partitioned.vocabulary import Vocabulary
 from qtreg.design.sample import RowFilter, missing_values, no_rows
 from qtreg.design.scope import borrow
 from qtreg.design.variables import gather
-from qtreg.errors import DataError, Note, OptionError, announce
+from qtreg.errors import DataError, OptionError
 
 _SURVEY_ROWS = 20_000
 # The places of the roles in ``Layouts``.

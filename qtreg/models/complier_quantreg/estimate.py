@@ -6,23 +6,23 @@ R holds the treatment and the controls, and p = P(Z = 1 | X). This is equation (
 Melly (2007). Some kappa are negative, so the LP takes their projections E[kappa | y, D, X] instead.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable
 
 import numpy as np
 
+from qtreg._notes import Note, by_set_of
 from qtreg._rows import ALL, Rows
 from qtreg._typing import FloatArray, IntArray
+from qtreg.checks.curvature import missed_curvature, net_of_controls, shared_curvature
 from qtreg.errors import IdentificationError
+from qtreg.inference.case import Case
 from qtreg.inference.density import Density
-from qtreg.inference.dependence import Dependence
-from qtreg.inference.diagnostics.facts import Fact
 from qtreg.inference.influence import Influence, PreparedInfluence
 from qtreg.inference.moments import QuantileMoments
 from qtreg.inference.sandwich import SandwichInfluence, kernel_sandwich
 from qtreg.inference.scores import quantile_scores
 from qtreg.models.complier_quantreg.projection import ProjectedKappa, kappa
 from qtreg.models.shared.compliers.sample import ComplierSample
-from qtreg.models.shared.linear.curvature import net_of_controls, shared_curvature
 from qtreg.models.shared.linear.estimate import LinearEstimate
 from qtreg.models.shared.linear.quantile_regression import QuantRegEstimate
 from qtreg.smoothers.base import RowFunction
@@ -39,7 +39,7 @@ class ComplierEstimate(LinearEstimate):
     probability that the instrument assigns the row's own treatment.
     """
 
-    robust_set = "the conf_set() of LocalQTE.fit"
+    robust_set = by_set_of("LocalQTE")
 
     def __init__(
         self,
@@ -88,23 +88,25 @@ class ComplierEstimate(LinearEstimate):
         first = self.sample.first
         return (first.keep * (first.z - first.p))[:, None]
 
-    def identification_facts(self, dependence: Dependence) -> Iterator[Fact]:
-        """Yield the facts of the first step and the outcome, and curvature in the controls."""
-        yield from self.sample.identification_facts(dependence)
-        yield from super().identification_facts(dependence)
+    def check_identification(self, case: Case) -> Iterable[Note]:
+        """Check the first step and the outcome, and curvature in the controls."""
+        yield from self.sample.check_identification(case)
+        yield from super().check_identification(case)
         # Inverse weights make the treatment independent of the controls, and curvature harmless.
         if not self._inverse:
             design = self.design
             fit = (self.params, self.quantiles)
             places = [design.endogenous.start]
             variation = net_of_controls(design, places, design.instruments)
-            yield from shared_curvature(design, places, variation, *fit, dependence)
+            yield from missed_curvature(
+                case, shared_curvature(design, places, variation, *fit, case.dependence)
+            )
 
-    def inference_facts(self, dependence: Dependence) -> Iterator[Fact]:
+    def check_inference(self, case: Case) -> Iterable[Note]:
         """Add doubts about weighting by the score, and the rows in each arm."""
         yield from self.sample.first.weighting_notes()
-        yield from super().inference_facts(dependence)
-        yield from self.sample.arms(dependence, self.quantiles)
+        yield from super().check_inference(case)
+        yield from self.sample.check_arms(case, self.quantiles)
 
     def exogenous(self) -> QuantRegEstimate:
         """Return ordinary quantile regression."""

@@ -5,18 +5,19 @@ instruments identify well, a(u) is a cubic spline in the normal score of u. A sk
 much of its mean beyond them, so the rows that lie there say how far each tail reaches.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from qtreg._notes import Advice, Cure, Finding, Findings, Note, check
 from qtreg._typing import FloatArray
 from qtreg._weighted import standard_deviation, weighted_quantiles
 from qtreg.design.design import Design
+from qtreg.errors import InferenceWarning
+from qtreg.inference.case import Case
 from qtreg.inference.density import Density
-from qtreg.inference.dependence import Dependence
-from qtreg.inference.diagnostics.facts import Extrapolation, Fact
 from qtreg.inference.influence import Influence, stored_influence
 from qtreg.models.ivqr.estimate import InstrumentedEstimate
 from qtreg.models.ivqr.process import ProcessEstimate, rows_beyond_a_node
@@ -29,6 +30,8 @@ _WIDEST_TAIL = 0.1
 _STRONG_F = 100
 _LEAST_SCALE = 0.1
 _QUADRATURE_STEPS = 4000
+# In standard errors.
+_MUCH_EXTRAPOLATED = 2.0
 
 
 def with_tail_nodes(design: Design, nodes: FloatArray) -> FloatArray:
@@ -106,13 +109,13 @@ class AverageEstimate(ProcessEstimate):
             direct += np.outer(shares * (tail.lengths - length), span)
         return self._combine(density, loadings[:, None]) + stored_influence(direct[:, :, None])
 
-    def inference_facts(self, dependence: Dependence) -> Iterator[Fact]:
+    def check_inference(self, case: Case) -> Iterable[Note]:
         """Add how much of each estimate comes from beyond the outermost nodes."""
-        yield from super().inference_facts(dependence)
+        yield from super().check_inference(case)
         if self._ends:
             low, high = self.process.quantiles[[self._ends[-1], self._ends[1]]].tolist()
             inside = (self._coefs @ self._masses)[self._place]
-            yield Extrapolation(self.terms, self.params[:, 0] - inside, low, high)
+            yield from much_extrapolated(case, self.terms, self.params[:, 0] - inside, low, high)
 
     def _integrate(self, coefs: FloatArray, weights: FloatArray) -> FloatArray:
         total = coefs @ self._masses
@@ -146,6 +149,22 @@ class AverageEstimate(ProcessEstimate):
             by_outer = -side * regressors.transpose_multiply(shares * outside / floored) - by_inner
             tails.append(_Tail(outer, inner, lengths, by_outer, by_inner))
         return tails
+
+
+@check(InferenceWarning)
+def much_extrapolated(
+    case: Case, terms: tuple[str, ...], amounts: FloatArray, low: float, high: float
+) -> Findings:
+    """Much of an average effect comes from ranks beyond those that the instruments identify."""
+    trim = Cure("trim=0.05", options={"trim": 0.05})
+    for term, amount, error in zip(terms, amounts, case.std_errors[:, 0], strict=True):
+        if abs(amount) > _MUCH_EXTRAPOLATED * error:
+            yield Finding(
+                f"Of the average effect of {term!r}, {amount:.4g} comes from the tails beyond "
+                f"ranks {low:.3g} and {high:.6g}, where the instruments say little. That part "
+                "assumes that a tail has one shape under every treatment.",
+                Advice("{cures} gives the average over the middle ranks, which does not.", trim),
+            )
 
 
 def _outermost_identified(process: InstrumentedEstimate, side: int) -> int:

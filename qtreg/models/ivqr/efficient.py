@@ -9,19 +9,19 @@ error is near zero. Both are series regressions whose size the Bayesian informat
 The sandwich stays valid when they are only approximations.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable
 
 import numpy as np
 
+from qtreg._notes import Note
 from qtreg._options import list_quantiles
 from qtreg._rows import Rows
 from qtreg._typing import FloatArray
 from qtreg._weighted import robust_scale, weighted_quantiles
 from qtreg.design.design import Design
-from qtreg.errors import IdentificationWarning, Note
+from qtreg.errors import IdentificationWarning
+from qtreg.inference.case import Case
 from qtreg.inference.density import Density
-from qtreg.inference.dependence import Dependence
-from qtreg.inference.diagnostics.facts import Fact, SharedCurvature
 from qtreg.inference.moments import QuantileMoments
 from qtreg.inference.uncertainty import standard_errors
 from qtreg.matrix.dense import InMemoryMatrix
@@ -49,11 +49,11 @@ class EfficientEstimate(InstrumentedEstimate):
         self._disagreement = self._compare_with_pilot()
         self.notes += self._disagreement
 
-    def identification_facts(self, dependence: Dependence) -> Iterator[Fact]:
-        """Yield the usual facts, but for curvature if a warning already asks for more terms."""
-        for fact in super().identification_facts(dependence):
-            if not (self._disagreement and isinstance(fact, SharedCurvature)):
-                yield fact
+    def check_identification(self, case: Case) -> Iterable[Note]:
+        """Run the usual checks, but for curvature if a warning already asks for more terms."""
+        if self._disagreement:
+            case.is_first("curvature")
+        return super().check_identification(case)
 
     def solve(self, weights: FloatArray) -> list[QuantileFit]:
         """Repeat the pilot, both series regressions and the search."""

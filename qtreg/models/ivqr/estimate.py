@@ -11,22 +11,25 @@ weights w alone.
 """
 
 from abc import abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from qtreg._notes import OWN_SET, Note
 from qtreg._options import list_quantiles
 from qtreg._rows import row_blocks
 from qtreg._threads import ROWS_FOR_THREADS
 from qtreg._typing import BoolArray, FloatArray
+from qtreg.checks.curvature import missed_curvature, shared_curvature
+from qtreg.checks.instruments import weak_tail
+from qtreg.checks.sizes import instrument_arms, thin_arms
 from qtreg.design.design import Design
-from qtreg.errors import ConvergenceWarning, Note, UnavailableError
+from qtreg.errors import ConvergenceWarning, UnavailableError
 from qtreg.inference.bootstrap import Reweighting, resample
+from qtreg.inference.case import Case
 from qtreg.inference.density import Density
-from qtreg.inference.dependence import Dependence
-from qtreg.inference.diagnostics.facts import Fact, TailStrength
 from qtreg.inference.estimate import Estimate
 from qtreg.inference.moments import QuantileMoments
 from qtreg.inference.replicates import Replicates
@@ -35,9 +38,7 @@ from qtreg.matrix.sparse import compressed
 from qtreg.models.ivqr.instruments import Instruments
 from qtreg.models.ivqr.problem import InverseProblem, SearchResult, inverse_problem
 from qtreg.models.ivqr.searches import runs_compiled, search_each, search_near
-from qtreg.models.shared.linear.curvature import shared_curvature
 from qtreg.models.shared.linear.estimate import LinearEstimate
-from qtreg.models.shared.linear.facts import instrument_arms
 from qtreg.models.shared.linear.quantile_regression import QuantRegEstimate
 
 # A stretch of roots is worth a note once it is this many standard errors wide.
@@ -72,7 +73,7 @@ class InstrumentedEstimate(LinearEstimate):
     """Coefficients of the structural quantile function."""
 
     solved: list[QuantileFit]
-    robust_set = "conf_set()"
+    robust_set = OWN_SET
 
     def __init__(self, design: Design, quantiles: FloatArray, instruments: Instruments) -> None:
         super().__init__(design, quantiles)
@@ -84,23 +85,25 @@ class InstrumentedEstimate(LinearEstimate):
         """The fitted endogenous columns, net of the controls."""
         return self.instruments.stage.variation
 
-    def identification_facts(self, dependence: Dependence) -> Iterator[Fact]:
-        """Yield the instruments' strength, the outcome's limits, and curvature in the controls."""
+    def check_identification(self, case: Case) -> Iterable[Note]:
+        """Check the instruments' strength, the outcome's limits, and curvature in the controls."""
         design = self.design
         stage = self.instruments.stage
         solved = self.converged
-        yield from self.instruments.facts(dependence)
-        yield from self.instruments.overfitting(
-            self._scores(solved), self.quantiles[solved], dependence
+        yield from self.instruments.check_strength(case)
+        yield from self.instruments.check_overfitting(
+            self._scores(solved), self.quantiles[solved], case.dependence
         )
-        yield from super().identification_facts(dependence)
+        yield from super().check_identification(case)
         places = range(design.endogenous.start, design.endogenous.stop)
         fit = self.coefs[:, solved], self.quantiles[solved]
-        yield from shared_curvature(design, places, stage.variation, *fit, dependence)
+        yield from missed_curvature(
+            case, shared_curvature(design, places, stage.variation, *fit, case.dependence)
+        )
 
-    def inference_facts(self, dependence: Dependence) -> Iterator[Fact]:
+    def check_inference(self, case: Case) -> Iterable[Note]:
         """Add the instruments' strength in the tail beyond each quantile."""
-        yield from super().inference_facts(dependence)
+        yield from super().check_inference(case)
         solved = np.flatnonzero(self.converged)
         inwards = solved[np.argsort(-np.abs(self.quantiles[solved] - 0.5))]
         statistics = np.full(len(self.quantiles), np.inf)
@@ -110,7 +113,7 @@ class InstrumentedEstimate(LinearEstimate):
                 # The tails of less extreme quantiles hold these rows too.
                 if statistics[column] > _AMPLE_F:
                     break
-        yield TailStrength(self.quantiles, statistics)
+        yield from weak_tail(case, self.quantiles, statistics)
 
     def tail_strength(self, column: int) -> float:
         """Return the first stage's least F statistic among the rows beyond one quantile's fit."""
@@ -119,10 +122,11 @@ class InstrumentedEstimate(LinearEstimate):
         beyond = y > fitted if self.quantiles[column] > 0.5 else y < fitted
         return self.instruments.stage.strength_among(np.flatnonzero(beyond))
 
-    def sizes(self, dependence: Dependence, quantiles: FloatArray) -> Iterator[Fact]:
+    def check_sizes(self, case: Case, quantiles: FloatArray) -> Iterable[Note]:
         """Add the rows on either side of the instruments."""
-        yield from super().sizes(dependence, quantiles)
-        yield from instrument_arms(self.design, self.variation, dependence, quantiles)
+        yield from super().check_sizes(case, quantiles)
+        arms = instrument_arms(self.design, self.variation, case.dependence)
+        yield from thin_arms(case, arms, quantiles)
 
     def exogenous(self) -> Estimate:
         """Return the ordinary quantile regression."""

@@ -12,12 +12,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from qtreg._notes import Note
 from qtreg._rows import ALL
 from qtreg._typing import FloatArray
+from qtreg.checks.instruments import many_instruments, weak_first_stage
 from qtreg.design.design import Design
-from qtreg.errors import InferenceWarning, Note
+from qtreg.errors import InferenceWarning
+from qtreg.inference.case import Case
 from qtreg.inference.dependence import INDEPENDENT, Dependence
-from qtreg.inference.diagnostics.facts import Fact, ManyInstruments
 from qtreg.matrix.effects import FixedEffects
 from qtreg.models.shared.first_stage import FirstStage
 from qtreg.solvers.orthonormal import Orthonormal
@@ -67,24 +69,26 @@ class Instruments:
             self.rule = InstrumentRule(True, self.least_squares.without_nesting(dependence))
             self.stage = self.rule.fit(design, design.weights)
 
-    def facts(self, dependence: Dependence) -> Iterator[Fact]:
-        """Yield the strength of Phi, and what the jackknife did not leave out."""
+    def check_strength(self, case: Case) -> list[Note]:
+        """Check the strength of Phi, and what the jackknife did not leave out."""
+        strengths = self.stage.strengths(case.dependence)
         if not self.rule.jackknife:
-            yield from self.stage.strengths(dependence)
-            return
-        has_set = self.least_squares.why_no_set(dependence) is None
-        signs = np.diagonal(self.stage.net_slopes) > 0
-        for fact, rises in zip(self.stage.strengths(dependence), signs, strict=True):
-            # Each pair of rows enters the sum of Phi D twice, which doubles its variance under no
-            # first stage. Without one the sum is as likely to be negative.
-            statistic = fact.statistic / 2 if rises else 0.0
-            yield replace(fact, statistic=statistic, has_set=has_set, jackknife=True)
-        yield from self._left_out_notes(dependence)
+            return weak_first_stage(case, strengths)
+        has_set = self.least_squares.why_no_set(case.dependence) is None
+        # Each pair of rows enters the sum of Phi D twice, which doubles its variance under no
+        # first stage. Without one the sum is as likely to be negative.
+        strengths = [
+            each._replace(
+                statistic=each.statistic / 2 if slope > 0 else 0.0, has_set=has_set, jackknife=True
+            )
+            for each, slope in zip(strengths, np.diagonal(self.stage.net_slopes), strict=True)
+        ]
+        return [*weak_first_stage(case, strengths), *self._left_out_notes(case.dependence)]
 
-    def overfitting(
+    def check_overfitting(
         self, scores: Iterator[FloatArray], quantiles: FloatArray, dependence: Dependence
-    ) -> Iterator[ManyInstruments]:
-        """Yield the bias of least squares, given the rows' scores psi at each quantile.
+    ) -> Iterator[Note]:
+        """Check the bias of least squares, given the rows' scores psi at each quantile.
 
         The moment sum w psi Phi has the mean sum w psi h v, with v the first stage's residual. With
         clusters, the same holds between any two rows of a cluster.
@@ -115,7 +119,7 @@ class Instruments:
                 error = dependence.standard_error(weights * psi * variation) or np.inf
                 shifts[term, column] = abs((weights * psi) @ own_noise[:, term]) / error
         for name, each in zip(self._design.roles.endogenous, shifts, strict=True):
-            yield ManyInstruments(name, count, quantiles, each * (surplus - 1) / count)
+            yield from many_instruments(name, count, quantiles, each * (surplus - 1) / count)
 
     def _left_out_notes(self, dependence: Dependence) -> Iterator[Note]:
         used = self.rule.dependence.dimensions

@@ -3,10 +3,11 @@
 from dataclasses import dataclass
 from typing import Any, Self
 
+from qtreg._notes import Note
 from qtreg._options import check_choice
 from qtreg._typing import FloatArray
 from qtreg.design.design import Design
-from qtreg.errors import Note, OptionError
+from qtreg.errors import OptionError
 from qtreg.inference.density import check_bandwidths
 from qtreg.inference.dependence import Dependence
 from qtreg.models.ivqr.efficient import EfficientEstimate

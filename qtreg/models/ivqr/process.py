@@ -1,17 +1,17 @@
 """Estimates that are functions of the coefficients at all quantiles."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
+from qtreg._notes import Note
 from qtreg._options import MOST_POINTS, check_integer, list_quantiles
 from qtreg._typing import BoolArray, FloatArray
 from qtreg.design.design import Design
-from qtreg.errors import ConvergenceWarning, IdentificationError, Note
+from qtreg.errors import ConvergenceWarning, IdentificationError
+from qtreg.inference.case import Case
 from qtreg.inference.density import Density
-from qtreg.inference.dependence import Dependence
-from qtreg.inference.diagnostics.facts import Fact
 from qtreg.inference.estimate import Estimate
 from qtreg.inference.influence import Influence
 from qtreg.models.shared.linear.estimate import LinearEstimate
@@ -57,17 +57,17 @@ class ProcessEstimate(Estimate):
             )
             self.notes = (Note(text, ConvergenceWarning if many else None),)
 
-    def identification_facts(self, dependence: Dependence) -> Iterator[Fact]:
-        """Yield those of the underlying fit, with its own warnings but for those of gaps."""
-        yield from self.process.identification_facts(dependence)
+    def check_identification(self, case: Case) -> Iterable[Note]:
+        """Check the underlying fit, and repeat its own warnings but for those of gaps."""
+        yield from self.process.check_identification(case)
         notes = self.process.notes
         yield from (note for note in notes if note.category not in (None, ConvergenceWarning))
 
-    def inference_facts(self, dependence: Dependence) -> Iterator[Fact]:
-        """Yield the masses at every node, and the rows behind the quantiles that matter most."""
-        yield from self.process.masses()
+    def check_inference(self, case: Case) -> Iterable[Note]:
+        """Check the masses at every node, and the rows behind the quantiles that matter most."""
+        yield from self.process.check_masses(case)
         is_mean = np.isnan(self.quantiles).any()
-        yield from self.process.sizes(dependence, _QUARTILES if is_mean else self.quantiles)
+        yield from self.process.check_sizes(case, _QUARTILES if is_mean else self.quantiles)
 
     def _refit_process(self, weights: FloatArray) -> FloatArray:
         coefs = self.process.refit(weights)

@@ -7,12 +7,13 @@ from typing import TYPE_CHECKING, Any, TypeVar, overload
 import numpy as np
 import pandas as pd
 
+from qtreg._notes import Note, announce
 from qtreg._options import check_alpha, strict_keywords
 from qtreg._progress import shows_progress
 from qtreg._threads import takes_jobs
 from qtreg._typing import FloatArray
 from qtreg.design.partitioned.design import PartitionedDesign
-from qtreg.errors import InferenceWarning, Note, UnavailableError, announce
+from qtreg.errors import InferenceWarning, UnavailableError
 from qtreg.inference.confidence_set import ConfidenceSet
 from qtreg.inference.outcomes import HypothesisTest, wald_outcome
 from qtreg.models.ivqr import plots

@@ -11,10 +11,10 @@ import math
 import numpy as np
 from scipy.special import ndtri
 
+from qtreg._notes import Note
 from qtreg._options import list_quantiles
 from qtreg._typing import FloatArray
 from qtreg._weighted import robust_scale
-from qtreg.errors import Note
 from qtreg.inference.density import bandwidth_at
 from qtreg.inference.scores import smoothed_scores
 from qtreg.models.ivqr.estimate import InstrumentedEstimate, QuantileFit

@@ -6,24 +6,21 @@ gamma a row's contributions to their errors, the estimate and the row's contribu
     tau = Delta / Gamma    and    (delta - tau gamma) / Gamma.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable
 
 import numpy as np
 
+from qtreg._notes import OWN_SET, Note
 from qtreg._typing import FloatArray
+from qtreg.checks.curvature import missed_curvature
+from qtreg.checks.instruments import ComplierShare, few_compliers
+from qtreg.checks.propensity import check_score, curved_regressions, inverse_weights, score_arms
+from qtreg.checks.sizes import dominant_row, thin_arms
+from qtreg.inference.case import Case
 from qtreg.inference.density import Density
-from qtreg.inference.dependence import Dependence
-from qtreg.inference.diagnostics.facts import Fact
-from qtreg.inference.diagnostics.measures import dominant_row, measure_share
 from qtreg.inference.estimate import Estimate
 from qtreg.inference.influence import Influence, stored_influence
 from qtreg.models.late.contrast import Contrast, Recipe
-from qtreg.models.shared.compliers.score_facts import (
-    inverse_weights,
-    regression_facts,
-    score_arms,
-    score_facts,
-)
 from qtreg.models.shared.compliers.shares import Shares, check_compliers
 from qtreg.smoothers.first_step import FirstStep
 
@@ -57,7 +54,7 @@ class LATEEstimate(MeanEstimate):
         Whether the treatment is its own instrument.
     """
 
-    robust_set = "conf_set()"
+    robust_set = OWN_SET
 
     def __init__(
         self, name: str, y: FloatArray, d: FloatArray, step: FirstStep, recipe: Recipe
@@ -88,22 +85,24 @@ class LATEEstimate(MeanEstimate):
         outcome, share = self.effects(weights)
         return np.array([[outcome / share if abs(share) > 1e-9 else np.nan]])
 
-    def identification_facts(self, dependence: Dependence) -> Iterator[Fact]:
-        """Yield the diagnostics of the propensity score and of the share of compliers."""
-        yield from score_facts(self.step, dependence)
-        share = self.shares.compliers
-        yield measure_share(self.step.name, self.terms[0], share, self.share_scores, dependence)
+    def check_identification(self, case: Case) -> Iterable[Note]:
+        """Check the propensity score and the share of compliers."""
+        yield from check_score(case, self.step)
+        error = case.dependence.standard_error(self.share_scores)
+        share = ComplierShare(self.step.name, self.terms[0], self.shares.compliers, error)
+        yield from few_compliers(case, share)
         if self.recipe.method == "imputation":
             net_of_effect = self._targets @ np.array([1, -self.params[0, 0]])
-            yield from regression_facts(self.step, net_of_effect, self.terms[0], dependence)
+            curves = curved_regressions(self.step, net_of_effect, self.terms[0], case.dependence)
+            yield from missed_curvature(case, curves)
 
-    def inference_facts(self, dependence: Dependence) -> Iterator[Fact]:
-        """Yield doubts about weighting, the rows in each arm, and the most influential row."""
+    def check_inference(self, case: Case) -> Iterable[Note]:
+        """Check the weighting, the rows in each arm, and the most influential row."""
         step = self.step
         if self.recipe.method == "ipw":
             yield from step.weighting_notes()
-        yield score_arms(step, dependence, None)
-        yield dominant_row(self.scores[:, 0], inverse_weights(step), step.z == 1)
+        yield from thin_arms(case, [score_arms(step, case.dependence)], None)
+        yield from dominant_row(self.scores[:, 0], inverse_weights(step), step.z == 1)
 
     def _effects(self, contrast: Contrast) -> FloatArray:
         # All comply with their own instrument, even where weights do not sum to one.

@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from qtreg._notes import Note
 from qtreg._options import check_choice, check_flag
 from qtreg.design.design import Design
-from qtreg.errors import Note, OptionError
+from qtreg.errors import OptionError
 from qtreg.inference.dependence import INDEPENDENT, Dependence
 from qtreg.models.late.bandwidths import PlugInBandwidths, plug_in
 from qtreg.models.late.contrast import METHODS, Recipe

@@ -10,25 +10,21 @@ is then standard normal. By its lemma 1, the most precise combination of the two
     att + a (latt - att),    a = -Cov(att, latt - att) / Var(latt - att).
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from qtreg._notes import Note
 from qtreg._options import count_of, list_names
 from qtreg._typing import BoolArray, FloatArray
+from qtreg.checks.review import review
 from qtreg.design.rank import dependent_columns
-from qtreg.errors import (
-    DataError,
-    IdentificationError,
-    IdentificationWarning,
-    Note,
-    UnavailableError,
-)
+from qtreg.errors import DataError, IdentificationError, IdentificationWarning, UnavailableError
+from qtreg.inference.case import Case
 from qtreg.inference.covariance import Covariance
 from qtreg.inference.dependence import Dependence
-from qtreg.inference.diagnostics.facts import Fact
 from qtreg.inference.outcomes import HypothesisTest, two_sided_pvalues
 from qtreg.models.late.contrast import Recipe
 from qtreg.models.late.estimate import LATEEstimate, MeanEstimate, tune_regressions
@@ -145,16 +141,16 @@ class _Comparison(MeanEstimate):
         first, second = (estimate.refit(weights) for estimate in self._pair)
         return np.vstack([first, second, first - second])
 
-    def identification_facts(self, dependence: Dependence) -> Iterator[Fact]:
+    def check_identification(self, case: Case) -> Iterable[Note]:
         for estimate in self._pair:
-            for fact in estimate.identification_facts(dependence):
-                if isinstance(fact, Note):
-                    fact = replace(fact, text=f"For {estimate.step.name!r}: {fact.text}")
-                yield fact
+            step = estimate.step
+            unnamed = [*step.score.notes, *step.trimming_notes, *step.overlap_notes]
+            for note in estimate.check_identification(case):
+                yield note.about(f"For {step.name!r}") if note in unnamed else note
 
-    def inference_facts(self, dependence: Dependence) -> Iterator[Fact]:
+    def check_inference(self, case: Case) -> Iterable[Note]:
         for estimate in self._pair:
-            yield from estimate.inference_facts(dependence)
+            yield from estimate.check_inference(case)
 
 
 @dataclass(frozen=True, eq=False)
@@ -204,10 +200,7 @@ class Tester:
         ]
         if (steps[0].keep != steps[1].keep).any():
             for step in steps:
-                notes += [
-                    replace(note, text=f"For {step.name!r}: {note.text}")
-                    for note in step.trimming_notes
-                ]
+                notes += [note.about(f"For {step.name!r}") for note in step.trimming_notes]
             # The two estimates must describe the same people.
             common = weights * (steps[0].keep & steps[1].keep)
             steps = [step.with_trim(Trim(0.0, 1.0, True)).refit(common) for step in steps]
@@ -215,9 +208,9 @@ class Tester:
         tuned = (tune_regressions(step, y, d, self.recipe) for step in steps)
         latt, att = (LATEEstimate(self.treatment.name, y, d, step, self.recipe) for step in tuned)
         comparison = _Comparison(latt, att)
-        uncertainty, inference_notes = request.infer(comparison)
+        uncertainty, inference_notes = request.uncertainty(comparison)
         covariance = uncertainty.covariance(np.arange(3), np.arange(1))
-        notes += inference_notes
+        notes += review(comparison, request, uncertainty) + inference_notes
         return self._conclude(
             comparison.params[:, 0], covariance, len(y), notes, uncertainty.df
         ), notes

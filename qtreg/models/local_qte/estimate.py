@@ -8,24 +8,26 @@ and the effect at q is F_1^-1(q) - F_0^-1(q). Each arm is divided by its own tot
 (14); in (5) both are divided by that of the treated. The two totals have the same limit.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable
 from functools import partial
 
 import numpy as np
 
+from qtreg._notes import OWN_SET, Cure, Note, by_set_of
 from qtreg._rows import Rows, row_blocks
 from qtreg._typing import FloatArray, IntArray
 from qtreg._weighted import effective_count, weighted_quantiles
+from qtreg.checks.curvature import missed_curvature
+from qtreg.checks.outcome import LEAST_HEAP, Ties, heap_share, masses
+from qtreg.checks.propensity import curved_regressions, inverse_weights
+from qtreg.checks.sizes import dominant_row
 from qtreg.errors import IdentificationError
+from qtreg.inference.case import Case
 from qtreg.inference.density import Density
-from qtreg.inference.dependence import Dependence
-from qtreg.inference.diagnostics.facts import DominantRow, Fact, Masses
-from qtreg.inference.diagnostics.measures import LEAST_HEAP, dominant_row, heap_share
 from qtreg.inference.influence import Influence, PreparedInfluence
 from qtreg.models.local_qte.regression import DoublyRobust, OutcomeRegression, PropensityMatching
 from qtreg.models.local_qte.weighting import MassEstimator, ProjectedWeighting, Weighting
 from qtreg.models.shared.compliers.sample import ComplierSample
-from qtreg.models.shared.compliers.score_facts import inverse_weights, regression_facts
 from qtreg.models.shared.potential.estimate import ByArm, PotentialEstimate
 from qtreg.models.shared.potential.functionals import MOMENTS, Functional
 from qtreg.models.shared.potential.gradients import gradient
@@ -54,7 +56,7 @@ class LocalEstimate(PotentialEstimate):
         The sum of the masses in each arm. Each estimates the number of compliers.
     """
 
-    robust_set = "conf_set()"
+    robust_set = OWN_SET
 
     def __init__(
         self, sample: ComplierSample, method: type[MassEstimator], quantiles: FloatArray
@@ -91,28 +93,30 @@ class LocalEstimate(PotentialEstimate):
         """Return the influence of a named functional, by the delta method."""
         return _LocalInfluence(self, functional, density, terms=3)
 
-    def identification_facts(self, dependence: Dependence) -> Iterator[Fact]:
-        """Yield the facts of the first steps."""
+    def check_identification(self, case: Case) -> Iterable[Note]:
+        """Check the first steps."""
         sample = self.sample
-        yield from sample.identification_facts(dependence)
+        yield from sample.check_identification(case)
         if self.method.regression_only:
             winsorised = sample.y.clip(*weighted_quantiles(sample.y, self.weights, (0.01, 0.99)))
-            yield from regression_facts(sample.first, winsorised, self.terms[0], dependence)
+            curves = curved_regressions(sample.first, winsorised, self.terms[0], case.dependence)
+            yield from missed_curvature(case, curves)
 
-    def functional_facts(self, functional: Functional, dependence: Dependence) -> Iterator[Fact]:
-        """Yield the rows behind a functional, and the masses at the quantiles on which it rests."""
+    def check_functional(self, case: Case, functional: Functional) -> Iterable[Note]:
+        """Check the rows behind a functional, and the masses at the quantiles on which it rests."""
         quantiles = functional.quantiles
         yield from self.method.notes()
-        yield from self.sample.arms(dependence, quantiles)
+        yield from self.sample.check_arms(case, quantiles)
         if quantiles is not None:
-            yield from (self._tied_outcomes(arm, quantiles) for arm in (0, 1))
-            yield from self.gaps(self.sample.design.outcome, self.sample.y, quantiles)
+            for arm in (0, 1):
+                yield from masses(case, self._tied_outcomes(arm, quantiles))
+            yield from self.check_gaps(case, self.sample.design.outcome, self.sample.y, quantiles)
         elif functional.rule in MOMENTS:
-            yield self._dominant_row()
+            yield from self._dominant_row()
 
-    def nearest_set(self, functional: Functional) -> str:
-        """Return the call that gives a set for the compliers' mean effect, or their quantiles'."""
-        return f"the conf_set() of {'LATE' if functional.rule == 'mean' else 'LocalQTE'}.fit"
+    def nearest_set(self, functional: Functional) -> Cure:
+        """Return a set for the compliers' mean effect, or their quantiles'."""
+        return by_set_of("LATE" if functional.rule == "mean" else "LocalQTE")
 
     def exogenous(self) -> "LocalEstimate":
         """Return the estimate of Firpo (2007), by the same method."""
@@ -123,7 +127,7 @@ class LocalEstimate(PotentialEstimate):
         size = round(effective_count(self.method.masses[self._arms[arm]]))
         return sparsities(self.distributions[arm], self.supports[arm], size, density, q)
 
-    def _tied_outcomes(self, arm: int, quantiles: FloatArray) -> Masses:
+    def _tied_outcomes(self, arm: int, quantiles: FloatArray) -> Ties:
         """Measure one arm's ties, as in a sample of as many rows as it has compliers."""
         sample = self.sample
         rows = self._arms[arm]
@@ -146,10 +150,10 @@ class LocalEstimate(PotentialEstimate):
         who = ("untreated ", "treated ")[arm]
         who += "rows" if sample.everyone_complies else "compliers"
         outcome = sample.design.outcome
-        return Masses(outcome, size, len(support), quantiles, on_fit, nearby, who=who)
+        return Ties(outcome, size, len(support), quantiles, on_fit, nearby, who=who)
 
-    def _dominant_row(self) -> DominantRow:
-        """Find the row that adds most to the variance of the mean effect."""
+    def _dominant_row(self) -> list[Note]:
+        """Check the row that adds most to the variance of the mean effect."""
         influence = _LocalInfluence(self, Functional("mean", "Mean"), Density(), terms=1)
         first = self.sample.first
         only = np.arange(1)

@@ -7,12 +7,13 @@ from typing import Any
 
 import pandas as pd
 
+from qtreg._notes import announce
 from qtreg._options import check_choice, check_quantiles, strict_keywords
 from qtreg._progress import shows_progress
 from qtreg._threads import takes_jobs
 from qtreg._typing import FloatArray
 from qtreg.design.design import Design
-from qtreg.errors import OptionError, announce
+from qtreg.errors import OptionError
 from qtreg.inference.confidence_set import ConfidenceSet
 from qtreg.inference.dependence import Dependence
 from qtreg.inference.outcomes import critical_value

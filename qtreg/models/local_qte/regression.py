@@ -12,9 +12,10 @@ For the treated compliers, they run over the rows with Z = 1.
 import numpy as np
 from scipy.special import logit
 
+from qtreg._notes import Note
 from qtreg._rows import ALL, Rows
 from qtreg._typing import FloatArray
-from qtreg.errors import InferenceWarning, Note
+from qtreg.errors import InferenceWarning
 from qtreg.models.local_qte.outcome_model import OutcomeModel
 from qtreg.models.local_qte.weighting import MassEstimator
 from qtreg.smoothers.base import RowFunction

@@ -16,9 +16,9 @@ from typing import Self
 
 import numpy as np
 
+from qtreg._notes import Note
 from qtreg._rows import Rows, row_blocks
 from qtreg._typing import FloatArray
-from qtreg.errors import Note
 from qtreg.models.shared.compliers.ranks import rank_hats
 from qtreg.models.shared.compliers.sample import ComplierSample
 from qtreg.smoothers.base import RowFunction

@@ -1,19 +1,23 @@
 """What the shared inference is given: the coefficients by quantile, and b and g themselves."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Self
 
 import numpy as np
 
+from qtreg._notes import Note
 from qtreg._rows import Rows
 from qtreg._typing import FloatArray, IntArray
+from qtreg.checks.curvature import SharedCurvature, missed_curvature, shared_curvature
+from qtreg.checks.instruments import weak_first_stage
+from qtreg.checks.sizes import dummy_arms, instrument_arms, lone_dummies, thin_arms
 from qtreg.design.design import Design
-from qtreg.errors import ConvergenceWarning, Note
+from qtreg.errors import ConvergenceWarning
+from qtreg.inference.case import Case
 from qtreg.inference.density import Density
 from qtreg.inference.dependence import Dependence
-from qtreg.inference.diagnostics.facts import Fact
-from qtreg.inference.estimate import Estimate
+from qtreg.inference.estimate import Estimate, PanelBias
 from qtreg.inference.influence import Influence, RowInfluence
 from qtreg.inference.level_effects import LevelEffects
 from qtreg.inference.moments import QuantileMoments
@@ -22,11 +26,9 @@ from qtreg.models.location_scale import facts
 from qtreg.models.location_scale.fit import MomentFit
 from qtreg.models.location_scale.instrumented import InstrumentedFit
 from qtreg.models.location_scale.least_squares import LeastSquaresFit
-from qtreg.models.location_scale.panel import short_panel_facts
+from qtreg.models.location_scale.panel import groups_of_two, slope_bias
 from qtreg.models.location_scale.restriction import restriction_notes
-from qtreg.models.shared.linear.curvature import shared_curvature
 from qtreg.models.shared.linear.estimate import LinearEstimate
-from qtreg.models.shared.linear.facts import dummy_arms, instrument_arms, lone_dummies
 
 _NO_ROOT = (
     "Not converged: the search found no location and scale that solve the moments with a positive "
@@ -89,36 +91,39 @@ class LocationScaleEstimate(LinearEstimate):
         """The fitted endogenous columns net of the controls, if there are any."""
         return None if self.stage is None else self.stage.variation
 
-    def identification_facts(self, dependence: Dependence) -> Iterator[Fact]:
-        """Yield the instruments' strength, and the evidence against the model."""
+    def check_identification(self, case: Case) -> Iterable[Note]:
+        """Check the instruments' strength, and the evidence against the model."""
         if self.stage is not None:
-            yield from self.stage.strengths(dependence)
+            yield from weak_first_stage(case, self.stage.strengths(case.dependence))
         if not self.fit.converged:
             return
         if self.stage is not None:
-            yield from facts.many_instruments(self.fit, self.stage)
+            yield from facts.overfitted_first_stage(self.fit, self.stage)
         yield from facts.negative_scales(self.fit)
-        yield from super().identification_facts(dependence)
-        yield from self._curvature(dependence)
+        yield from super().check_identification(case)
+        yield from missed_curvature(case, self._curvature(case.dependence))
 
-    def inference_facts(self, dependence: Dependence) -> Iterator[Fact]:
-        """Yield what the standard errors rest on, and the biases that are large beside them."""
-        yield from self.masses()
-        yield from self.sizes(dependence, self.quantiles)
-        yield from short_panel_facts(self.fit, self.quantiles)
+    def check_inference(self, case: Case) -> Iterable[Note]:
+        """Check what the standard errors rest on, and the model's restriction."""
+        yield from super().check_inference(case)
+        yield from groups_of_two(self.fit)
         if self.fit.converged:
             yield from facts.heavy_tails(self.fit)
-            yield from restriction_notes(self.fit, dependence)
+            yield from restriction_notes(self.fit, case.dependence)
 
-    def sizes(self, dependence: Dependence, quantiles: FloatArray) -> Iterator[Fact]:
+    def panel_bias(self) -> PanelBias | None:
+        """Return the bias of b + g Q."""
+        return slope_bias(self.fit, self.quantiles)
+
+    def check_sizes(self, case: Case, quantiles: FloatArray) -> Iterable[Note]:
         """Add the groups that an instrument or a dummy compares, whose means alone are needed."""
-        yield from super().sizes(dependence, quantiles)
+        yield from super().check_sizes(case, quantiles)
         design = self.design
         if self.variation is None:
-            arms = dummy_arms(design, lone_dummies(design), dependence, quantiles)
+            arms = dummy_arms(design, lone_dummies(design), case.dependence)
         else:
-            arms = list(instrument_arms(design, self.variation, dependence, quantiles))
-        yield from (replace(each, quantiles=None) for each in arms)
+            arms = list(instrument_arms(design, self.variation, case.dependence))
+        yield from thin_arms(case, arms, None)
 
     def exogenous(self) -> Estimate:
         """Return the location-scale model without the instruments."""
@@ -130,7 +135,7 @@ class LocationScaleEstimate(LinearEstimate):
         plain = replace(design, instruments=design.instruments[:, :0], instrument_names=())
         return LocationScaleEstimate(plain, self.quantiles)
 
-    def _curvature(self, dependence: Dependence) -> Iterator[Fact]:
+    def _curvature(self, dependence: Dependence) -> Iterator[SharedCurvature]:
         """Measure it for the treatments, or else for a dummy that leads the regressors."""
         design = self.design
         places = range(design.endogenous.start, design.endogenous.stop)

@@ -4,8 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from qtreg._notes import Note
 from qtreg._options import count_of
-from qtreg.errors import IdentificationWarning, InferenceWarning, Note, WeakInstrumentWarning
+from qtreg.errors import IdentificationWarning, InferenceWarning, WeakInstrumentWarning
 from qtreg.models.location_scale.fit import MomentFit
 from qtreg.models.shared.first_stage import FirstStage
 
@@ -53,7 +54,7 @@ def unrestricted(fit: MomentFit) -> str:
     return "IVQR" if fit.design.instrument_names else "QuantReg"
 
 
-def many_instruments(fit: MomentFit, stage: FirstStage) -> Iterator[Note]:
+def overfitted_first_stage(fit: MomentFit, stage: FirstStage) -> Iterator[Note]:
     """Measure the mean of sum w U Phi, which is sum w U h v with leverages h and residuals v."""
     count, endogenous = stage.net_slopes.shape
     if (surplus := count - endogenous) < 2:

@@ -9,13 +9,12 @@ of U, k = f(0) Var U and V(u) = |u| - u E sign U - 1,
 The constants are taken from the fitted U, and f from differences of its quantiles.
 """
 
-from collections.abc import Iterator
-
 import numpy as np
 
+from qtreg._notes import Finding, Findings, check
 from qtreg._typing import FloatArray
-from qtreg.errors import InferenceWarning, Note
-from qtreg.inference.diagnostics.facts import Fact, ShortPanel
+from qtreg.errors import InferenceWarning
+from qtreg.inference.estimate import PanelBias
 from qtreg.models.location_scale.fit import MomentFit
 from qtreg.models.shared.panel.bias import rows_in_groups
 
@@ -35,23 +34,29 @@ def mean_leverage(fit: MomentFit) -> float:
     return float(np.add.reduceat(own, effects.starts[:-1])[effects.unnested].sum())
 
 
-def short_panel_facts(fit: MomentFit, quantiles: FloatArray) -> Iterator[Fact]:
-    """Yield the bias of each slope, and a note if the groups are too small to show it."""
-    if (effects := fit.design.effects) is None:
-        return
-    rows, fewer = rows_in_groups(effects)
-    if fewer < _FEWEST_ROWS:
-        text = (
+@check(InferenceWarning)
+def groups_of_two(fit: MomentFit) -> Findings:
+    """Many rows lie in pairs, which do not show how the regressors change the spread."""
+    effects = fit.design.effects
+    if effects is not None and rows_in_groups(effects)[1] < _FEWEST_ROWS:
+        yield Finding(
             "The panel is too short: a quarter of the rows or more lie in groups of two, which say "
             "nothing of how the regressors change the spread. The estimates are biased towards "
-            "the location at every quantile. Use coarser fixed effects, or report only location."
+            "the location at every quantile.",
+            "Use coarser fixed effects, or report only location.",
         )
-        yield Note(text, InferenceWarning)
-    else:
-        terms = fit.design.terms
-        biases = np.outer(fit.slopes[:, 1], _relative_biases(fit, quantiles))
-        left_over = min(_LEFT_BY_JACKKNIFE * mean_leverage(fit), 1.0)
-        yield ShortPanel(rows, terms, slice(None), quantiles, biases, left_over=left_over)
+
+
+def slope_bias(fit: MomentFit, quantiles: FloatArray) -> PanelBias | None:
+    """Return the bias of each slope, if there are groups that are large enough to show it."""
+    if (effects := fit.design.effects) is None:
+        return None
+    rows, fewer = rows_in_groups(effects)
+    if fewer < _FEWEST_ROWS:
+        return None
+    biases = np.outer(fit.slopes[:, 1], _relative_biases(fit, quantiles))
+    left_over = min(_LEFT_BY_JACKKNIFE * mean_leverage(fit), 1.0)
+    return PanelBias(rows, fit.design.terms, slice(None), quantiles, biases, left_over=left_over)
 
 
 def _relative_biases(fit: MomentFit, quantiles: FloatArray) -> FloatArray:

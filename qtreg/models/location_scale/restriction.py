@@ -10,12 +10,13 @@ from itertools import islice
 
 import numpy as np
 
+from qtreg._notes import Note
 from qtreg._options import format_pvalue
 from qtreg._rows import row_blocks
 from qtreg._typing import FloatArray, IntArray
 from qtreg._weighted import effective_count
 from qtreg.design.design import Design
-from qtreg.errors import IdentificationWarning, InferenceWarning, Note, UnavailableError
+from qtreg.errors import IdentificationWarning, InferenceWarning, UnavailableError
 from qtreg.inference.density import Density
 from qtreg.inference.dependence import Dependence
 from qtreg.inference.estimate import Estimate

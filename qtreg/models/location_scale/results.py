@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from qtreg._notes import announce
 from qtreg._options import list_names, strict_keywords
 from qtreg._progress import shows_progress
 from qtreg._threads import takes_jobs
 from qtreg._typing import FloatArray
-from qtreg.errors import announce
 from qtreg.inference.dependence import INDEPENDENT
 from qtreg.inference.estimate import Estimate
 from qtreg.inference.outcomes import HypothesisTest

@@ -6,10 +6,11 @@ bound gets a one-sided confidence limit. Bonferroni's correction shares the leve
 
 from typing import Any, NamedTuple
 
+from qtreg._notes import Note
 from qtreg._options import check_alpha
 from qtreg._typing import BoolArray
 from qtreg.design.design import Design
-from qtreg.errors import IdentificationWarning, Note, OptionError
+from qtreg.errors import IdentificationWarning, OptionError
 from qtreg.inference.dependence import Dependence
 from qtreg.models.misclassified.rates import (
     Assumed,

@@ -14,8 +14,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from qtreg._typing import BoolArray, FloatArray, IntArray
+from qtreg.checks.outcome import DISCRETE_VALUES
 from qtreg.design.design import Design
-from qtreg.inference.diagnostics.judge import DISCRETE_VALUES
 from qtreg.models.misclassified.rates import RatesRegion, lattice
 from qtreg.models.misclassified.statistic import EffectTest
 

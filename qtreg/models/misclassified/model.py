@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from qtreg._notes import Note, announce
 from qtreg._options import (
     check_alpha,
     check_choice,
@@ -20,11 +21,9 @@ from qtreg.design.design import Design
 from qtreg.errors import (
     IdentificationWarning,
     InferenceWarning,
-    Note,
     OptionError,
     UnavailableError,
     WeakInstrumentWarning,
-    announce,
 )
 from qtreg.inference.confidence_set import ConfidenceSet
 from qtreg.inference.covariance import KEYS

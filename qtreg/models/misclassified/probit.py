@@ -9,11 +9,12 @@ score, H the probit's information, and G the derivative of the summed moments in
 
 import numpy as np
 
+from qtreg._notes import Note
 from qtreg._rows import ALL
 from qtreg._typing import BoolArray, FloatArray
 from qtreg.design.design import Design
 from qtreg.design.rank import dependent_columns
-from qtreg.errors import ConvergenceError, Note
+from qtreg.errors import ConvergenceError
 from qtreg.solvers.binary import BinaryRegression, likelihood_terms, slope
 
 _DEGREE = 3

@@ -14,9 +14,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
+from qtreg._notes import Note
 from qtreg._options import check_numbers
 from qtreg._typing import BoolArray, FloatArray, IntArray
-from qtreg.errors import IdentificationWarning, Note, OptionError
+from qtreg.errors import IdentificationWarning, OptionError
 from qtreg.inference.confidence_set import Interval
 from qtreg.inference.dependence import Dependence
 

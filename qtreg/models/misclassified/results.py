@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 
+from qtreg._notes import Note, announce
 from qtreg._options import check_flag, list_quantiles, strict_keywords
-from qtreg.errors import IdentificationWarning, Note, OptionError, UnavailableError, announce
+from qtreg.errors import IdentificationWarning, OptionError, UnavailableError
 from qtreg.inference.confidence_set import ConfidenceSet
 from qtreg.models.misclassified import plots
 from qtreg.models.misclassified.identified import ONE_SIDED, TWO_SIDED

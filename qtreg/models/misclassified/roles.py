@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qtreg._notes import Note
 from qtreg._options import list_names
 from qtreg._typing import BoolArray, FloatArray
 from qtreg.design.design import Design
 from qtreg.design.rank import dependent_columns
-from qtreg.errors import DataError, FormulaError, IdentificationError, Note
+from qtreg.errors import DataError, FormulaError, IdentificationError
 from qtreg.models.shared.binary import check_binary_treatment
 from qtreg.solvers.orthonormal import least_squares
 

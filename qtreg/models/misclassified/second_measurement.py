@@ -15,15 +15,16 @@ import numpy as np
 from numpy.polynomial import Polynomial
 from scipy.special import ndtri
 
+from qtreg._notes import Note
 from qtreg._options import count_of
 from qtreg._typing import BoolArray, FloatArray
+from qtreg.checks.instruments import WEAK_F
 from qtreg.design.binary import find_coding
 from qtreg.design.cleaning import as_numbers, check_finite, clean
 from qtreg.design.design import Design
-from qtreg.errors import DataError, DataWarning, IdentificationWarning, Note
+from qtreg.errors import DataError, DataWarning, IdentificationWarning
 from qtreg.inference.confidence_set import Interval
 from qtreg.inference.dependence import Dependence
-from qtreg.inference.diagnostics.judge import WEAK_F
 from qtreg.models.misclassified.rates import Rates, RatesRegion
 
 _TRIAL_RATES = 2001

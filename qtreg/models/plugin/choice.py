@@ -6,13 +6,14 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtri
 
+from qtreg._notes import Note
 from qtreg._options import format_pvalue
 from qtreg._typing import BoolArray, FloatArray
 from qtreg._weighted import weighted_quantiles
 from qtreg.design.design import Design
-from qtreg.errors import IdentificationWarning, Note
+from qtreg.errors import IdentificationWarning
+from qtreg.inference.case import Case
 from qtreg.inference.dependence import Dependence
-from qtreg.inference.diagnostics.facts import Fact, TailStrength
 from qtreg.models.plugin.first_steps import FirstSteps, Specification, share_below
 from qtreg.models.plugin.fits import Fits
 from qtreg.models.plugin.identification import Assumptions
@@ -94,9 +95,10 @@ class CheckedFit:
         """Return the fit with the treatment as its own instrument."""
         return self.with_split(Split(self.specification.treated, self.design.roles.endogenous[0]))
 
-    def facts(self, dependence: Dependence) -> Iterator[Fact]:
-        """Yield the checks of the assumptions, and signs that the chosen form is biased."""
-        yield from self.assumptions.facts(dependence, self.is_pooled)
+    def check(self, case: Case) -> Iterator[Note]:
+        """Check the assumptions, and look for signs that the chosen form is biased."""
+        dependence = case.dependence
+        yield from self.assumptions.check(case, self.is_pooled)
         if not self._varying or self.assumptions.is_weak(dependence):
             return
         if self.is_pooled:
@@ -107,7 +109,7 @@ class CheckedFit:
             text = f"The estimates are probably biased: row by row {fault}. Use method='pooled'."
             yield Note(text, IdentificationWarning)
 
-    def tail_strength(self, quantiles: FloatArray) -> TailStrength:
+    def tail_strength(self, quantiles: FloatArray) -> FloatArray:
         """Return the instrument's F statistic among the rows that rank beyond each quantile."""
         ranks = self.fits.ranks.mean(axis=1)
         treated = self.specification.treated
@@ -119,7 +121,7 @@ class CheckedFit:
             if taken.any() and not taken.all():
                 parts = contrast * (taken - np.average(taken, weights=np.abs(contrast)))
                 statistics[column] = parts.sum() ** 2 / (len(parts) * parts.var() or 1e-300)
-        return TailStrength(quantiles, statistics, closed_form=True)
+        return statistics
 
     def _rowwise_fault(self, dependence: Dependence, limit: float) -> str | None:
         if (improper := self.assumptions.full_rank.improper_share) > _MANY_IMPROPER:

@@ -10,15 +10,17 @@ from functools import partial
 
 import numpy as np
 
+from qtreg._notes import Note
 from qtreg._options import list_quantiles
 from qtreg._progress import counted
 from qtreg._typing import FloatArray
-from qtreg.errors import InferenceWarning, Note
+from qtreg.checks.instruments import weak_tail
+from qtreg.checks.outcome import LEAST_HEAP, Ties, masses
+from qtreg.checks.sizes import thin_arms, thin_tails
+from qtreg.errors import InferenceWarning
 from qtreg.inference.bootstrap import Reweighting
+from qtreg.inference.case import Case
 from qtreg.inference.density import Density
-from qtreg.inference.dependence import Dependence
-from qtreg.inference.diagnostics.facts import Fact, Masses, Tails
-from qtreg.inference.diagnostics.measures import LEAST_HEAP
 from qtreg.inference.estimate import Estimate
 from qtreg.inference.influence import Influence, stored_influence
 from qtreg.models.plugin.choice import CheckedFit
@@ -85,25 +87,25 @@ class PlugInEstimate(PotentialEstimate):
         arms = influence_on(self.fits, self._x, gradients).reshape(-1, 2, count)
         return stored_influence(np.concatenate([np.diff(arms, axis=1), arms], axis=1))
 
-    def identification_facts(self, dependence: Dependence) -> Iterator[Fact]:
-        """Yield the checks of the fit, and of the chosen controls."""
-        yield from self.checked.facts(dependence)
+    def check_identification(self, case: Case) -> Iterable[Note]:
+        """Check the fit, and the chosen controls."""
+        yield from self.checked.check(case)
         if self._x is not None:
             yield from self.checked.assumptions.at(self._x[None], ["these controls"])
 
-    def functional_facts(self, functional: Functional, dependence: Dependence) -> Iterator[Fact]:
-        """Yield the facts of the quantiles on which a functional rests, or those of a moment."""
+    def check_functional(self, case: Case, functional: Functional) -> Iterable[Note]:
+        """Check the quantiles on which a functional rests, or a moment."""
         if (q := functional.quantiles) is None:
-            yield from self.checked.assumptions.arms(dependence, None)
+            yield from thin_arms(case, self.checked.assumptions.arms(case.dependence, None), None)
             # Matching ranks needs a continuous outcome, whatever is then read from them.
-            yield _masses(self.checked, np.zeros(0), np.zeros(0))
+            yield from masses(case, _ties(self.checked, np.zeros(0), np.zeros(0)))
             yield from _heavy_tails(self.fits) if functional.rule in MOMENTS else ()
             return
         if q is not self.quantiles:
             yield from _coarse_grid(self.fits, self._at_thresholds(self.fits.point)[:, None], q)
         fitted = np.array([each.quantile(q) for each in self.distributions])
-        yield from _quantile_facts(self.checked, q, fitted[:, None], dependence)
-        yield from self.gaps(self.names[0], self.fits.specification.y, q)
+        yield from _check_quantiles(case, self.checked, q, fitted[:, None])
+        yield from self.check_gaps(case, self.names[0], self.fits.specification.y, q)
 
     def exogenous(self) -> "PlugInEstimate":
         """Return the estimate with the treatment as its own instrument."""
@@ -167,15 +169,15 @@ class ConditionalEstimate(Estimate):
             values[:, place] = at_row.influence(density).whole()[:, 0]
         return stored_influence(values)
 
-    def identification_facts(self, dependence: Dependence) -> Iterator[Fact]:
-        """Yield the checks of the fit, and of the chosen controls."""
-        yield from self.checked.facts(dependence)
+    def check_identification(self, case: Case) -> Iterable[Note]:
+        """Check the fit, and the chosen controls."""
+        yield from self.checked.check(case)
         yield from self.checked.assumptions.at(self.x, list(self.terms))
 
-    def inference_facts(self, dependence: Dependence) -> Iterable[Fact]:
-        """Return the masses of the outcome, and the rows behind each quantile."""
+    def check_inference(self, case: Case) -> Iterable[Note]:
+        """Check the masses of the outcome, and the rows behind each quantile."""
         fitted = self.arm_quantiles(self.fits.point)
-        return _quantile_facts(self.checked, self.quantiles, fitted, dependence)
+        return _check_quantiles(case, self.checked, self.quantiles, fitted)
 
     def exogenous(self) -> "ConditionalEstimate":
         """Return the estimate with the treatment as its own instrument."""
@@ -192,9 +194,9 @@ class ConditionalEstimate(Estimate):
         return treated - untreated
 
 
-def _quantile_facts(
-    checked: CheckedFit, quantiles: FloatArray, fitted: FloatArray, dependence: Dependence
-) -> Iterator[Fact]:
+def _check_quantiles(
+    case: Case, checked: CheckedFit, quantiles: FloatArray, fitted: FloatArray
+) -> Iterator[Note]:
     """Count the outcomes on the ``fitted`` quantiles, which are arms by rows by quantiles."""
     y = checked.specification.y
     treated = checked.specification.treated
@@ -203,16 +205,16 @@ def _quantile_facts(
         ordered = np.sort(y[treated == arm])
         counts = np.searchsorted(ordered, values, side="right") - np.searchsorted(ordered, values)
         ties += counts.max(axis=0)
-    yield _masses(checked, quantiles, ties)
-    yield Tails(len(y), 2, quantiles)
-    yield from checked.assumptions.arms(dependence, quantiles)
-    yield checked.tail_strength(quantiles)
+    yield from masses(case, _ties(checked, quantiles, ties))
+    yield from thin_tails(case, len(y), 2, quantiles)
+    yield from thin_arms(case, checked.assumptions.arms(case.dependence, quantiles), quantiles)
+    yield from weak_tail(case, quantiles, checked.tail_strength(quantiles), closed_form=True)
 
 
-def _masses(checked: CheckedFit, quantiles: FloatArray, ties: FloatArray) -> Masses:
+def _ties(checked: CheckedFit, quantiles: FloatArray, ties: FloatArray) -> Ties:
     y = checked.specification.y
     nearby = np.zeros(len(quantiles))
-    return Masses(checked.design.outcome, len(y), len(np.unique(y)), quantiles, ties, nearby, 2)
+    return Ties(checked.design.outcome, len(y), len(np.unique(y)), quantiles, ties, nearby, 2)
 
 
 def _heavy_tails(fits: Fits) -> list[Note]:

@@ -11,10 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qtreg._notes import Note
 from qtreg._rows import row_blocks
 from qtreg._typing import FloatArray
 from qtreg.design.design import Design
-from qtreg.errors import IdentificationWarning, Note
+from qtreg.errors import IdentificationWarning
 from qtreg.inference.dependence import INDEPENDENT, Dependence
 from qtreg.models.plugin.closed_form import Observables
 from qtreg.models.plugin.first_steps import Specification

@@ -6,15 +6,16 @@ from functools import cached_property
 
 import numpy as np
 
+from qtreg._notes import Note
 from qtreg._options import count_of, list_names
 from qtreg._typing import FloatArray
 from qtreg._weighted import effective_count
+from qtreg.checks.instruments import ComplierShare, few_compliers
+from qtreg.checks.sizes import Arms, binary_labels, measure_arms
 from qtreg.design.design import Design
-from qtreg.errors import IdentificationWarning, Note
+from qtreg.errors import IdentificationWarning
+from qtreg.inference.case import Case
 from qtreg.inference.dependence import INDEPENDENT, Dependence
-from qtreg.inference.diagnostics.facts import Arms, ComplierShare, Fact
-from qtreg.inference.diagnostics.judge import is_weak
-from qtreg.inference.diagnostics.measures import binary_labels, measure_arms, measure_share
 from qtreg.models.plugin.first_steps import CELLS, FirstSteps, inverse_scores
 from qtreg.models.plugin.full_rank import FullRankCheck
 from qtreg.models.shared.compliers.shares import check_compliers
@@ -70,11 +71,12 @@ class Assumptions:
 
     def is_weak(self, dependence: Dependence) -> bool:
         """Whether the instrument is weak, which explains any other sign of trouble."""
-        return is_weak(self._complier_share(dependence))
+        return self._complier_share(dependence).is_weak
 
-    def facts(self, dependence: Dependence, pooled: bool) -> Iterator[Fact]:
-        """Yield the findings, once every row has been added to ``full_rank``."""
-        yield self._complier_share(dependence)
+    def check(self, case: Case, pooled: bool) -> Iterator[Note]:
+        """Check them, once every row has been added to ``full_rank``."""
+        dependence = case.dependence
+        yield from few_compliers(case, self._complier_share(dependence))
         if not self.is_weak(dependence):
             yield from self._no_complier_notes(
                 self._pooled_first_stage if pooled else self._first_stage
@@ -93,13 +95,13 @@ class Assumptions:
         """Yield the rows by treatment and by instrument, and the compliers by treatment."""
         treated = self._specification.treated
         labels = "untreated rows", "treated rows"
-        yield measure_arms(labels, treated, self._weights, dependence, quantiles)
+        yield measure_arms(labels, treated, self._weights, dependence)
         labels = binary_labels(self._names[0])
-        yield measure_arms(labels, self._cells.on, np.abs(self.contrast), dependence, quantiles)
+        yield measure_arms(labels, self._cells.on, np.abs(self.contrast), dependence)
         if quantiles is not None:
             signed = self.contrast * (2 * treated - 1) * np.sign(self.share)
             labels = "untreated compliers", "treated compliers"
-            yield measure_arms(labels, treated, signed, INDEPENDENT, quantiles)
+            yield measure_arms(labels, treated, signed, INDEPENDENT)
 
     def effective_compliers(self, arm: int) -> int:
         """Return about how many rows the compliers of one treatment arm are worth."""
@@ -111,7 +113,9 @@ class Assumptions:
         return _extrapolation_notes(self._cells, x, terms)
 
     def _complier_share(self, dependence: Dependence) -> ComplierShare:
-        return measure_share(*self._names, self.share, self._share_scores, dependence)
+        return ComplierShare(
+            *self._names, self.share, dependence.standard_error(self._share_scores)
+        )
 
     @cached_property
     def _pooled_first_stage(self) -> FloatArray:

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from qtreg._notes import Note
 from qtreg._options import check_choice, check_quantiles, strict_keywords
 from qtreg._progress import shows_progress
 from qtreg._threads import takes_jobs
 from qtreg._typing import FloatArray
 from qtreg.design.design import Design
-from qtreg.errors import Note
 from qtreg.inference.dependence import Dependence
 from qtreg.models.plugin.choice import METHODS, CheckedFit
 from qtreg.models.plugin.estimate import PlugInEstimate

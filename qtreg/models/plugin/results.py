@@ -7,6 +7,7 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
+from qtreg._notes import Note, announce
 from qtreg._options import (
     MOST_REPS,
     check_choice,
@@ -16,8 +17,9 @@ from qtreg._options import (
     strict_keywords,
 )
 from qtreg._typing import FloatArray
+from qtreg.checks.review import review
 from qtreg.design.design import Design
-from qtreg.errors import DataError, InferenceWarning, Note, UnavailableError, announce
+from qtreg.errors import DataError, InferenceWarning, UnavailableError
 from qtreg.inference import process
 from qtreg.inference.covariance import Covariance
 from qtreg.inference.influence import stored_influence
@@ -147,9 +149,9 @@ class PlugInIVQRResults(PotentialResults):
         for split in pair:
             given = source.checked.with_split(split), source.names, self._quantiles
             side = PlugInEstimate(*given) if where is None else ConditionalEstimate(*given, *where)
-            for note in live.covariance.diagnose(side, PointOnly(side.params.shape)):
+            for note in live.advised(review(side, live.covariance, PointOnly(side.params.shape))):
                 if note not in self._record.cov_notes:
-                    announce([replace(note, text=f"With {split.rule}: {note.text}")])
+                    announce([note.about(f"With {split.rule}")])
             sides.append(side)
         gap = (sides[0].params - sides[1].params).ravel()
         uncertainty, notes = _gap_uncertainty(sides[0], sides[1], live.covariance)

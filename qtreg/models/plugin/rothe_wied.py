@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 
 from qtreg._jit import compiled
+from qtreg._notes import Note, announce
 from qtreg._rows import row_blocks
 from qtreg._typing import BoolArray, FloatArray, IntArray
-from qtreg.errors import InferenceWarning, Note, QtregError, announce
+from qtreg.errors import InferenceWarning, QtregError
 from qtreg.inference.parallel import parallel_map
 from qtreg.models.plugin.first_steps import CELLS, FirstSteps
 from qtreg.smoothers.distribution import ConditionalDistribution

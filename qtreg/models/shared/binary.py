@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from qtreg._notes import Note
 from qtreg._options import check_numbers, count_of, list_names
 from qtreg._typing import FloatArray
 from qtreg.design.binary import Coding, coding_note, find_label, is_coding_note
 from qtreg.design.cleaning import tally_labels
 from qtreg.design.design import Design
-from qtreg.errors import DataError, DataWarning, FormulaError, Note, OptionError
+from qtreg.errors import DataError, DataWarning, FormulaError, OptionError
 
 
 def check_binary_treatment(design: Design, estimator: str) -> Design:

@@ -20,15 +20,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import fdtrc
 
+from qtreg._notes import Note
 from qtreg._options import list_names
 from qtreg._rows import ALL, Rows, row_blocks
 from qtreg._typing import FloatArray, IntArray
+from qtreg.checks.instruments import FirstStageF
 from qtreg.design.design import Design
 from qtreg.design.rank import dependent_columns
-from qtreg.errors import IdentificationError, Note
+from qtreg.errors import IdentificationError
 from qtreg.inference.clusters import Clusters
 from qtreg.inference.dependence import INDEPENDENT, Dependence
-from qtreg.inference.diagnostics.facts import Fact, FirstStageF
 from qtreg.inference.nesting import Nesting, measure_nesting
 from qtreg.inference.outcomes import FirstStageTable, wald_outcome
 from qtreg.inference.restrictions import wald_statistic
@@ -94,15 +95,15 @@ class FirstStage:
         if self._effects is not None:
             self.fitted = endog - self.residuals()
         self._nestings: dict[Clusters, Nesting] = {}
-        self._latest: tuple[Dependence, tuple[FirstStageTable, list[Fact]]] | None = None
+        self._latest: tuple[Dependence, tuple[FirstStageTable, list[Note]]] | None = None
 
-    def report(self, dependence: Dependence) -> tuple[FirstStageTable, list[Fact]]:
+    def report(self, dependence: Dependence) -> tuple[FirstStageTable, list[Note]]:
         """Return each term's robust F and related figures, and notes on how they were found."""
         if self._latest is None or self._latest[0] is not dependence:
             self._latest = dependence, self._measure(dependence)
         return self._latest[1]
 
-    def _measure(self, dependence: Dependence) -> tuple[FirstStageTable, list[Fact]]:
+    def _measure(self, dependence: Dependence) -> tuple[FirstStageTable, list[Note]]:
         nested = self.nested_in(dependence)
         if nested:
             dependence = self.without_nesting(dependence)
@@ -122,7 +123,7 @@ class FirstStage:
             table.partial_r2.append(own.partial_r2)
             table.conditional_f.append(conditional.statistic / (count - endogenous + 1))
 
-        notes: list[Fact] = []
+        notes: list[Note] = []
         if nested:
             text = (
                 f"The instruments are nested in the clusters of {nested[0].name!r}, so their "

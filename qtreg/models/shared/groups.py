@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
+from qtreg._notes import Note, announce
 from qtreg._options import count_of
 from qtreg._typing import FloatArray, IntArray
 from qtreg.design.cleaning import as_numbers, clean
@@ -12,7 +13,7 @@ from qtreg.design.design import Design
 from qtreg.design.frames import as_frame
 from qtreg.design.groupings import check_dimensions, split_groups
 from qtreg.design.ids import crossed, read_ids
-from qtreg.errors import DataError, Note, OptionError, announce
+from qtreg.errors import DataError, OptionError
 from qtreg.inference.clusters import Clusters, TwoWayClusters, unlabelled_rows
 from qtreg.inference.dependence import INDEPENDENT, Dependence
 

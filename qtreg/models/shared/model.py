@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ClassVar, Self, TypeVar
 
+from qtreg._notes import Note, announce
 from qtreg._options import count_of, strict_keywords
 from qtreg._typing import FloatArray
 from qtreg.design.design import Design, Roles
@@ -16,7 +17,7 @@ from qtreg.design.from_formula import FormulaSource
 from qtreg.design.partitioned.design import PartitionedDesign, not_on_dask
 from qtreg.design.partitioned.passes import is_dask_frame
 from qtreg.design.scope import caller_scope
-from qtreg.errors import FormulaError, Note, OptionError, announce
+from qtreg.errors import FormulaError, OptionError
 from qtreg.inference.covariance import Covariance, CovarianceRequest
 from qtreg.inference.estimate import Estimate
 from qtreg.inference.placebo import Refitter

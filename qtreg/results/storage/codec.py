@@ -9,8 +9,9 @@ from typing import Any, ClassVar, Protocol, Self, runtime_checkable
 import numpy as np
 
 from qtreg import errors
+from qtreg._notes import Note
 from qtreg._options import strict_keywords
-from qtreg.errors import Note, QtregWarning, ResultsFileError
+from qtreg.errors import QtregWarning, ResultsFileError
 from qtreg.inference.confidence_set import ConfidenceSet
 from qtreg.results.record import Description
 from qtreg.results.storage import archive
@@ -92,7 +93,8 @@ def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
     if isinstance(value, type) and issubclass(value, QtregWarning):
         return {"warning": next(c.__name__ for c in value.__mro__ if c.__name__ in errors.__all__)}
     if type(value) in _TAGS:
-        state = {_FILE_NAMES.get(f.name, f.name): getattr(value, f.name) for f in fields(value)}
+        saved = [field.name for field in fields(value) if field.metadata.get("saved", True)]
+        state = {_FILE_NAMES.get(name, name): getattr(value, name) for name in saved}
         return {_TAGS[type(value)]: each(state)}
     if isinstance(value, Savable):
         return {"results": {"kind": value._kind, "state": each(value._to_saved())}}

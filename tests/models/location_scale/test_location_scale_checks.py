@@ -8,8 +8,6 @@ import qtreg
 from benchmarks.calibration import location_scale as designs
 from benchmarks.calibration.location_scale import QUANTILES
 from qtreg import LocationScaleQR
-from qtreg.inference.dependence import INDEPENDENT
-from qtreg.inference.diagnostics.facts import ShortPanel
 
 
 def fit(design, size, options=None, **settings):
@@ -76,11 +74,10 @@ def test_halves_of_two_rows_give_errors_and_a_warning():
 
 def test_the_bias_behind_the_warning_is_the_true_one():
     results, _ = warned(designs.panel, 120_000, periods=6)
-    facts = results._record.live.estimate.inference_facts(INDEPENDENT)
-    (fact,) = (each for each in facts if isinstance(each, ShortPanel))
+    bias = results._record.live.estimate.panel_bias()
     truth = 1 + designs.LAWS["normal"].ppf(QUANTILES)
     # The estimates' own errors are about 0.03, and the bias at the outer deciles is 0.33.
-    assert_allclose(fact.biases[0], results.params.loc["d"] - truth, atol=0.1)
+    assert_allclose(bias.biases[0], results.params.loc["d"] - truth, atol=0.1)
     with pytest.warns(qtreg.InferenceWarning, match="can reject a true model"):
         results.specification_test()
 

@@ -1,19 +1,23 @@
 """The default estimate of ``IVQR`` over partitions, and what it says of its instruments."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from qtreg._notes import OWN_SET, Note
 from qtreg._options import list_quantiles
 from qtreg._rows import row_blocks
 from qtreg._typing import FloatArray
+from qtreg.checks.curvature import missed_curvature
+from qtreg.checks.instruments import many_instruments, weak_first_stage, weak_tail
+from qtreg.checks.sizes import has_binary_instrument, instrument_labels
 from qtreg.design.partitioned.design import PartitionedDesign
 from qtreg.design.partitioned.rows import RowBlock
-from qtreg.errors import ConvergenceWarning, Note
+from qtreg.errors import ConvergenceWarning
+from qtreg.inference.case import Case
 from qtreg.inference.density import Density
 from qtreg.inference.dependence import INDEPENDENT, Dependence
-from qtreg.inference.diagnostics.facts import Fact, ManyInstruments, TailStrength
 from qtreg.inference.estimate import Estimate
 from qtreg.models.ivqr.estimate import NO_ROOT, check_not_own_instrument, flat_notes
 from qtreg.models.ivqr.partitioned.bracket import bracket_roots
@@ -21,7 +25,6 @@ from qtreg.models.ivqr.partitioned.root import InverseEquations, RootFit
 from qtreg.models.ivqr.partitioned.stretch import centre_stretches
 from qtreg.models.ivqr.problem import SearchResult
 from qtreg.models.shared.first_stage import squared_t, two_stage_least_squares
-from qtreg.models.shared.linear.facts import has_binary_instrument, instrument_labels
 from qtreg.models.shared.partitioned.bootstrap import Refit
 from qtreg.models.shared.partitioned.clusters import ScoreCovariance
 from qtreg.models.shared.partitioned.estimate import (
@@ -47,7 +50,7 @@ _AMPLE_F_PER_INSTRUMENT = 100
 class PartitionedIVQR(PartitionedEstimate):
     """The effects at which the fitted treatments' coefficients are zero."""
 
-    robust_set = "conf_set()"
+    robust_set = OWN_SET
 
     def __init__(
         self, design: PartitionedDesign, quantiles: FloatArray, dependence: Dependence
@@ -94,28 +97,30 @@ class PartitionedIVQR(PartitionedEstimate):
         found = equations.search(draw.values, draw.weights, q, self.params[:, draw.column])
         return found.params if found.converged else found.params * np.nan
 
-    def identification_facts(self, dependence: Dependence) -> Iterator[Fact]:
-        """Yield the instruments' strength, the outcome's limits, and curvature in the controls."""
+    def check_identification(self, case: Case) -> Iterable[Note]:
+        """Check the instruments' strength, the outcome's limits, and curvature in the controls."""
         design = self.design
-        strengths = self.stage.strengths(dependence)
-        yield from strengths
+        strengths = self.stage.strengths(case.dependence)
+        yield from weak_first_stage(case, strengths)
         count = len(design.instrument_names)
         is_ample = min(each.statistic for each in strengths) > _AMPLE_F_PER_INSTRUMENT * count
         if count - len(strengths) >= 2 and not is_ample:
-            yield from self._overfitting(dependence)
-        yield from super().identification_facts(dependence)
+            yield from self._overfitting(case.dependence)
+        yield from super().check_identification(case)
         places = range(design.endogenous.start, design.endogenous.stop)
         fit = self.params[:, self.converged], self.quantiles[self.converged]
-        yield from sampled_curvature(design, places, self.stage.variation_map, *fit, dependence)
+        yield from missed_curvature(
+            case, sampled_curvature(design, places, self.stage.variation_map, *fit, case.dependence)
+        )
 
-    def inference_facts(self, dependence: Dependence) -> Iterator[Fact]:
+    def check_inference(self, case: Case) -> Iterable[Note]:
         """Add the instruments' strength in the tail beyond each quantile."""
-        yield from super().inference_facts(dependence)
+        yield from super().check_inference(case)
         statistics = [
             min(map(_tail_strength, first, second, [count] * len(first)))
             for count, first, second in zip(*self._tails.result("diagnostics"), strict=True)
         ]
-        yield TailStrength(self.quantiles, np.where(self.converged, statistics, np.inf))
+        yield from weak_tail(case, self.quantiles, np.where(self.converged, statistics, np.inf))
 
     def _solve(self, quantiles: FloatArray) -> list[SearchResult]:
         equations = self._equations
@@ -134,7 +139,7 @@ class PartitionedIVQR(PartitionedEstimate):
                 found[column] = each
         return centre_stretches(equations, quantiles.tolist(), found)
 
-    def _overfitting(self, dependence: Dependence) -> Iterator[ManyInstruments]:
+    def _overfitting(self, dependence: Dependence) -> Iterator[Note]:
         """Yield the bias that ``Instruments.overfitting`` measures, from sums of products."""
         stage = self.stage
         count, terms = stage.net_slopes.shape
@@ -155,7 +160,7 @@ class PartitionedIVQR(PartitionedEstimate):
             shifts = (
                 np.abs(bias) / np.where(errors > 0, errors, np.inf) * (count - terms - 1) / count
             )
-            yield ManyInstruments(
+            yield from many_instruments(
                 name, count, self.quantiles[self.converged], shifts[self.converged]
             )
 

@@ -10,10 +10,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import bdtrc
 
+from qtreg._notes import Note
 from qtreg._options import count_of
 from qtreg._typing import BoolArray, FloatArray, IntArray
-from qtreg.errors import DataError, InferenceWarning, Note
-from qtreg.inference.diagnostics.measures import LEAST_HEAP
+from qtreg.checks.outcome import LEAST_HEAP
+from qtreg.errors import DataError, InferenceWarning
 
 # A limit and an outcome that were stored in single precision agree no better than this.
 ROUNDING = 2e-7

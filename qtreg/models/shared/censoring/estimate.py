@@ -4,20 +4,21 @@ Which rows are kept has no effect on the estimate to first order (Powell 1986). 
 draws therefore take them as given.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
 
+from qtreg._notes import Note
 from qtreg._options import list_names, list_quantiles
 from qtreg._progress import counted
 from qtreg._typing import FloatArray
 from qtreg.design.design import Design
-from qtreg.errors import IdentificationWarning, Note
+from qtreg.errors import IdentificationWarning
+from qtreg.inference.case import Case
 from qtreg.inference.density import Density
 from qtreg.inference.dependence import INDEPENDENT, Dependence
-from qtreg.inference.diagnostics.facts import Fact, ShortPanel
-from qtreg.inference.estimate import Estimate
+from qtreg.inference.estimate import Estimate, PanelBias
 from qtreg.inference.influence import Influence, side_by_side, stored_influence
 from qtreg.models.shared.censoring.limits import Limits
 from qtreg.models.shared.censoring.part import AtQuantiles, Part
@@ -92,26 +93,26 @@ class CensoredEstimate(LinearFit):
         """Return their sandwich with one density for all."""
         return self._influence(density, lambda estimate, own: estimate.iid_influence(own))
 
-    def identification_facts(self, dependence: Dependence) -> Iterator[Fact]:
-        """Yield those of each quantile's rows."""
+    def check_identification(self, case: Case) -> Iterable[Note]:
+        """Check each quantile's fit on its own rows."""
         for part in self.parts.values():
-            yield from part.estimate.identification_facts(dependence.restricted(part.kept))
+            yield from part.estimate.check_identification(case.restricted(part.kept))
 
-    def inference_facts(self, dependence: Dependence) -> Iterator[Fact]:
-        """Yield those of each quantile's rows, with the biases of a short panel in one."""
-        panel = None
+    def check_inference(self, case: Case) -> Iterable[Note]:
+        """Check each quantile's fit on its own rows."""
+        for part in self.parts.values():
+            yield from part.estimate.check_inference(case.restricted(part.kept))
+
+    def panel_bias(self) -> PanelBias | None:
+        """Gather the biases of all quantiles."""
+        bias = None
         biases = np.zeros(self.params.shape)
         for column, part in self.parts.items():
-            for fact in part.estimate.inference_facts(dependence.restricted(part.kept)):
-                if isinstance(fact, ShortPanel):
-                    panel = fact
-                    biases[list(map(self.terms.index, fact.terms)), column] = fact.biases[:, 0]
-                else:
-                    yield fact
-        if panel is not None:
-            places = self.effect_places
-            about = self.terms[places], places, self.quantiles, biases[places]
-            yield ShortPanel(panel.rows, *about, panel.small_group)
+            if (bias := part.estimate.panel_bias()) is not None:
+                biases[list(map(self.terms.index, bias.terms)), column] = bias.biases[:, 0]
+        places = self.effect_places
+        about = self.terms[places], places, self.quantiles, biases[places]
+        return bias and PanelBias(bias.rows, *about, bias.small_group)
 
     def exogenous(self) -> Estimate:
         """Return the censored quantile regression that takes the treatment as exogenous."""

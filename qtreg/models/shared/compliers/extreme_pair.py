@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from qtreg._notes import Note
 from qtreg._options import count_of, list_names
 from qtreg._typing import FloatArray, IntArray
 from qtreg.design.design import Design
@@ -24,7 +25,6 @@ from qtreg.errors import (
     DataWarning,
     IdentificationError,
     InferenceWarning,
-    Note,
     OptionError,
 )
 from qtreg.models.shared.binary import check_binary

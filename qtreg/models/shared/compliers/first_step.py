@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from qtreg._notes import Note
 from qtreg.design.design import Design
-from qtreg.errors import Note
 from qtreg.inference.dependence import Dependence
 from qtreg.inference.estimate import Estimate
 from qtreg.models.shared.compliers.shares import compliance_shares

@@ -1,20 +1,22 @@
 """The rows with their propensity score, and what these say about the compliers."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from qtreg._notes import Note
 from qtreg._typing import FloatArray
+from qtreg.checks.instruments import ComplierShare, few_compliers
+from qtreg.checks.propensity import check_score, score_arms
+from qtreg.checks.sizes import measure_arms, thin_arms
 from qtreg.design.design import Design
-from qtreg.errors import Note, UnavailableError
+from qtreg.errors import UnavailableError
+from qtreg.inference.case import Case
 from qtreg.inference.dependence import INDEPENDENT, Dependence
-from qtreg.inference.diagnostics.facts import ComplierShare, Fact
-from qtreg.inference.diagnostics.measures import measure_arms, measure_share
 from qtreg.models.shared.binary import is_own_instrument
 from qtreg.models.shared.compliers.first_step import fit_first_step
-from qtreg.models.shared.compliers.score_facts import score_arms, score_facts
 from qtreg.models.shared.compliers.shares import check_compliers, compliance_shares, take_up
 from qtreg.smoothers.base import RowFunction
 from qtreg.smoothers.projection import Scaled
@@ -115,19 +117,20 @@ class ComplierSample:
         """Return lines for the head of a summary."""
         return [*self.first.header(), *([] if self.everyone_complies else self._shares.header())]
 
-    def identification_facts(self, dependence: Dependence) -> Iterator[Fact]:
-        """Yield the facts of the propensity score, and the share of compliers."""
-        yield from score_facts(self.first, dependence)
+    def check_identification(self, case: Case) -> Iterable[Note]:
+        """Check the propensity score, and the share of compliers."""
+        yield from check_score(case, self.first)
         if not self.everyone_complies:
-            yield self._complier_share(dependence)
+            yield from few_compliers(case, self._complier_share(case.dependence))
 
-    def arms(self, dependence: Dependence, quantiles: FloatArray | None) -> Iterator[Fact]:
-        """Yield the weighted rows at each value of the instrument, and the compliers by arm."""
-        yield score_arms(self.first, dependence, quantiles)
+    def check_arms(self, case: Case, quantiles: FloatArray | None) -> list[Note]:
+        """Check the weighted rows at each value of the instrument, and the compliers by arm."""
+        arms = [score_arms(self.first, case.dependence)]
         if quantiles is not None and not self.everyone_complies:
             signed = self.first.weights * self.signed_weights(self.first.p)
             labels = "untreated compliers", "treated compliers"
-            yield measure_arms(labels, self.d == 1, signed, INDEPENDENT, quantiles)
+            arms.append(measure_arms(labels, self.d == 1, signed, INDEPENDENT))
+        return thin_arms(case, arms, quantiles)
 
     def _complier_share(self, dependence: Dependence) -> ComplierShare:
         """Measure the difference of the two ``take_up`` rates, allowing for the estimated score."""
@@ -141,4 +144,4 @@ class ComplierSample:
         correction = first.correction(gaps * sign * self.signed_slopes())(slice(None))[:, 0]
         influence = signed * gaps + first.sampling * correction
         treatment = self.design.roles.endogenous[0]
-        return measure_share(first.name, treatment, on - off, influence, dependence)
+        return ComplierShare(first.name, treatment, on - off, dependence.standard_error(influence))

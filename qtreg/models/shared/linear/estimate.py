@@ -1,21 +1,22 @@
 """What estimators of a linear conditional quantile function share."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 
 import numpy as np
 
+from qtreg._notes import Note
 from qtreg._typing import FloatArray
+from qtreg.checks.outcome import limit_reached, limit_sums, masses_of_fit, piles
+from qtreg.checks.sizes import thin_tails
 from qtreg.design.design import Design
+from qtreg.inference.case import Case
 from qtreg.inference.density import Density
-from qtreg.inference.dependence import Dependence
-from qtreg.inference.diagnostics.facts import Fact, ShortPanel, Tails
-from qtreg.inference.estimate import Estimate
+from qtreg.inference.estimate import Estimate, PanelBias
 from qtreg.inference.influence import Influence
 from qtreg.inference.level_effects import LevelEffects
 from qtreg.inference.moments import QuantileMoments
 from qtreg.inference.sandwich import SandwichInfluence
-from qtreg.models.shared.linear import facts
 from qtreg.models.shared.panel.bias import rows_in_groups, short_panel_bias
 from qtreg.models.shared.panel.effects import by_factor
 from qtreg.solvers.absorbed_lp import quantile_lp
@@ -86,30 +87,34 @@ class LinearEstimate(LinearFit):
         """The instruments of the effects, net of the controls; None if there are none."""
         return None
 
-    def identification_facts(self, dependence: Dependence) -> Iterator[Fact]:
-        """Yield the limits of the outcome."""
-        yield from facts.limits(self.design, self.coefs, self.quantiles, self.variation)
+    def check_identification(self, case: Case) -> Iterable[Note]:
+        """Check the limits of the outcome."""
+        design = self.design
+        for pile in piles(design):
+            sums = limit_sums(design, self.coefs, self.variation, pile, float(np.ptp(design.y)))
+            yield from limit_reached(case, pile, self.quantiles, sums)
 
-    def inference_facts(self, dependence: Dependence) -> Iterator[Fact]:
-        """Yield masses and heaps of the outcome, and the rows behind each quantile."""
-        yield from self.masses()
-        yield from self.sizes(dependence, self.quantiles)
-        if (effects := self.design.effects) is not None:
-            places = self.effect_places
-            residuals = map(self.moments[0].residuals, self.coefs.T)
-            biases = np.array(list(map(short_panel_bias, self._default.sandwiches, residuals))).T
-            rows, fewer = rows_in_groups(effects)
-            yield ShortPanel(
-                rows, self.terms[places], places, self.quantiles, biases[places], fewer
-            )
+    def check_inference(self, case: Case) -> Iterable[Note]:
+        """Check for masses and heaps of the outcome, and the rows behind each quantile."""
+        return [*self.check_masses(case), *self.check_sizes(case, self.quantiles)]
 
-    def masses(self) -> Iterator[Fact]:
-        """Return the masses, heaps and gaps of the outcome at the fitted quantiles."""
-        return facts.masses(self.design, self.moments[0], self.coefs, self.quantiles)
+    def panel_bias(self) -> PanelBias | None:
+        """Return the bias of the slopes that matter."""
+        if (effects := self.design.effects) is None:
+            return None
+        places = self.effect_places
+        residuals = map(self.moments[0].residuals, self.coefs.T)
+        biases = np.array(list(map(short_panel_bias, self._default.sandwiches, residuals))).T
+        rows, fewer = rows_in_groups(effects)
+        return PanelBias(rows, self.terms[places], places, self.quantiles, biases[places], fewer)
 
-    def sizes(self, dependence: Dependence, quantiles: FloatArray) -> Iterator[Fact]:
-        """Yield how many rows and clusters the fit would rest on at any quantiles."""
-        yield Tails(self.design.nobs, len(self.terms), quantiles)
+    def check_masses(self, case: Case) -> Iterable[Note]:
+        """Check for masses, heaps and gaps of the outcome at the fitted quantiles."""
+        return masses_of_fit(case, self.design, self.moments[0], self.coefs, self.quantiles)
+
+    def check_sizes(self, case: Case, quantiles: FloatArray) -> Iterable[Note]:
+        """Check how many rows and clusters the fit would rest on at any quantiles."""
+        return thin_tails(case, self.design.nobs, len(self.terms), quantiles)
 
     @cached_property
     def _default(self) -> SandwichInfluence:

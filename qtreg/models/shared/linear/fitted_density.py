@@ -8,17 +8,16 @@ with d from a rule such as Hall and Sheather's, and f = 0 in rows where the two 
 iid errors, x is the mean row. These are Stata's ``qreg, vce(robust)`` and its default.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from qtreg._options import list_quantiles
+from qtreg._notes import BOOTSTRAP, Advice, Cure, Finding, Findings, Note, check
+from qtreg._options import at_quantiles, count_of, list_quantiles
 from qtreg._typing import FloatArray
-from qtreg.errors import InferenceWarning, Note, OptionError
+from qtreg.errors import InferenceWarning, OptionError
+from qtreg.inference.case import Case
 from qtreg.inference.density import Density
-from qtreg.inference.dependence import Dependence
-from qtreg.inference.diagnostics.facts import Fact, KernelRows
-from qtreg.inference.diagnostics.judge import FAR_APART
 from qtreg.inference.influence import Influence
 from qtreg.inference.moments import QuantileMoments
 from qtreg.inference.sandwich import Sandwich, SandwichInfluence, signed_sandwich
@@ -34,6 +33,10 @@ _MANY_CROSSINGS = 0.05
 # The kernel is checked if at most so many rows lie beyond the quantile.
 _SMALL_SAMPLE = 250
 _FEW_KERNEL_ROWS = 15
+# A kernel's error over the fitted densities'. One that is too small does more harm.
+_AGREEING_ERRORS = (0.6, 2.0)
+# Fitted densities whose errors are so many times the kernel's have broken down themselves.
+FAR_APART = 10.0
 
 
 class TwoDensityEstimate(QuantRegEstimate):
@@ -51,12 +54,12 @@ class TwoDensityEstimate(QuantRegEstimate):
             return self._fitted_sandwich(density, iid=True)
         return super().iid_influence(density)
 
-    def inference_facts(self, dependence: Dependence) -> Iterator[Fact]:
+    def check_inference(self, case: Case) -> Iterable[Note]:
         """Add, where few rows carry the kernel, how far its errors lie from the fitted ones."""
-        yield from super().inference_facts(dependence)
+        yield from super().check_inference(case)
         design = self.design
         beyond = design.nobs * np.minimum(self.quantiles, 1 - self.quantiles)
-        if design.effects is not None or beyond.min() > _SMALL_SAMPLE:
+        if not case.default_kernel or design.effects is not None or beyond.min() > _SMALL_SAMPLE:
             return
         # The constant and the levels of a factor are seldom the point.
         varies = np.ptp(design.regressors, axis=0) > 0
@@ -73,7 +76,7 @@ class TwoDensityEstimate(QuantRegEstimate):
             fitted = standard_errors(self._fitted_sandwich(_FITTED, iid=False))[places]
             ratios = np.divide(kernel, fitted, out=np.ones_like(kernel), where=few & (fitted > 0))
             terms = tuple(self.terms[place] for place in places)
-            yield KernelRows(terms, self.quantiles, rows, ratios)
+            yield from erratic_kernel(case, terms, self.quantiles, rows, ratios)
 
     def _kernel_rows(self, column: int) -> FloatArray:
         """Count the rows on which each term's standard error rests, by the default kernel.
@@ -130,6 +133,28 @@ class TwoDensityEstimate(QuantRegEstimate):
             )
             influence.notes += (Note(text, InferenceWarning),)
         return influence
+
+
+@check(InferenceWarning)
+def erratic_kernel(
+    case: Case, terms: tuple[str, ...], quantiles: FloatArray, rows: FloatArray, ratios: FloatArray
+) -> Findings:
+    """Few rows carry the kernel, and its standard errors are far from those of fitted densities."""
+    low, high = _AGREEING_ERRORS
+    apart = ((ratios < low) | (ratios > high)) & ~case.is_explained(quantiles)
+    if not apart.any():
+        return
+    gaps = np.abs(np.log(np.where(apart, ratios, 1.0)))
+    worst = np.unravel_index(gaps.argmax(), gaps.shape)
+    fitted = Cure("cov_kwds={'density': 'fitted'}", options={"cov_kwds": {"density": "fitted"}})
+    cures = [fitted, BOOTSTRAP] if ratios[worst] * FAR_APART > 1 else [BOOTSTRAP]
+    yield Finding(
+        f"Few rows lie near the fit{at_quantiles(quantiles[apart.any(axis=0)])}, so the kernel's "
+        f"standard errors are erratic. That of {terms[worst[0]]!r} rests on about "
+        f"{count_of(max(round(rows[worst]), 1), 'row')}, and is {ratios[worst]:.2g} times the one "
+        "from fitted densities.",
+        Advice("Use {cures}.", *cures),
+    )
 
 
 def _sandwich_of(moments: QuantileMoments, q: float, densities: FloatArray) -> Sandwich:

@@ -9,18 +9,18 @@ paper reports percentages without stating their formula. Errors come from the de
 the draws.
 """
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
+from qtreg._notes import Note
 from qtreg._options import list_names, list_quantiles
 from qtreg._typing import FloatArray
-from qtreg.errors import InferenceWarning, Note
+from qtreg.errors import InferenceWarning
+from qtreg.inference.case import Case
 from qtreg.inference.density import Density
-from qtreg.inference.dependence import Dependence
-from qtreg.inference.diagnostics.facts import Fact, ShortPanel, ThinHalves
-from qtreg.inference.estimate import Estimate
+from qtreg.inference.estimate import Estimate, PanelBias
 from qtreg.inference.influence import Influence
 from qtreg.results.point import Results
 
@@ -61,7 +61,7 @@ class PercentageEstimate(Estimate):
         self.converged = source.converged
         self.params = self._percentages(source.params)
         # These results have no set of their own.
-        if source.robust_set != "conf_set()":
+        if source.robust_set.estimator is not None:
             self.robust_set = source.robust_set
 
     def refit(self, weights: FloatArray) -> FloatArray:
@@ -77,17 +77,21 @@ class PercentageEstimate(Estimate):
         influence = self._source.iid_influence(density)
         return influence and influence.combined(self._gradients())
 
-    def identification_facts(self, dependence: Dependence) -> Iterator[Fact]:
-        """Yield those of the coefficients."""
-        yield from self._source.identification_facts(dependence)
+    def check_identification(self, case: Case) -> Iterable[Note]:
+        """Check the coefficients."""
+        yield from self._source.check_identification(case)
 
-    def inference_facts(self, dependence: Dependence) -> Iterator[Fact]:
-        """Yield those of the coefficients, with a short panel's biases turned into percentages."""
-        for fact in self._source.inference_facts(dependence):
-            if isinstance(fact, ThinHalves):
-                yield ThinHalves(self._in_percent(fact.before))
-            else:
-                yield self._in_percent(fact) if isinstance(fact, ShortPanel) else fact
+    def check_inference(self, case: Case) -> Iterable[Note]:
+        """Check the coefficients."""
+        return self._source.check_inference(case)
+
+    def panel_bias(self) -> PanelBias | None:
+        """Return that of the coefficients, turned into percentages."""
+        if (bias := self._source.panel_bias()) is None:
+            return None
+        gradients = np.nan_to_num(self._gradients()[:, bias.places])
+        biases = np.einsum("ftc,tc->fc", gradients, np.nan_to_num(bias.biases))
+        return bias._replace(terms=self.terms, places=slice(None), biases=biases)
 
     def exogenous(self) -> "PercentageEstimate":
         """Return the percentages of the fit that takes the treatment as exogenous."""
@@ -110,11 +114,6 @@ class PercentageEstimate(Estimate):
             return (100 + percentages) * changes
         bases = self._bases(self._source.params)[:, None]
         return (100 * changes - percentages * profiles.untreated[:, :, None]) / bases
-
-    def _in_percent(self, fact: ShortPanel) -> ShortPanel:
-        gradients = np.nan_to_num(self._gradients()[:, fact.places])
-        biases = np.einsum("ftc,tc->fc", gradients, np.nan_to_num(fact.biases))
-        return replace(fact, terms=self.terms, places=slice(None), biases=biases)
 
 
 def combined(rows: FloatArray, coefs: FloatArray) -> FloatArray:

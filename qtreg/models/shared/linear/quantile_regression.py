@@ -6,22 +6,23 @@ It is ``QuantReg``'s estimate, the reduced form of ``MisclassifiedIVQR``, and wh
 models compare themselves with when they test exogeneity.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable
 from functools import cached_property
 from typing import Self
 
 import numpy as np
 
+from qtreg._notes import Note
 from qtreg._threads import ROWS_FOR_THREADS
 from qtreg._typing import FloatArray
+from qtreg.checks.curvature import missed_curvature, net_of_controls, shared_curvature
+from qtreg.checks.sizes import dummy_arms, lone_dummies, thin_arms
 from qtreg.design.design import Design
 from qtreg.inference.bootstrap import Reweighting, resample
+from qtreg.inference.case import Case
 from qtreg.inference.dependence import Dependence
-from qtreg.inference.diagnostics.facts import Fact
 from qtreg.inference.moments import QuantileMoments
-from qtreg.models.shared.linear.curvature import net_of_controls, shared_curvature
 from qtreg.models.shared.linear.estimate import LinearEstimate
-from qtreg.models.shared.linear.facts import dummy_arms, lone_dummies
 from qtreg.solvers.absorbed_lp import quantile_lp
 from qtreg.solvers.within import orthonormal
 
@@ -61,21 +62,25 @@ class QuantRegEstimate(LinearEstimate):
         in_threads = self.design.nobs >= ROWS_FOR_THREADS
         return resample(self.refit, self.params.shape, self.weights, resampling, in_threads)
 
-    def identification_facts(self, dependence: Dependence) -> Iterator[Fact]:
+    def check_identification(self, case: Case) -> Iterable[Note]:
         """Add curvature in the other regressors, which would pass for a treatment's effect."""
-        yield from super().identification_facts(dependence)
+        yield from super().check_identification(case)
         if places := self.treatments():
             design = self.design
             treatment = design.matrix.columns(slice(places[0], places[-1] + 1))
             variation = net_of_controls(design, places, treatment)
-            yield from shared_curvature(
-                design, places, variation, self.coefs, self.quantiles, dependence
+            yield from missed_curvature(
+                case,
+                shared_curvature(
+                    design, places, variation, self.coefs, self.quantiles, case.dependence
+                ),
             )
 
-    def sizes(self, dependence: Dependence, quantiles: FloatArray) -> Iterator[Fact]:
+    def check_sizes(self, case: Case, quantiles: FloatArray) -> Iterable[Note]:
         """Add the two groups that each dummy's coefficient compares."""
-        yield from super().sizes(dependence, quantiles)
-        yield from dummy_arms(self.design, self.dummies, dependence, quantiles)
+        yield from super().check_sizes(case, quantiles)
+        arms = dummy_arms(self.design, self.dummies, case.dependence)
+        yield from thin_arms(case, arms, quantiles)
 
     @cached_property
     def dummies(self) -> list[int]:

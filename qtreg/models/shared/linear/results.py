@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from qtreg._notes import announce
 from qtreg._options import check_flag, strict_keywords
 from qtreg._progress import shows_progress
 from qtreg._threads import takes_jobs
@@ -15,7 +16,7 @@ from qtreg._typing import FloatArray, IntArray
 from qtreg.design.design import Design
 from qtreg.design.partitioned.design import PartitionedDesign
 from qtreg.design.partitioned.passes import is_dask_frame
-from qtreg.errors import NotApplicableError, OptionError, announce
+from qtreg.errors import NotApplicableError, OptionError
 from qtreg.inference.delta import combination_errors
 from qtreg.matrix.base import DesignMatrix
 from qtreg.matrix.dense import DenseMatrix

@@ -4,12 +4,13 @@ from typing import Any
 
 import numpy as np
 
+from qtreg._notes import Note, announce
 from qtreg._options import count_of
 from qtreg._typing import FloatArray
 from qtreg.design.design import Design
 from qtreg.design.effect_levels import read_columns
 from qtreg.design.frames import as_frame
-from qtreg.errors import DataWarning, Note, announce
+from qtreg.errors import DataWarning
 from qtreg.inference.level_effects import LevelEffects
 from qtreg.matrix.effects import FixedEffects
 from qtreg.matrix.effects_gram import EffectsGram

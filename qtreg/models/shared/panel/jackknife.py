@@ -9,22 +9,23 @@ and its influence is the same combination of theirs. Groups are split at random,
 nothing to the order of the rows. Several splits are averaged, which takes out most of their noise.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 
+from qtreg._notes import Note
 from qtreg._options import check_choice, list_quantiles
 from qtreg._progress import counted
 from qtreg._typing import BoolArray, FloatArray, IntArray
 from qtreg.design.design import Design
-from qtreg.errors import ConvergenceWarning, IdentificationError, Note, OptionError
+from qtreg.errors import ConvergenceWarning, IdentificationError, OptionError
+from qtreg.inference.case import Case
 from qtreg.inference.clusters import MANY_CLUSTERS, Clusters
 from qtreg.inference.density import Density
 from qtreg.inference.dependence import Dependence
-from qtreg.inference.diagnostics.facts import Fact, ShortPanel, ThinHalves
-from qtreg.inference.estimate import Estimate
+from qtreg.inference.estimate import Estimate, PanelBias
 from qtreg.inference.influence import Influence
 from qtreg.matrix.effects import FixedEffects
 from qtreg.matrix.row_keys import scrambled
@@ -102,14 +103,18 @@ class Jackknifed(Estimate, Generic[E]):
         """Combine the simpler influences, or the robust ones where there are none."""
         return self._influence(lambda each: each.iid_influence(density) or each.influence(density))
 
-    def identification_facts(self, dependence: Dependence) -> Iterator[Fact]:
-        """Yield those of the uncorrected estimate."""
-        yield from self.whole.identification_facts(dependence)
+    def check_identification(self, case: Case) -> Iterable[Note]:
+        """Check the uncorrected estimate."""
+        yield from self.whole.check_identification(case)
 
-    def inference_facts(self, dependence: Dependence) -> Iterator[Fact]:
-        """Yield those of the uncorrected estimate, with what may be left of its bias."""
-        for fact in self.whole.inference_facts(dependence):
-            yield ThinHalves(fact) if isinstance(fact, ShortPanel) else fact
+    def check_inference(self, case: Case) -> Iterable[Note]:
+        """Check the uncorrected estimate."""
+        return self.whole.check_inference(case)
+
+    def panel_bias(self) -> PanelBias | None:
+        """Return the bias that the jackknife set out to remove."""
+        bias = self.whole.panel_bias()
+        return bias and bias._replace(is_corrected=True)
 
     def _corrected(self, whole: FloatArray, halves: list[FloatArray]) -> FloatArray:
         shares = self._shares[:, None]

@@ -1,21 +1,22 @@
 """Estimates of a linear quantile function on a partitioned design."""
 
 from abc import abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from qtreg._notes import Note
 from qtreg._threads import jobs
 from qtreg._typing import FloatArray
+from qtreg.checks.curvature import missed_curvature
+from qtreg.checks.sizes import binary_labels, lone_dummies, thin_arms, thin_tails
 from qtreg.design.partitioned.design import PartitionedDesign, not_on_dask
 from qtreg.inference.bootstrap import Reweighting
+from qtreg.inference.case import Case
 from qtreg.inference.covariance import Covariance
 from qtreg.inference.density import Density
 from qtreg.inference.dependence import INDEPENDENT, Dependence
-from qtreg.inference.diagnostics.facts import Fact, Tails
-from qtreg.inference.diagnostics.measures import binary_labels
 from qtreg.inference.estimate import Estimate
-from qtreg.models.shared.linear.facts import lone_dummies
 from qtreg.models.shared.partitioned.bootstrap import Refit, draw_all
 from qtreg.models.shared.partitioned.facts import ArmFacts, OutcomeFacts, TwoArms, sampled_curvature
 from qtreg.models.shared.partitioned.sandwich import PartitionedSandwich, ResidualSummary
@@ -97,16 +98,16 @@ class PartitionedEstimate(Estimate):
         """Return the sandwich with one density for all rows."""
         return self._sandwich(density, iid=True)
 
-    def identification_facts(self, dependence: Dependence) -> Iterator[Fact]:
-        """Yield the limits of the outcome."""
-        yield from self._outcome.limits()
+    def check_identification(self, case: Case) -> Iterable[Note]:
+        """Check the limits of the outcome."""
+        yield from self._outcome.check_limits(case)
 
-    def inference_facts(self, dependence: Dependence) -> Iterator[Fact]:
-        """Yield masses and heaps of the outcome, and the rows behind each quantile."""
-        yield from self._outcome.masses(self.summary.sides.on_fit)
-        yield Tails(self.design.nobs, len(self.terms), self.quantiles)
-        arms = self._arms.arms(dependence, self.quantiles)
-        yield from sorted(arms, key=lambda each: each.rows.min())
+    def check_inference(self, case: Case) -> Iterable[Note]:
+        """Check for masses and heaps of the outcome, and the rows behind each quantile."""
+        yield from self._outcome.check_masses(case, self.summary.sides.on_fit)
+        yield from thin_tails(case, self.design.nobs, len(self.terms), self.quantiles)
+        arms = sorted(self._arms.arms(case.dependence), key=lambda each: each.rows.min())
+        yield from thin_arms(case, arms, self.quantiles)
 
     def _sandwich(self, density: Density, iid: bool) -> PartitionedSandwich:
         if (density, iid) not in self._sandwiches:
@@ -144,12 +145,15 @@ class PartitionedQuantReg(PartitionedEstimate):
         fit.step(draw.values, draw.weights, 0.0)
         return fit.coef
 
-    def identification_facts(self, dependence: Dependence) -> Iterator[Fact]:
+    def check_identification(self, case: Case) -> Iterable[Note]:
         """Add curvature in the other regressors, if the first after the constant is a dummy."""
-        yield from super().identification_facts(dependence)
+        yield from super().check_identification(case)
         design = self.design
         first = int(design.least[1] == design.greatest[1])
         if first in self._dummies:
-            yield from sampled_curvature(
-                design, [first], None, self.params, self.quantiles, dependence
+            yield from missed_curvature(
+                case,
+                sampled_curvature(
+                    design, [first], None, self.params, self.quantiles, case.dependence
+                ),
             )

@@ -1,28 +1,38 @@
-"""The facts of ``linear.facts``, measured over partitions.
+"""The measurements of the checks on a linear fit, taken over partitions.
 
 Counts and sums cover all rows. A heap, a gap or curvature is looked for in the pilot sample, where
 any that is large enough to matter shows.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from qtreg._notes import Note
 from qtreg._typing import FloatArray
+from qtreg.checks.curvature import SharedCurvature, net_of_controls, shared_curvature
+from qtreg.checks.outcome import (
+    DISCRETE_VALUES,
+    LEAST_HEAP,
+    Pile,
+    Ties,
+    heap_share,
+    limit_reached,
+    limit_sums,
+    masses,
+    wide_gap,
+)
+from qtreg.checks.sizes import Arms
 from qtreg.design.design import Design
 from qtreg.design.partitioned.design import PartitionedDesign, holding
 from qtreg.design.partitioned.rows import RowBlock
+from qtreg.inference.case import Case
 from qtreg.inference.clusters import Clusters
 from qtreg.inference.dependence import INDEPENDENT, Dependence
-from qtreg.inference.diagnostics import facts
-from qtreg.inference.diagnostics.judge import DISCRETE_VALUES
-from qtreg.inference.diagnostics.measures import LEAST_HEAP, heap_share, wide_gap
-from qtreg.models.shared.linear.curvature import net_of_controls, shared_curvature
-from qtreg.models.shared.linear.facts import limit_fact, limit_sums
 from qtreg.models.shared.partitioned.clusters import (
     FewValues,
     WeightSums,
@@ -39,14 +49,13 @@ class _LimitSums:
     template: Design
     params: FloatArray
     variation_map: FloatArray | None
-    upper: bool
-    ends: tuple[float, float]
+    pile: Pile
+    span: float
 
     def __call__(self, block: RowBlock) -> tuple[FloatArray, FloatArray, float]:
         rows = holding(self.template, block.values, block.weights)
         variation = None if self.variation_map is None else block.values.T @ self.variation_map
-        span = self.ends[1] - self.ends[0]
-        return limit_sums(rows, self.params, variation, self.upper, self.ends[self.upper], span)
+        return limit_sums(rows, self.params, variation, self.pile, self.span)
 
 
 class OutcomeFacts:
@@ -62,28 +71,27 @@ class OutcomeFacts:
         self._design = design
         self._centres = centres
         self._quantiles = np.array([centre.q for centre in centres])
-        self._ends = float(design.least[0]), float(design.greatest[0])
+        low, high = float(design.least[0]), float(design.greatest[0])
+        piles = [
+            Pile(design.outcome, upper, value, count / design.nobs)
+            for upper, value, count in zip((False, True), (low, high), design.piles, strict=True)
+            if count >= LEAST_HEAP
+        ]
         self._limits = {
-            upper: design.blocks.later(
-                _LimitSums(design.portable, params, variation_map, upper, self._ends)
+            pile: design.blocks.later(
+                _LimitSums(design.portable, params, variation_map, pile, high - low)
             )
-            for upper in (False, True)
-            if design.piles[int(upper)] >= LEAST_HEAP
+            for pile in piles
         }
         self._values = design.blocks.later(_distinct_outcomes)
 
-    def limits(self) -> Iterator[facts.Limit]:
-        """Yield each end of the outcome at which rows pile up."""
-        design = self._design
-        for upper, request in self._limits.items():
-            share = float(design.piles[int(upper)] / design.nobs)
-            sums = request.result("diagnostics")
-            yield limit_fact(
-                design.outcome, upper, self._ends[upper], share, self._quantiles, *sums
-            )
+    def check_limits(self, case: Case) -> Iterator[Note]:
+        """Check each end of the outcome at which rows pile up."""
+        for pile, request in self._limits.items():
+            yield from limit_reached(case, pile, self._quantiles, request.result("diagnostics"))
 
-    def masses(self, on_fit: FloatArray) -> Iterator[facts.Masses | facts.Gap]:
-        """Yield the rows on each fit and the heaps beside it, and any wide gap."""
+    def check_masses(self, case: Case, on_fit: FloatArray) -> Iterator[Note]:
+        """Check the rows on each fit and the heaps beside it, and any wide gap."""
         design = self._design
         size = design.nobs
         few = self._values.result("diagnostics").values
@@ -91,14 +99,14 @@ class OutcomeFacts:
         pilot = StandIns.of(design.pilot)
         nearby = np.array([_heaps_near(pilot, centre, size) for centre in self._centres])
         width = len(design.terms)
-        yield facts.Masses(design.outcome, size, values, self._quantiles, on_fit, nearby, width)
+        ties = Ties(design.outcome, size, values, self._quantiles, on_fit, nearby, width)
+        yield from masses(case, ties)
 
         def rank(value: float) -> FloatArray:
             return np.array([design.blocks.total(partial(_weight_up_to, value), "gaps") / size])
 
         ordered = np.sort(design.simple_sample.values[0])
-        for gap in wide_gap(design.outcome, ordered, rank, self._quantiles):
-            yield replace(gap, distances=gap.distances * np.sqrt(size / len(ordered)))
+        yield from wide_gap(case, design.outcome, ordered, rank, self._quantiles, size)
 
 
 def _distinct_outcomes(block: RowBlock) -> FewValues:
@@ -148,7 +156,7 @@ class ArmFacts:
             scores = partial(_arm_weights, self._splits)
             self._sums[dependence] = later_by_unit(self._design, units, scores, WeightSums.of)[0]
 
-    def arms(self, dependence: Dependence, quantiles: FloatArray) -> Iterator[facts.Arms]:
+    def arms(self, dependence: Dependence) -> Iterator[Arms]:
         """Yield the arms of each split."""
         self.prepare(dependence)
         for number, split in enumerate(self._splits):
@@ -156,9 +164,7 @@ class ArmFacts:
             by_cluster = (
                 None if dependence.is_independent else self._sums[dependence]().effective[pair]
             )
-            yield facts.Arms(
-                split.labels, self._sums[INDEPENDENT]().effective[pair], by_cluster, quantiles
-            )
+            yield Arms(split.labels, self._sums[INDEPENDENT]().effective[pair], by_cluster)
 
 
 def _arm_weights(splits: Sequence[TwoArms], block: RowBlock) -> FloatArray:
@@ -177,7 +183,7 @@ def sampled_curvature(
     params: FloatArray,
     quantiles: FloatArray,
     dependence: Dependence,
-) -> Iterator[facts.SharedCurvature]:
+) -> Iterator[SharedCurvature]:
     """Yield ``shared_curvature`` from a sample, as it is for very many rows in memory.
 
     Without ``variation_map``, the terms at ``places`` are their own instruments.
@@ -195,4 +201,4 @@ def sampled_curvature(
     else:
         variation = net_of_controls(rows, places, values.T @ variation_map)
     for fact in shared_curvature(rows, places, variation, params, quantiles, own_clusters):
-        yield replace(fact, shifts=fact.shifts * np.sqrt(design.nobs / rows.nobs))
+        yield fact._replace(shifts=fact.shifts * np.sqrt(design.nobs / rows.nobs))

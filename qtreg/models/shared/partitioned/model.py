@@ -4,12 +4,13 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from qtreg._blas import one_blas_thread
+from qtreg._notes import announce
 from qtreg._progress import shows_progress
 from qtreg._typing import FloatArray
 from qtreg.design.partitioned.design import PartitionedDesign, not_on_dask
 from qtreg.design.partitioned.labels import Grouping
 from qtreg.design.partitioned.source import PartitionedSource
-from qtreg.errors import OptionError, announce
+from qtreg.errors import OptionError
 from qtreg.inference.bootstrap import Resampling
 from qtreg.inference.clusters import unlabelled_rows
 from qtreg.inference.covariance import Covariance, CovarianceRequest

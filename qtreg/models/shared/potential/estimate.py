@@ -11,13 +11,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from qtreg._notes import Cure, Note
 from qtreg._typing import FloatArray
-from qtreg.errors import DataError, Note, UnavailableError
+from qtreg.checks.outcome import wide_gap
+from qtreg.errors import DataError, UnavailableError
 from qtreg.inference.bootstrap import Reweighting
+from qtreg.inference.case import Case
 from qtreg.inference.density import Density
-from qtreg.inference.dependence import Dependence
-from qtreg.inference.diagnostics.facts import Fact
-from qtreg.inference.diagnostics.measures import wide_gap
 from qtreg.inference.estimate import Estimate
 from qtreg.inference.influence import Influence
 from qtreg.models.shared.potential.distribution import Distribution
@@ -79,25 +79,27 @@ class PotentialEstimate(Estimate):
     def functional_influence(self, functional: Functional, density: Density) -> Influence:
         """Return the influence of a named functional's effect, ``y0`` and ``y1``, in that order."""
 
-    def inference_facts(self, dependence: Dependence) -> Iterable[Fact]:
-        """Return the facts that bear on the errors of the fitted quantiles."""
-        return self.functional_facts(self.fitted_quantiles, dependence)
+    def check_inference(self, case: Case) -> Iterable[Note]:
+        """Check the errors of the fitted quantiles."""
+        return self.check_functional(case, self.fitted_quantiles)
 
     @abstractmethod
-    def functional_facts(self, functional: Functional, dependence: Dependence) -> Iterable[Fact]:
-        """Return the facts that bear on the standard errors of a functional."""
+    def check_functional(self, case: Case, functional: Functional) -> Iterable[Note]:
+        """Check the standard errors of a functional."""
 
-    def nearest_set(self, functional: Functional) -> str:
-        """Return the call that gives the confidence set nearest to one for a functional."""
+    def nearest_set(self, functional: Functional) -> Cure:
+        """Return the confidence set nearest to one for a functional."""
         return self.robust_set
 
-    def gaps(self, outcome: str, y: FloatArray, quantiles: FloatArray) -> Iterable[Fact]:
-        """Return a wide gap in the outcome, with its distance from the quantiles of both arms."""
+    def check_gaps(
+        self, case: Case, outcome: str, y: FloatArray, quantiles: FloatArray
+    ) -> list[Note]:
+        """Check for a wide gap in the outcome near the quantiles of both arms."""
 
         def ranks(value: float) -> FloatArray:
             return np.array([each.cdf(value) for each in self.distributions])
 
-        return wide_gap(outcome, np.sort(y), ranks, quantiles)
+        return wide_gap(case, outcome, np.sort(y), ranks, quantiles, len(y))
 
     @property
     def fitted_quantiles(self) -> Functional:
@@ -193,13 +195,13 @@ class FunctionalEstimate(Estimate):
             )
         return self._source.functional_influence(self._functional, density)
 
-    def identification_facts(self, dependence: Dependence) -> Iterable[Fact]:
-        """Return those of the two distributions."""
-        return self._source.identification_facts(dependence)
+    def check_identification(self, case: Case) -> Iterable[Note]:
+        """Check the two distributions."""
+        return self._source.check_identification(case)
 
-    def inference_facts(self, dependence: Dependence) -> Iterable[Fact]:
-        """Return the source's facts about this functional."""
-        return self._source.functional_facts(self._functional, dependence)
+    def check_inference(self, case: Case) -> Iterable[Note]:
+        """Run the source's checks of this functional."""
+        return self._source.check_functional(case, self._functional)
 
     def exogenous(self) -> "FunctionalEstimate":
         """Return the same functional with the treatment taken as exogenous."""

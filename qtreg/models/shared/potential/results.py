@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from qtreg._notes import Note
 from qtreg._options import check_choice, check_flag, check_numbers, check_quantiles, strict_keywords
-from qtreg.errors import Note, OptionError
+from qtreg.errors import OptionError
 from qtreg.inference.covariance import CovarianceRequest
 from qtreg.models.shared.potential.estimate import (
     ARMS,

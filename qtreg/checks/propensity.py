@@ -1,29 +1,54 @@
-"""The facts that a propensity score offers, whichever estimator rests on it."""
+"""Propensity scores that the data reject, whichever estimator rests on them."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
+from qtreg._notes import Advice, Cure, Finding, Findings, Note, check
+from qtreg._options import format_pvalue
 from qtreg._typing import FloatArray
+from qtreg.checks.curvature import SharedCurvature
+from qtreg.checks.sizes import Arms, binary_labels, measure_arms
+from qtreg.errors import IdentificationWarning
+from qtreg.inference.case import Case
 from qtreg.inference.dependence import Dependence
-from qtreg.inference.diagnostics.facts import Arms, Fact, RejectedScore, SharedCurvature
-from qtreg.inference.diagnostics.measures import binary_labels, measure_arms
 from qtreg.smoothers.curvature import design_effect
 from qtreg.smoothers.first_step import FirstStep
 
 
-def score_facts(step: FirstStep, dependence: Dependence) -> Iterator[Fact]:
+def check_score(case: Case, step: FirstStep) -> Iterator[Note]:
     """Yield a rejection of the score, and then its notes on smoothing, trimming and overlap."""
-    misfit = step.rejection(dependence.codes)
-    if misfit is not None:
-        known = step.kind == "known"
-        automatic = step.score.automatic
-        yield RejectedScore(step.name, step.label, misfit.label, misfit.pvalue, known, automatic)
+    yield from (rejection := rejected_score(case, step))
     yield from step.score.notes
     yield from step.trimming_notes
     # A wrong score says nothing of overlap, and trimming by it would only hide the fault.
-    if misfit is None:
+    if not rejection:
         yield from step.overlap_notes
+
+
+@check(IdentificationWarning)
+def rejected_score(case: Case, step: FirstStep) -> Findings:
+    """The data reject the propensity score."""
+    if (misfit := step.rejection(case.dependence.codes)) is None:
+        return
+    automatic = Cure("use propensity='auto'", options={"propensity": "auto"})
+    write = "write the missing terms among the controls"
+    advice: list[Advice | str] = [Advice("{Cures}.", automatic, write)]
+    if step.kind == "known":
+        advice = [
+            "A known score is the chance of the instrument being on among the rows used, which "
+            "leaving out other arms or rows changes.",
+            Advice("{Cures}.", "correct it", automatic),
+        ]
+    elif step.score.automatic:
+        classifier = "pass a classifier as propensity"
+        advice = ["No automatic fit passes.", Advice("{Cures}.", write, classifier)]
+    yield Finding(
+        f"The data reject the propensity score of {step.name!r} ({step.label}): it misses "
+        f"{misfit.label} ({format_pvalue(misfit.pvalue)}). Estimates that rest on it can be far "
+        "off.",
+        *advice,
+    )
 
 
 def inverse_weights(step: FirstStep) -> FloatArray:
@@ -32,13 +57,13 @@ def inverse_weights(step: FirstStep) -> FloatArray:
     return step.weights * (step.p if step.on_only else 1) / own_score
 
 
-def score_arms(step: FirstStep, dependence: Dependence, quantiles: FloatArray | None) -> Arms:
+def score_arms(step: FirstStep, dependence: Dependence) -> Arms:
     """Measure the inverse-weighted rows and clusters at each value of the instrument."""
     labels = binary_labels(step.name)
-    return measure_arms(labels, step.z == 1, inverse_weights(step), dependence, quantiles)
+    return measure_arms(labels, step.z == 1, inverse_weights(step), dependence)
 
 
-def regression_facts(
+def curved_regressions(
     step: FirstStep, outcome: FloatArray, term: str, dependence: Dependence
 ) -> Iterator[SharedCurvature]:
     """Yield the bias of linear regressions of the outcome at each value of the instrument.

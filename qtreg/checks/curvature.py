@@ -6,15 +6,19 @@ zero given the controls. If r depends on a nonlinear term g, the sum of w g psi 
 has absorbed. Both links must be significant before that counts as evidence.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
+from qtreg._notes import Advice, Cure, Finding, Findings, check
+from qtreg._options import at_quantiles
 from qtreg._rows import ALL, Rows, row_blocks
 from qtreg._typing import FloatArray
 from qtreg.design.design import Design
+from qtreg.errors import IdentificationWarning
+from qtreg.inference.case import Case
 from qtreg.inference.dependence import Dependence
-from qtreg.inference.diagnostics.facts import SharedCurvature
 from qtreg.matrix.absorbed import demeaned
 from qtreg.matrix.base import DesignMatrix
 from qtreg.matrix.dense import DenseMatrix
@@ -30,6 +34,46 @@ from qtreg.smoothers.curvature import (
 )
 
 _MANY_GROUPS = 1000
+# A bias of this many standard errors takes a 95% interval's coverage below 90%.
+_HARMFUL_SHIFT = 0.7
+_SIGNIFICANT = 3.0
+
+
+class SharedCurvature(NamedTuple):
+    """A nonlinear function of the controls that predicts both the instrument and the outcome.
+
+    Attributes
+    ----------
+    term, label
+        The coefficient that it biases, and the function in words.
+    shifts, statistics
+        By quantile: that bias in standard errors, and the lesser z statistic of the two links.
+    instrumented
+        False if the term itself stands in the instrument's place.
+    """
+
+    term: str
+    label: str
+    quantiles: FloatArray
+    shifts: FloatArray
+    statistics: FloatArray
+    instrumented: bool = True
+
+
+@check(IdentificationWarning)
+def missed_curvature(case: Case, measured: Iterable[SharedCurvature]) -> Findings:
+    """The controls miss a curve or a product that predicts both the instrument and the outcome."""
+    for term, label, quantiles, shifts, statistics, instrumented in measured:
+        biased = (shifts > _HARMFUL_SHIFT) & (statistics > _SIGNIFICANT)
+        if biased.any() and case.is_first("curvature"):
+            source = "the instrument" if instrumented else repr(term)
+            splines = Cure("splines such as bs(x, df=5)", terms="bs(x, df=5)")
+            yield Finding(
+                f"The controls miss {label}, which predicts both {source} and the outcome. That "
+                f"biases the estimate for {term!r}{at_quantiles(quantiles[biased])}, by up to "
+                f"{shifts[biased].max():.1f} standard errors.",
+                Advice("Add {cures}.", "products of the controls", splines),
+            )
 
 
 class _Controls:
