@@ -10,7 +10,6 @@ from benchmarks.reference import DECILES, read
 from benchmarks.speed.harness import Mark, costs, seconds
 from benchmarks.speed.ivqr import FORMULA, simulated
 from qtreg import IVQR, LATE, LocalQTE
-from qtreg.inference.covariance import Covariance
 from qtreg.smoothers.parametric import IndexScore
 
 _ROUNDS = 5
@@ -31,7 +30,7 @@ def _with_and_without(
 
 def diagnostics() -> Iterator[Mark]:
     def switch_off() -> mock._patch:
-        return mock.patch.object(Covariance, "diagnose", lambda *_: [])
+        return mock.patch("qtreg.results.record.review", lambda *_: [])
 
     samples = {"on the 401(k) data": (FORMULA, read("pension.csv")), "at n = 1e6": simulated(10**6)}
     for where, sample in samples.items():

@@ -92,10 +92,6 @@ class Estimate(ABC):
         """Return bootstrap estimates as draws by terms by quantiles, NaN where a draw failed."""
         return resample(self.refit, self.params.shape, self.weights, resampling)
 
-    def need_rows(self, what: str) -> None:
-        """Refuse something that needs all the rows in memory, if they are not."""
-        return None
-
     def fixed_effects(self) -> tuple[LevelEffects, ...]:
         """Return the effects of each absorbed factor."""
         return ()

@@ -1,26 +1,28 @@
 """Ordinary quantile regression."""
 
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pandas as pd
 
 from qtreg._notes import Note
-from qtreg._options import check_choice, check_quantiles, strict_keywords
+from qtreg._options import check_choice, strict_keywords
 from qtreg._progress import shows_progress
 from qtreg._threads import takes_jobs
+from qtreg._typing import FloatArray
 from qtreg.design.design import Design
-from qtreg.design.partitioned.design import PartitionedDesign
-from qtreg.errors import FormulaError, NotApplicableError, NotSavedError, OptionError
-from qtreg.models.shared.linear.corrections import LinearEstimator, refuse_corrections
+from qtreg.errors import NotApplicableError, NotSavedError, OptionError
+from qtreg.inference.dependence import Dependence
+from qtreg.models.shared import features, pipeline
+from qtreg.models.shared.estimator import Estimator, Report
+from qtreg.models.shared.linear.estimate import LinearFit
 from qtreg.models.shared.linear.fitted_density import TwoDensityEstimate
 from qtreg.models.shared.linear.quantile_regression import QuantRegEstimate
 from qtreg.models.shared.linear.results import LinearResults
 from qtreg.models.shared.linear.statistics import pseudo_r2
 from qtreg.models.shared.model import Model
 from qtreg.models.shared.partitioned.estimate import PartitionedQuantReg
-from qtreg.models.shared.partitioned.model import fit_partitioned
 from qtreg.results.record import FitStatistics
 
 
@@ -40,7 +42,7 @@ class QuantRegResults(LinearResults):
         if record.live is None and record.statistics is None:
             raise NotSavedError("This file was written without prsquared. Fit the model again.")
         if record.live is not None:
-            record.live.estimate.need_rows("prsquared")
+            record.live.fit.require("prsquared")
         values = self._statistics().pseudo_r2
         if values is None:
             raise NotApplicableError(
@@ -111,10 +113,17 @@ class QuantReg(Model):
     """
 
     _title = "Quantile regression"
-    _exogenous = True
-    _absorbs = True
-    _takes_partitions = True
-    _fits_density = True
+    _supports = features.COVARIANCES | {
+        features.DASK,
+        features.EFFECTS,
+        features.NO_INSTRUMENT,
+        features.SEVERAL_TREATMENTS,
+        features.MANY_VALUES,
+        features.CENSORING,
+        features.JACKKNIFE,
+        features.FITTED_DENSITY,
+        features.PREDICTION,
+    }
 
     @strict_keywords
     def __init__(
@@ -178,39 +187,32 @@ class QuantReg(Model):
         -------
         QuantRegResults
         """
-        quantiles, scalar = check_quantiles(q)
         cov_type, cov_kwds = _covariance_options(cov_type, cov_kwds, vcov, kernel, bandwidth)
-        if isinstance(self._design, PartitionedDesign):
-            refuse_corrections(censoring, bias_correction)
-            request = self._request(cov_type, cov_kwds)
-            design, estimate, covariance = fit_partitioned(
-                self._design, request, quantiles, PartitionedQuantReg
-            )
-        else:
-            design, covariance = self._set_up(cov_type, cov_kwds)
-            plain = LinearEstimator(TwoDensityEstimate.at, quantiles)
-            estimator = plain.corrected(design, censoring, bias_correction)
-            estimate = estimator(design, covariance.clustering)
-        notes = []
-        if max_iter is not None or p_tol is not None:
-            notes.append(Note("max_iter and p_tol have no effect, since the solution is exact."))
-        return self._report(
-            QuantRegResults,
-            design,
-            estimate,
-            covariance,
-            scalar,
-            header=estimate.header,
-            notes=notes,
-        )
+        estimator = QuantRegEstimator(has_limits=max_iter is not None or p_tol is not None)
+        corrections: dict[str, Any] = {"censoring": censoring, "bias_correction": bias_correction}
+        return QuantRegResults(pipeline.run(self, estimator, q, cov_type, cov_kwds, **corrections))
 
-    @classmethod
-    def _checked(cls, design: Design) -> Design:
-        if design.instrument_names:
-            raise FormulaError(
-                "QuantReg takes no instruments. Write y ~ x1 + x2, or use IVQR for this formula."
-            )
-        return design
+
+@dataclass(frozen=True, eq=False)
+class QuantRegEstimator(Estimator[LinearFit]):
+    """Ordinary quantile regression. ``has_limits`` says that the user limited its iterations."""
+
+    has_limits: bool
+
+    def estimate(self, quantiles: FloatArray, design: Design, dependence: Dependence) -> LinearFit:
+        """Solve the linear programmes."""
+        return TwoDensityEstimate(design, quantiles)
+
+    def estimate_partitions(
+        self, design: Any, quantiles: FloatArray, dependence: Dependence
+    ) -> Any:
+        """Solve them in passes."""
+        return PartitionedQuantReg(design, quantiles)
+
+    def report(self, estimate: LinearFit, dependence: Dependence) -> Report:
+        """Say so if statsmodels' limits were given."""
+        idle = Note("max_iter and p_tol have no effect, since the solution is exact.")
+        return Report(estimate.design, estimate.header, [idle] if self.has_limits else [])
 
 
 def _covariance_options(

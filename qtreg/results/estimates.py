@@ -96,7 +96,7 @@ class Estimates(BaseResults):
         record = self._record
         if record.live is None:
             return SavedModel(record.description, record.terms)
-        return with_param_names(record.live.model, record.terms)
+        return with_param_names(record.live.fit.model, record.terms)
 
     @property
     def notes(self) -> list[str]:

@@ -173,8 +173,8 @@ class Results(Presentation):
         if nested is not None and not isinstance(nested, Mapping):
             raise OptionError(f"cov_kwds must be a dict, not {type(nested).__name__}.")
         options = {**(nested or {}), **kwds}
-        covariance = live.model._other_covariance(cov_type, options)
-        live = replace(live, covariance=covariance)
+        fit, covariance = live.fit.with_covariance(cov_type, options)
+        live = replace(live, fit=fit, covariance=covariance)
         new = infer_record(live, record.description, record.scalar, record.extras)
         return type(self)(new, self._column)
 
@@ -220,12 +220,8 @@ class Results(Presentation):
         record = self._record
         check_workers(n_jobs, progress)
         live = record.need_data("placebo")
-        live.estimate.need_rows("placebo")
-        if live.refitter is None:
-            raise UnavailableError(
-                "placebo needs an instrument and an estimate of the treatment's effect. Use IVQR, "
-                "which takes an exogenous treatment as y ~ d | d | x."
-            )
+        live.fit.require("placebo")
+        assert live.refitter is not None
         if record.cov_type == "none":
             raise UnavailableError(
                 "placebo counts rejections, which need standard errors. "

@@ -72,10 +72,21 @@ class FittedModel(Protocol):
         """The regressors. A saved file lacks them."""
 
 
-class LiveModel(FittedModel, Protocol):
-    """A model that holds its data."""
+class LiveFit(Protocol):
+    """The call of a model that holds its data."""
 
-    def _other_covariance(self, cov_type: Any, cov_kwds: Any) -> Covariance: ...
+    @property
+    def model(self) -> FittedModel:
+        """The model, on the rows that were used."""
+
+    def require(self, member: str) -> None:
+        """Refuse a member of the results that this fit does not support."""
+
+    def advised(self, notes: Iterable[Note]) -> list[Note]:
+        """Return notes with only the cures that this fit would accept."""
+
+    def with_covariance(self, cov_type: Any, cov_kwds: Any) -> tuple["LiveFit", Covariance]:
+        """Bind another covariance to the same rows."""
 
 
 class LiveFirstStage(Protocol):
@@ -136,7 +147,7 @@ class FitStatistics:
 class Live(Generic[EstimateT]):
     """The part of results that holds the data, and is left out of a saved file."""
 
-    model: LiveModel
+    fit: LiveFit
     estimate: EstimateT
     covariance: Covariance
     refitter: Refitter | None = None
@@ -148,11 +159,7 @@ class Live(Generic[EstimateT]):
         """Return the uncertainty of any estimate on these rows, and what to know of both."""
         uncertainty, notes = self.covariance.uncertainty(estimate)
         notes = review(estimate, self.covariance, uncertainty, strengths) + notes
-        return uncertainty, self.advised(notes)
-
-    def advised(self, notes: Iterable[Note]) -> list[Note]:
-        """Return notes with only the cures that this model would accept."""
-        return list(notes)
+        return uncertainty, self.fit.advised(notes)
 
 
 @dataclass(frozen=True, eq=False)
@@ -198,11 +205,12 @@ class Record(Generic[EstimateT, ExtrasT]):
         """
         live = self.need_data(title)
         estimate = build(live.estimate)
-        announce(estimate.notes)
-        notes = self.description.notes + estimate.notes
-        description = replace(self.description, title=title, notes=notes)
+        announce(notes := live.fit.advised(estimate.notes))
+        description = replace(
+            self.description, title=title, notes=(*self.description.notes, *notes)
+        )
         refitter = live.refitter and live.refitter.then(build)
-        derived = Live(live.model, estimate, live.covariance, refitter, live.first_stage)
+        derived = Live(live.fit, estimate, live.covariance, refitter, live.first_stage)
         return infer_record(derived, description, scalar, None)
 
     def with_extras(self, extras: OtherT) -> "Record[EstimateT, OtherT]":

@@ -78,7 +78,7 @@ class SetResults(BaseResults):
         """The model that was fitted. A saved file keeps only its names and formula."""
         about = self._record.description
         live = self._record.reduced_form._record.live
-        return live.model if live else SavedModel(about, about.endogenous + about.controls)
+        return live.fit.model if live else SavedModel(about, about.endogenous + about.controls)
 
     @property
     def notes(self) -> list[str]:

@@ -24,7 +24,7 @@ from qtreg.design.levels import check_levels
 from qtreg.design.matrices import NamedColumns
 from qtreg.design.misplaced_bar import question_bar
 from qtreg.design.ordered_numbers import settle_ordered_numbers
-from qtreg.design.partitioned.design import PartitionedDesign, not_on_dask
+from qtreg.design.partitioned.design import PartitionedDesign
 from qtreg.design.partitioned.labels import ColumnKinds, Grouping
 from qtreg.design.partitioned.moments import ColumnMoments
 from qtreg.design.partitioned.passes import Partitions
@@ -64,8 +64,6 @@ class PartitionedSource:
         self.explicit_formula = parts.explicit() if parts.short_form else None
         self.missing = check_choice("missing", missing, ("drop", "raise"))
         self._data = data.copy()
-        if parts.effects:
-            raise not_on_dask(parts.effects[0].label, "Write C(...) if the levels are few")
         for factor in factors_of(parts.terms):
             self._check_factor(factor, scope)
         if weights is not None:

@@ -1,24 +1,28 @@
 """The model and its results."""
 
 from collections.abc import Mapping
-from functools import partial
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 
-from qtreg._options import check_choice, check_quantiles, strict_keywords
+from qtreg._options import check_choice, strict_keywords
 from qtreg._progress import shows_progress
 from qtreg._threads import takes_jobs
 from qtreg._typing import FloatArray
 from qtreg.design.design import Design
+from qtreg.inference.covariance import Covariance
 from qtreg.inference.dependence import Dependence
 from qtreg.models.complier_quantreg.estimate import ComplierEstimate
+from qtreg.models.shared import features, pipeline
+from qtreg.models.shared.compliers.estimator import SUPPORTED, ComplierEstimator
 from qtreg.models.shared.compliers.extras import ComplierExtras, complier_extras
-from qtreg.models.shared.compliers.first_step import align_propensity, make_refitter
-from qtreg.models.shared.compliers.model import BinaryModel
+from qtreg.models.shared.compliers.first_step import known_score
 from qtreg.models.shared.compliers.results import ComplierResults
 from qtreg.models.shared.compliers.sample import ComplierSample
+from qtreg.models.shared.estimator import Report
 from qtreg.models.shared.linear.results import LinearResults
+from qtreg.models.shared.model import Model
 from qtreg.results.record import Record
 from qtreg.smoothers.first_step import FirstStep
 
@@ -34,7 +38,7 @@ class ComplierQuantRegResults(LinearResults, ComplierResults):
         return sample.design, sample.first
 
 
-class ComplierQuantReg(BinaryModel):
+class ComplierQuantReg(Model):
     """Conditional quantile treatment effects for compliers (Abadie, Angrist and Imbens 2002).
 
     The treatment is binary, the instrument is valid given the controls, and the compliers'
@@ -83,6 +87,7 @@ class ComplierQuantReg(BinaryModel):
     """
 
     _title = "Quantile regression for compliers"
+    _supports = SUPPORTED | {features.PREDICTION}
 
     @strict_keywords
     @shows_progress
@@ -136,43 +141,49 @@ class ComplierQuantReg(BinaryModel):
         -------
         ComplierQuantRegResults
         """
-        quantiles, scalar = check_quantiles(q)
-        check_choice("weighting", weighting, ("kappa", "inverse"))
-        design, covariance = self._set_up_binary(instrument_values, cov_type, cov_kwds)
-        dependence = covariance.clustering
-        terms = None if projection is None else design.further_terms(projection, "projection")[0]
-        options = weighting, terms, align_propensity(design, propensity), trim
-        estimator = partial(_estimate, quantiles, *options)
-        estimate = estimator(design, dependence)
+        inverse = check_choice("weighting", weighting, ("kappa", "inverse")) == "inverse"
+        estimator = KappaEstimator(propensity, trim, instrument_values, inverse, projection)
+        return ComplierQuantRegResults(pipeline.run(self, estimator, q, cov_type, cov_kwds))
+
+
+@dataclass(frozen=True, eq=False)
+class KappaEstimator(ComplierEstimator[ComplierEstimate]):
+    """Quantile regression under projected complier weights.
+
+    ``projection`` is the user's terms for those weights, and their columns once it is prepared.
+    """
+
+    is_linear = True
+
+    inverse: bool
+    projection: Any
+
+    def prepare(
+        self, quantiles: FloatArray, design: Design, covariance: Covariance
+    ) -> tuple[Self, Design]:
+        """Evaluate the terms of the projection too."""
+        terms = self.projection
+        columns = None if terms is None else design.further_terms(terms, "projection")[0]
+        prepared, _ = super().prepare(quantiles, design, covariance)
+        return replace(prepared, projection=columns), design
+
+    def estimate(
+        self, quantiles: FloatArray, design: Design, dependence: Dependence
+    ) -> ComplierEstimate:
+        """Fit the propensity score, the weights, and then the coefficients."""
+        sample = ComplierSample(design, self.propensity, self.trim, dependence)
+        return ComplierEstimate(sample, quantiles, self.projection, self.inverse)
+
+    def report(self, estimate: ComplierEstimate, dependence: Dependence) -> Report:
+        """Describe the weights and the compliers."""
         sample = estimate.sample
         weightless = np.count_nonzero((estimate.fit_weights == 0) & sample.first.keep)
         header = [
-            ("Weighting", "Abadie's kappa" if weighting == "kappa" else "inverse propensity"),
+            ("Weighting", "inverse propensity" if self.inverse else "Abadie's kappa"),
             *sample.header(),
             ("Weights fitted on", f"{estimate.projection.width} regressors"),
             ("Rows with zero weight", f"{weightless:,}"),
         ]
-        return self._report(
-            ComplierQuantRegResults,
-            sample.design,
-            estimate,
-            covariance,
-            scalar,
-            header=header,
-            notes=sample.notes,
-            extras=complier_extras(sample.design, sample.first),
-            refitter=make_refitter(design, estimator, sample.first, dependence, is_linear=True),
-        )
-
-
-def _estimate(
-    quantiles: FloatArray,
-    weighting: str,
-    projection: FloatArray | None,
-    propensity: Any,
-    trim: Any,
-    design: Design,
-    dependence: Dependence,
-) -> ComplierEstimate:
-    sample = ComplierSample(design, propensity, trim, dependence)
-    return ComplierEstimate(sample, quantiles, projection, weighting == "inverse")
+        extras = complier_extras(sample.design, sample.first)
+        score = known_score(sample.first, dependence)
+        return Report(sample.design, header, sample.notes, extras, known_score=score)

@@ -6,7 +6,8 @@ much of its mean beyond them, so the rows that lie there say how far each tail r
 """
 
 from collections.abc import Iterable
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -17,10 +18,18 @@ from qtreg._weighted import standard_deviation, weighted_quantiles
 from qtreg.design.design import Design
 from qtreg.errors import InferenceWarning
 from qtreg.inference.case import Case
+from qtreg.inference.covariance import Covariance
 from qtreg.inference.density import Density
+from qtreg.inference.dependence import Dependence
 from qtreg.inference.influence import Influence, stored_influence
 from qtreg.models.ivqr.estimate import InstrumentedEstimate
-from qtreg.models.ivqr.process import ProcessEstimate, rows_beyond_a_node
+from qtreg.models.ivqr.process import (
+    ProcessEstimate,
+    ProcessEstimator,
+    choose_nodes,
+    rows_beyond_a_node,
+)
+from qtreg.models.shared.estimator import Report
 
 # In standard errors of the outcome's mean: a tail that adds less to it needs no further node.
 _NEGLIGIBLE_TAIL = 0.5
@@ -194,3 +203,29 @@ def _spline_masses(nodes: FloatArray) -> FloatArray:
     masses[0] += nodes[0]
     masses[-1] += 1 - nodes[-1]
     return masses
+
+
+@dataclass(frozen=True, eq=False)
+class AverageEstimator(ProcessEstimator):
+    """The average effect over the ranks from ``trim`` to 1 - ``trim``."""
+
+    trim: float = 0.0
+
+    def prepare(
+        self, quantiles: FloatArray, design: Design, covariance: Covariance
+    ) -> tuple[Self, Design]:
+        """Choose the nodes."""
+        nodes = choose_nodes(design, self.points, self.trim)
+        return replace(self, nodes=nodes if self.trim else with_tail_nodes(design, nodes)), design
+
+    def estimate(
+        self, quantiles: FloatArray, design: Design, dependence: Dependence
+    ) -> AverageEstimate:
+        """Fit the process and integrate it."""
+        process = self.process.estimate(self.nodes, design, dependence)
+        return AverageEstimate(process, trimmed=bool(self.trim))
+
+    def report(self, estimate: ProcessEstimate, dependence: Dependence) -> Report:
+        """Name the estimand and any trimming."""
+        trimmed = [("Quantiles trimmed", f"{100 * self.trim:g}% at each end")] if self.trim else []
+        return self._report(estimate, [("Estimand", "average effect")], trimmed)

@@ -78,6 +78,7 @@ class InstrumentedEstimate(LinearEstimate):
     def __init__(self, design: Design, quantiles: FloatArray, instruments: Instruments) -> None:
         super().__init__(design, quantiles)
         self.instruments = instruments
+        self.stage = instruments.least_squares
         self._rule = instruments.rule
 
     @property

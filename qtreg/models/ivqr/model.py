@@ -1,36 +1,19 @@
 """The IVQR model."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from functools import partial
 from numbers import Real
 from typing import Any
 
-import numpy as np
-
-from qtreg._options import check_quantiles, strict_keywords
+from qtreg._options import strict_keywords
 from qtreg._progress import shows_progress
 from qtreg._threads import takes_jobs
-from qtreg._typing import FloatArray
-from qtreg.design.design import Design
-from qtreg.design.partitioned.design import PartitionedDesign
-from qtreg.errors import OptionError, UnavailableError
-from qtreg.models.ivqr.average import AverageEstimate, with_tail_nodes
-from qtreg.models.ivqr.estimate import InstrumentedEstimate
-from qtreg.models.ivqr.options import Options
-from qtreg.models.ivqr.partitioned.estimate import PartitionedIVQR
-from qtreg.models.ivqr.process import choose_nodes
-from qtreg.models.ivqr.results import IVQRExtras, IVQRResults
-from qtreg.models.ivqr.smooth import SmoothedEstimate
-from qtreg.models.ivqr.unconditional import UnconditionalEstimate
-from qtreg.models.shared.linear.corrections import (
-    JackknifedLinear,
-    LinearEstimator,
-    refuse_corrections,
-)
+from qtreg.errors import OptionError
+from qtreg.models.ivqr.average import AverageEstimator
+from qtreg.models.ivqr.estimator import IVQREstimator
+from qtreg.models.ivqr.results import IVQRResults
+from qtreg.models.ivqr.unconditional import UnconditionalEstimator
+from qtreg.models.shared import features, pipeline
 from qtreg.models.shared.model import Model
-from qtreg.models.shared.partitioned.model import fit_partitioned, refuse_options
-from qtreg.models.shared.placebo import DesignRefitter
 from qtreg.results.point import Results
 
 
@@ -95,8 +78,11 @@ class IVQR(Model):
     """
 
     _title = "Instrumental variable quantile regression"
-    _absorbs = True
-    _takes_partitions = True
+    _supports = frozenset(features.FEATURES) - {
+        features.NO_INSTRUMENT,
+        features.NO_TREATMENT,
+        features.FITTED_DENSITY,
+    }
 
     @strict_keywords
     @shows_progress
@@ -155,53 +141,10 @@ class IVQR(Model):
         -------
         IVQRResults
         """
-        quantiles, scalar = check_quantiles(q)
         terms = len(self.roles.endogenous)
-        options = Options.check(terms, method, instruments, grid, bandwidth, gel_type)
-        if isinstance(self._design, PartitionedDesign):
-            given = {"method": method, "instruments": instruments, "grid": grid}
-            refuse_corrections(censoring, bias_correction)
-            refuse_options(given, method="iqr", instruments="projected")
-            request = self._request(cov_type, cov_kwds)
-            fitted = fit_partitioned(self._design, request, quantiles, PartitionedIVQR)
-            return self._report(
-                IVQRResults,
-                *fitted,
-                scalar,
-                header=options.header(),
-                extras=IVQRExtras(),
-                first_stage=fitted[1].stage,
-            )
-        design, covariance = self._set_up(cov_type, cov_kwds)
-        if censoring is not None and (method != "iqr" or instruments == "efficient"):
-            raise OptionError(
-                "censoring needs method='iqr', without instruments='efficient': the others use the "
-                "size of each residual, which censoring hides."
-            )
-        estimator = LinearEstimator(options.at, quantiles)
-        estimator = estimator.corrected(design, censoring, bias_correction)
-        estimate = estimator(design, covariance.clustering)
-        whole = estimate.whole if isinstance(estimate, JackknifedLinear) else estimate
-        extras = IVQRExtras(
-            whole.bandwidths.tolist() if isinstance(whole, SmoothedEstimate) else None
-        )
-        stage = whole.instruments.least_squares if isinstance(whole, InstrumentedEstimate) else None
-        header = [*options.header(), *estimate.header]
-        # A grid around the user's own effect need not hold zero.
-        gridless = replace(estimator, plain=replace(options, grid=None).at)
-        # An estimated effect cannot be taken out of a censored outcome.
-        refitter = DesignRefitter(design, gridless, is_linear=censoring is None)
-        return self._report(
-            IVQRResults,
-            design,
-            estimate,
-            covariance,
-            scalar,
-            header=header,
-            extras=extras,
-            refitter=refitter,
-            first_stage=stage,
-        )
+        estimator = IVQREstimator.check(terms, method, instruments, grid, bandwidth, gel_type)
+        corrections: dict[str, Any] = {"censoring": censoring, "bias_correction": bias_correction}
+        return IVQRResults(pipeline.run(self, estimator, q, cov_type, cov_kwds, **corrections))
 
     @strict_keywords
     @shows_progress
@@ -237,28 +180,10 @@ class IVQR(Model):
         """
         if not isinstance(trim, Real) or not 0 <= float(trim) < 0.5:
             raise OptionError(f"trim must be at least 0 and below 0.5, not {trim!r}.")
-        options = Options.check(0, method, instruments)
-        design, covariance = self._set_up(cov_type, cov_kwds)
-        _refuse_effects(design, "average_effect")
-        nodes = choose_nodes(design, points, float(trim))
-        nodes = nodes if trim else with_tail_nodes(design, nodes)
-        average = partial(AverageEstimate, trimmed=bool(trim))
-        process = options.at(nodes, design, covariance.clustering)
-        estimate = average(process)
-        header = [("Estimand", "average effect"), *options.header(), _describe_nodes(nodes)]
-        if trim:
-            header.append(("Quantiles trimmed", f"{100 * trim:g}% at each end"))
-        refitter = _refitter(design, options, nodes).then(average)
-        return self._report(
-            Results,
-            design,
-            estimate,
-            covariance,
-            True,
-            header=header,
-            refitter=refitter,
-            first_stage=process.instruments.least_squares,
-        )
+        process = IVQREstimator.check(0, method, instruments)
+        estimator = AverageEstimator(process, points, trim=float(trim))
+        arguments = self, estimator, pipeline.MEAN, cov_type, cov_kwds
+        return Results(pipeline.run(*arguments, call="average_effect"))
 
     @strict_keywords
     @shows_progress
@@ -295,66 +220,6 @@ class IVQR(Model):
         Results
             One row: the quantile under the second value less that under the first.
         """
-        quantiles, scalar = check_quantiles(q)
-        options = Options.check(0, method, instruments)
-        design, covariance = self._set_up(cov_type, cov_kwds)
-        _refuse_effects(design, "unconditional")
-        name, regressors, change = _counterfactuals(design, treatment, values)
-        nodes = choose_nodes(design, points)
-        contrast = partial(
-            UnconditionalEstimate, quantiles=quantiles, counterfactuals=regressors, name=name
-        )
-        process = options.at(nodes, design, covariance.clustering)
-        estimate = contrast(process)
-        header = [
-            ("Estimand", "unconditional effect"),
-            change,
-            *options.header(),
-            _describe_nodes(nodes),
-        ]
-        refitter = _refitter(design, options, nodes).then(contrast)
-        return self._report(
-            Results,
-            design,
-            estimate,
-            covariance,
-            scalar,
-            header=header,
-            refitter=refitter,
-            first_stage=process.instruments.least_squares,
-        )
-
-
-def _refitter(design: Design, options: Options, quantiles: FloatArray) -> DesignRefitter:
-    return DesignRefitter(design, partial(options.at, quantiles), is_linear=True)
-
-
-def _refuse_effects(design: Design, what: str) -> None:
-    if design.effects is not None:
-        raise UnavailableError(
-            f"{what} needs the most extreme quantiles too, which a group's few rows do not reveal, "
-            "so it takes no fe(). Use fit(), or write C(g) if each level has many rows."
-        )
-
-
-def _counterfactuals(
-    design: Design, treatment: str | None, values: Sequence[Any] | None
-) -> tuple[str, tuple[FloatArray, FloatArray], tuple[str, str]]:
-    """Return the treatment's name, the regressors at its two values, and a line on these."""
-    if values is not None and (np.ndim(values) != 1 or len(values) != 2):
-        raise OptionError(f"values must be a pair, such as (12, 16), not {values!r}.")
-    before, after = (0, 1) if values is None else values
-    regressors = design.counterfactual(treatment, before), design.counterfactual(treatment, after)
-    observed = [np.isclose(each, design.regressors, atol=0).all(axis=1) for each in regressors]
-    if values is None and not (observed[0] | observed[1]).all():
-        raise OptionError(
-            "The treatment is not coded 0 and 1. Name the two values to compare, as in "
-            "unconditional(q, values=(12, 16))."
-        )
-    if np.array_equal(*regressors):
-        raise OptionError("The two values give the same regressors. Choose values that differ.")
-    return treatment or design.roles.endogenous[0], regressors, ("Change", f"{before} to {after}")
-
-
-def _describe_nodes(nodes: FloatArray) -> tuple[str, str]:
-    return "Fitted quantiles", f"{len(nodes)}, {nodes[0]:.3g} to {nodes[-1]:.3g}"
+        process = IVQREstimator.check(0, method, instruments)
+        estimator = UnconditionalEstimator(process, points, treatment=treatment, values=values)
+        return Results(pipeline.run(self, estimator, q, cov_type, cov_kwds, call="unconditional"))

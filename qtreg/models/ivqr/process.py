@@ -1,6 +1,7 @@
 """Estimates that are functions of the coefficients at all quantiles."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,8 @@ from qtreg.inference.case import Case
 from qtreg.inference.density import Density
 from qtreg.inference.estimate import Estimate
 from qtreg.inference.influence import Influence
+from qtreg.models.ivqr.estimator import IVQREstimator
+from qtreg.models.shared.estimator import Estimator, Report
 from qtreg.models.shared.linear.estimate import LinearEstimate
 
 _MANY_GAPS = 0.1
@@ -43,6 +46,7 @@ class ProcessEstimate(Estimate):
         self, process: LinearEstimate, quantiles: FloatArray, used: slice = slice(None)
     ) -> None:
         self.process = process
+        self.coefs = process.coefs
         self.quantiles = quantiles
         self.weights = process.weights
         self._filling = self._fill_gaps(process.converged)
@@ -89,3 +93,30 @@ class ProcessEstimate(Estimate):
         return np.array(
             [np.interp(nodes, nodes[solved], row[solved]) for row in np.eye(len(nodes))]
         )
+
+
+@dataclass(frozen=True, eq=False)
+class ProcessEstimator(Estimator[ProcessEstimate]):
+    """An estimator that fits the ``process`` at ``nodes``, and reads its estimate from them all."""
+
+    is_linear = True
+
+    process: IVQREstimator
+    points: Any
+    nodes: FloatArray = field(default_factory=lambda: np.empty(0))
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """Those of the process."""
+        return self.process.options
+
+    def _report(
+        self,
+        estimate: ProcessEstimate,
+        above: Sequence[tuple[str, str]],
+        below: Sequence[tuple[str, str]] = (),
+    ) -> Report:
+        nodes = self.nodes
+        fitted = "Fitted quantiles", f"{len(nodes)}, {nodes[0]:.3g} to {nodes[-1]:.3g}"
+        header = [*above, *self.process.header(), fitted, *below]
+        return Report(estimate.process.design, header, first_stage=estimate.process.stage)

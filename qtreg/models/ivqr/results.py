@@ -97,7 +97,7 @@ class IVQRResults(LinearResults):
         """
         alpha = check_alpha(alpha)
         if at is None and len(self._record.description.endogenous) > 1:
-            self._uncorrected("conf_set").need_rows("A region, as conf_set gives without at=,")
+            self._record.need_data("conf_set").fit.require("region")
         answers: list[ConfidenceSet | ConfidenceRegion | HypothesisTest] = []
         for objective in self._objectives("conf_set"):
             if objective is None:
@@ -172,7 +172,7 @@ class IVQRResults(LinearResults):
         """
         alpha = check_alpha(alpha)
         options = LineOptions.check(self.plot_objective, label, color, band, line_kwds)
-        self._uncorrected("plot_objective").need_rows("plot_objective")
+        self._record.need_data("plot_objective").fit.require("plot_objective")
         objectives = [each for each in self._objectives("plot_objective") if each is not None]
         if not objectives:
             raise UnavailableError("No quantile is identified, so there is nothing to plot.")

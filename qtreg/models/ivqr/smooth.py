@@ -35,6 +35,8 @@ class SmoothedEstimate(InstrumentedEstimate):
         The half-width used at each quantile.
     """
 
+    bandwidths: FloatArray
+
     _failure = (
         "the smoothed equations have no solution near the inverse quantile regression, whose "
         "estimate is shown. Try a wider bandwidth, or rely on conf_set()."

@@ -6,18 +6,24 @@ Each row's fitted quantiles are sorted and inverted into F(y | d, x). The effect
 difference between the inverses of F_d at two values of the treatment.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from qtreg._jit import compiled
 from qtreg._rows import Rows, listed, row_blocks
 from qtreg._typing import FloatArray, IntArray
+from qtreg.design.design import Design
 from qtreg.errors import OptionError
+from qtreg.inference.covariance import Covariance
 from qtreg.inference.density import Density
+from qtreg.inference.dependence import Dependence
 from qtreg.inference.estimate import Estimate
 from qtreg.inference.influence import Influence, RowInfluence
-from qtreg.models.ivqr.process import ProcessEstimate
+from qtreg.models.ivqr.process import ProcessEstimate, ProcessEstimator, choose_nodes
+from qtreg.models.shared.estimator import Report
 from qtreg.models.shared.linear.estimate import LinearEstimate
 
 _SUBDIVISIONS = 16
@@ -177,3 +183,61 @@ def _interpolate_ranks(
             else:
                 share = (level - fitted[i, above - 1]) / (fitted[i, above] - fitted[i, above - 1])
                 ranks[i, column] = nodes[above - 1] + share * (nodes[above] - nodes[above - 1])
+
+
+class Counterfactuals(NamedTuple):
+    """The treatment's name, the regressors at its two values, and those values in words."""
+
+    name: str
+    regressors: tuple[FloatArray, FloatArray]
+    change: str
+
+
+@dataclass(frozen=True, eq=False)
+class UnconditionalEstimator(ProcessEstimator):
+    """The unconditional effect of moving a ``treatment`` between two ``values``."""
+
+    treatment: str | None = None
+    values: Sequence[Any] | None = None
+    compared: Counterfactuals | None = None
+
+    def prepare(
+        self, quantiles: FloatArray, design: Design, covariance: Covariance
+    ) -> tuple[Self, Design]:
+        """Build the regressors at the two values, and choose the nodes."""
+        compared = _counterfactuals(design, self.treatment, self.values)
+        return replace(self, compared=compared, nodes=choose_nodes(design, self.points)), design
+
+    def estimate(
+        self, quantiles: FloatArray, design: Design, dependence: Dependence
+    ) -> UnconditionalEstimate:
+        """Fit the process, and invert the two distributions that it implies."""
+        assert self.compared is not None
+        process = self.process.estimate(self.nodes, design, dependence)
+        name, regressors, _ = self.compared
+        return UnconditionalEstimate(process, quantiles, regressors, name)
+
+    def report(self, estimate: ProcessEstimate, dependence: Dependence) -> Report:
+        """Name the estimand and the change."""
+        assert self.compared is not None
+        lines = [("Estimand", "unconditional effect"), ("Change", self.compared.change)]
+        return self._report(estimate, lines)
+
+
+def _counterfactuals(
+    design: Design, treatment: str | None, values: Sequence[Any] | None
+) -> Counterfactuals:
+    if values is not None and (np.ndim(values) != 1 or len(values) != 2):
+        raise OptionError(f"values must be a pair, such as (12, 16), not {values!r}.")
+    before, after = (0, 1) if values is None else values
+    regressors = design.counterfactual(treatment, before), design.counterfactual(treatment, after)
+    observed = [np.isclose(each, design.regressors, atol=0).all(axis=1) for each in regressors]
+    if values is None and not (observed[0] | observed[1]).all():
+        raise OptionError(
+            "The treatment is not coded 0 and 1. Name the two values to compare, as in "
+            "unconditional(q, values=(12, 16))."
+        )
+    if np.array_equal(*regressors):
+        raise OptionError("The two values give the same regressors. Choose values that differ.")
+    name = treatment or design.roles.endogenous[0]
+    return Counterfactuals(name, regressors, f"{before} to {after}")

@@ -1,22 +1,23 @@
 """The model of mean effects for compliers."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, replace
-from functools import partial
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from qtreg._options import strict_keywords
 from qtreg._progress import shows_progress
 from qtreg._threads import takes_jobs
+from qtreg._typing import FloatArray
 from qtreg.design.design import Design
-from qtreg.errors import OptionError
-from qtreg.inference.covariance import CovarianceRequest
 from qtreg.inference.dependence import Dependence
 from qtreg.models.late.options import PlannedEstimate, make_plan
 from qtreg.models.late.results import LATEExtras, LATEResults
+from qtreg.models.shared import features, pipeline
+from qtreg.models.shared.compliers.estimator import SUPPORTED, ComplierEstimator
 from qtreg.models.shared.compliers.extras import complier_extras
-from qtreg.models.shared.compliers.first_step import align_propensity, make_refitter
-from qtreg.models.shared.compliers.model import BinaryModel
+from qtreg.models.shared.compliers.first_step import known_score
+from qtreg.models.shared.estimator import Report
+from qtreg.models.shared.model import Model
 
 _METHODS = {
     "ipw": "inverse propensity weighting",
@@ -32,7 +33,7 @@ _ESTIMANDS = {
 }
 
 
-class LATE(BinaryModel):
+class LATE(Model):
     """The average effect of a binary treatment on compliers (Donald, Hsu and Lieli 2012).
 
     The binary instrument need only be valid given the controls. With ``y ~ d | d | x`` the
@@ -83,6 +84,7 @@ class LATE(BinaryModel):
     """
 
     _title = "Average effect for compliers"
+    _supports = SUPPORTED - {features.KERNEL} | {features.CONF_SET}
 
     @property
     def exog_names(self) -> list[str]:
@@ -147,14 +149,31 @@ class LATE(BinaryModel):
         -------
         LATEResults
         """
-        design, covariance = self._set_up_binary(instrument_values, cov_type, cov_kwds)
-        propensity = align_propensity(design, propensity)
-        options = estimand, method, propensity, normalize, trim, bias_correction
-        estimator = partial(_estimate, options)
-        estimate = estimator(design, covariance.clustering)
+        options = estimand, method, normalize, bias_correction
+        estimator = LATEEstimator(propensity, trim, instrument_values, *options)
+        return LATEResults(pipeline.run(self, estimator, pipeline.MEAN, cov_type, cov_kwds))
+
+
+@dataclass(frozen=True, eq=False)
+class LATEEstimator(ComplierEstimator[PlannedEstimate]):
+    """A ratio of the instrument's mean effects."""
+
+    estimand: Any
+    method: Any
+    normalize: Any
+    corrected: Any
+
+    def estimate(
+        self, quantiles: FloatArray, design: Design, dependence: Dependence
+    ) -> PlannedEstimate:
+        """Fit the first step, and then the ratio."""
+        options = self.estimand, self.method, self.propensity, self.normalize, self.trim
+        return PlannedEstimate(make_plan(design, dependence, *options, self.corrected))
+
+    def report(self, estimate: PlannedEstimate, dependence: Dependence) -> Report:
+        """Name the estimand and the method, and describe the compliers."""
         plan = estimate.plan
         recipe = plan.recipe
-
         short, title = _ESTIMANDS[estimate.exogenous_treatment, recipe.treated]
         variant = ", bias-corrected" if recipe.bias_correction else ""
         if not recipe.normalize:
@@ -164,30 +183,6 @@ class LATE(BinaryModel):
         if not estimate.exogenous_treatment:
             header += estimate.shares.header()
         compliers = replace(complier_extras(plan.design, plan.step), shares=list(estimate.shares))
-        return self._report(
-            LATEResults,
-            plan.design,
-            estimate,
-            covariance,
-            scalar=True,
-            title=title,
-            header=header,
-            notes=plan.notes,
-            extras=LATEExtras(
-                **asdict(compliers), method=recipe.method, bandwidths=plan.bandwidths
-            ),
-            refitter=make_refitter(design, estimator, plan.step, covariance.clustering),
-        )
-
-    def _request(self, cov_type: Any, cov_kwds: Any) -> CovarianceRequest:
-        request = super()._request(cov_type, cov_kwds)
-        if unused := {"kernel", "bandwidth", "density"} & set(request.options):
-            raise OptionError(
-                f"cov_kwds[{min(unused)!r}] has no effect: the variance of a mean needs no "
-                "density. To smooth the first step, pass propensity=LocalPolynomial(...)."
-            )
-        return request
-
-
-def _estimate(options: tuple[Any, ...], design: Design, dependence: Dependence) -> PlannedEstimate:
-    return PlannedEstimate(make_plan(design, dependence, *options))
+        extras = LATEExtras(**asdict(compliers), method=recipe.method, bandwidths=plan.bandwidths)
+        score = known_score(plan.step, dependence)
+        return Report(plan.design, header, plan.notes, extras, title, known_score=score)

@@ -2,13 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
-from functools import partial
 from typing import Any
 
 import pandas as pd
 
 from qtreg._notes import announce
-from qtreg._options import check_choice, check_quantiles, strict_keywords
+from qtreg._options import check_choice, strict_keywords
 from qtreg._progress import shows_progress
 from qtreg._threads import takes_jobs
 from qtreg._typing import FloatArray
@@ -19,11 +18,14 @@ from qtreg.inference.dependence import Dependence
 from qtreg.inference.outcomes import critical_value
 from qtreg.models.local_qte.estimate import METHODS, LocalEstimate
 from qtreg.models.local_qte.robust_set import ComplierMoments
+from qtreg.models.shared import features, pipeline
+from qtreg.models.shared.compliers.estimator import SUPPORTED, ComplierEstimator
 from qtreg.models.shared.compliers.extras import ComplierExtras, complier_extras
-from qtreg.models.shared.compliers.first_step import align_propensity, make_refitter
-from qtreg.models.shared.compliers.model import BinaryModel
+from qtreg.models.shared.compliers.first_step import known_score
 from qtreg.models.shared.compliers.results import ComplierResults
 from qtreg.models.shared.compliers.sample import ComplierSample
+from qtreg.models.shared.estimator import Report
+from qtreg.models.shared.model import Model
 from qtreg.models.shared.potential.estimate import PotentialExtras
 from qtreg.models.shared.potential.results import PotentialResults
 from qtreg.results.record import Record
@@ -87,7 +89,7 @@ class LocalQTEResults(PotentialResults, ComplierResults):
         return sample.design, sample.first
 
 
-class LocalQTE(BinaryModel):
+class LocalQTE(Model):
     """Unconditional quantile treatment effects for compliers (Frölich and Melly 2007).
 
     The treatment is binary, and the instrument is valid given the controls. With the treatment as
@@ -136,6 +138,7 @@ class LocalQTE(BinaryModel):
     """
 
     _title = "Unconditional quantile effects for compliers"
+    _supports = SUPPORTED | {features.CONF_SET}
 
     @property
     def exog_names(self) -> list[str]:
@@ -203,7 +206,6 @@ class LocalQTE(BinaryModel):
         -------
         LocalQTEResults
         """
-        quantiles, scalar = check_quantiles(q)
         check_choice("method", method, METHODS)
         treated = check_choice("estimand", estimand, ("compliers", "treated")) == "treated"
         cap = None if truncate is None else check_cap(truncate)
@@ -212,39 +214,38 @@ class LocalQTE(BinaryModel):
                 f"truncate applies to method='weighting' and 'positive', which rest on the weights "
                 f"alone, and not to {method!r}. Use trim."
             )
-        design, covariance = self._set_up_binary(instrument_values, cov_type, cov_kwds)
-        dependence = covariance.clustering
-        estimator = partial(
-            _estimate, quantiles, method, align_propensity(design, propensity), trim, treated, cap
+        estimator = LocalEstimator(propensity, trim, instrument_values, method, treated, cap)
+        return LocalQTEResults(pipeline.run(self, estimator, q, cov_type, cov_kwds))
+
+
+@dataclass(frozen=True, eq=False)
+class LocalEstimator(ComplierEstimator[LocalEstimate]):
+    """The effects for compliers, or for the ``treated`` ones, with weights up to ``cap``."""
+
+    method: str
+    treated: bool
+    cap: float | None
+
+    def estimate(
+        self, quantiles: FloatArray, design: Design, dependence: Dependence
+    ) -> LocalEstimate:
+        """Fit the propensity score, and then the two distributions."""
+        sample = ComplierSample(
+            design, self.propensity, self.trim, dependence, treated=self.treated, cap=self.cap
         )
-        estimate = estimator(design, dependence)
+        return LocalEstimate(sample, METHODS[self.method], quantiles)
+
+    def report(self, estimate: LocalEstimate, dependence: Dependence) -> Report:
+        """Say whose effects these are, and keep the distributions and the compliers' means."""
         sample = estimate.sample
-        compliers = complier_extras(sample.design, sample.first, treated)
+        compliers = complier_extras(sample.design, sample.first, self.treated)
         who = "the treated" if sample.everyone_complies else "treated compliers"
-        estimand_line = [("Estimand", who)] if treated else []
-        return self._report(
-            LocalQTEResults,
+        estimand = [("Estimand", who)] if self.treated else []
+        return Report(
             sample.design,
-            estimate,
-            covariance,
-            scalar,
-            title=f"Unconditional quantile effects for {who}" if treated else None,
-            header=[*estimand_line, ("Method", _METHOD_NAMES[method]), *sample.header()],
-            notes=sample.notes,
-            extras=LocalQTEExtras(**asdict(estimate.extras()), **asdict(compliers)),
-            refitter=make_refitter(design, estimator, sample.first, dependence),
+            [*estimand, ("Method", _METHOD_NAMES[self.method]), *sample.header()],
+            sample.notes,
+            LocalQTEExtras(**asdict(estimate.extras()), **asdict(compliers)),
+            title=f"Unconditional quantile effects for {who}" if self.treated else None,
+            known_score=known_score(sample.first, dependence),
         )
-
-
-def _estimate(
-    quantiles: FloatArray,
-    method: str,
-    propensity: Any,
-    trim: Any,
-    treated: bool,
-    cap: float | None,
-    design: Design,
-    dependence: Dependence,
-) -> LocalEstimate:
-    sample = ComplierSample(design, propensity, trim, dependence, treated=treated, cap=cap)
-    return LocalEstimate(sample, METHODS[method], quantiles)

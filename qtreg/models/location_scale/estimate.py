@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from typing import Self
 
 import numpy as np
 
@@ -55,11 +54,6 @@ class LocationScaleEstimate(LinearEstimate):
         self.moments = [QuantileMoments(design.y, design.matrix, design.matrix, design.weights)]
         if not self.fit.converged:
             self.notes = (Note(_NO_ROOT, ConvergenceWarning),)
-
-    @classmethod
-    def at(cls, quantiles: FloatArray, design: Design, dependence: Dependence) -> Self:
-        """Fit a design, in the form that the jackknife and the placebo call."""
-        return cls(design, quantiles)
 
     def refit(self, weights: FloatArray) -> FloatArray:
         """Fit the location, the scale and the quantiles again."""

@@ -1,23 +1,25 @@
 """The location-scale model."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
-from qtreg._options import check_quantiles, strict_keywords
+from qtreg._options import strict_keywords
 from qtreg._progress import shows_progress
 from qtreg._threads import takes_jobs
+from qtreg._typing import FloatArray
 from qtreg.design.design import Design
-from qtreg.errors import FormulaError
+from qtreg.inference.dependence import Dependence
 from qtreg.models.location_scale.estimate import LocationScaleEstimate
 from qtreg.models.location_scale.results import (
     LocationScaleExtras,
     LocationScaleResults,
     location_and_scale,
-    uncorrected,
 )
-from qtreg.models.shared.linear.corrections import LinearEstimator
+from qtreg.models.shared import features, pipeline
+from qtreg.models.shared.estimator import Estimator, Report
+from qtreg.models.shared.linear.estimate import LinearFit
 from qtreg.models.shared.model import Model
-from qtreg.models.shared.placebo import DesignRefitter
 
 
 class LocationScaleQR(Model):
@@ -76,7 +78,17 @@ class LocationScaleQR(Model):
     """
 
     _title = "Location-scale quantile regression"
-    _absorbs = True
+    _supports = features.COVARIANCES | {
+        features.EFFECTS,
+        features.INSTRUMENTS,
+        features.NO_INSTRUMENT,
+        features.SEVERAL_TREATMENTS,
+        features.MANY_VALUES,
+        features.CONTINUOUS_INSTRUMENT,
+        features.JACKKNIFE,
+        features.PLACEBO,
+        features.PREDICTION,
+    }
 
     @strict_keywords
     def __init__(
@@ -125,31 +137,21 @@ class LocationScaleQR(Model):
         -------
         LocationScaleResults
         """
-        quantiles, scalar = check_quantiles(q)
-        design, covariance = self._set_up(cov_type, cov_kwds)
-        plain = LinearEstimator(LocationScaleEstimate.at, quantiles)
-        estimate = plain.corrected(design, None, bias_correction)(design, covariance.clustering)
-        stage = uncorrected(estimate).stage
-        return self._report(
-            LocationScaleResults,
-            design,
-            estimate,
-            covariance,
-            scalar,
-            header=estimate.header,
-            extras=LocationScaleExtras(location_and_scale(estimate).params),
-            refitter=None if stage is None else DesignRefitter(design, plain, is_linear=True),
-            first_stage=stage,
-        )
+        arguments = self, LocationScaleEstimator(), q, cov_type, cov_kwds
+        return LocationScaleResults(pipeline.run(*arguments, bias_correction=bias_correction))
 
-    @classmethod
-    def _checked(cls, design: Design) -> Design:
-        if not (design.instrument_names or design.endog.size):
-            return design
-        if design.effects is not None:
-            raise FormulaError(
-                "LocationScaleQR takes instruments or fe(), but not both. With instruments the "
-                "moments divide by each row's scale, so demeaning does not remove the effects. "
-                "Use IVQR, which takes both, or write C(g) if each level has many rows."
-            )
-        return super()._checked(design)
+
+@dataclass(frozen=True, eq=False)
+class LocationScaleEstimator(Estimator[LinearFit]):
+    """Quantile regression by moments."""
+
+    is_linear = True
+
+    def estimate(self, quantiles: FloatArray, design: Design, dependence: Dependence) -> LinearFit:
+        """Fit the location, the scale and the errors' quantiles."""
+        return LocationScaleEstimate(design, quantiles)
+
+    def report(self, estimate: LinearFit, dependence: Dependence) -> Report:
+        """Keep b and g."""
+        extras = LocationScaleExtras(location_and_scale(estimate).params)
+        return Report(estimate.design, estimate.header, extras=extras, first_stage=estimate.stage)

@@ -26,7 +26,7 @@ from qtreg.errors import (
     WeakInstrumentWarning,
 )
 from qtreg.inference.confidence_set import ConfidenceSet
-from qtreg.inference.covariance import KEYS
+from qtreg.inference.covariance import CovarianceRequest
 from qtreg.inference.parallel import check_workers, parallel_map
 from qtreg.models.misclassified import identified, roles, union
 from qtreg.models.misclassified.first_step import RatesEstimate, check_rates_alpha, first_step
@@ -36,8 +36,12 @@ from qtreg.models.misclassified.reduced_form import beyond, fit_reduced_form
 from qtreg.models.misclassified.results import MisclassifiedResults
 from qtreg.models.misclassified.stacked import StackedRegression
 from qtreg.models.misclassified.statistic import EffectTest
+from qtreg.models.shared import features
+from qtreg.models.shared.estimator import Report
+from qtreg.models.shared.features import Feature, Setting
 from qtreg.models.shared.first_stage import first_stage_of
 from qtreg.models.shared.model import Model
+from qtreg.models.shared.pipeline import Fit
 
 # With fewer rows a trial is mostly Python, which threads cannot share.
 _ROWS_FOR_THREADS = 8000
@@ -110,6 +114,17 @@ class MisclassifiedIVQR(Model):
     """
 
     _title = "Instrumental variable quantile regression with misclassification"
+    _supports = frozenset(
+        {
+            features.INSTRUMENTS,
+            features.NO_INSTRUMENT,
+            features.NO_TREATMENT,
+            features.CONTINUOUS_INSTRUMENT,
+            features.CLUSTERS,
+            features.KERNEL,
+            features.CONF_SET,
+        }
+    )
 
     @strict_keywords
     @shows_progress
@@ -168,7 +183,8 @@ class MisclassifiedIVQR(Model):
         check_choice("method", method, METHODS)
         check_workers(n_jobs, progress)
         has_report = roles.has_treatment(self._design)
-        _check_cov_type(cov_type, has_report)
+        request = CovarianceRequest.check(cov_type, cov_kwds)
+        fit = Fit.accepted(self, "fit", {"cov_type": cov_type, "cov_kwds": cov_kwds})
         if not has_report:
             unused = {
                 "rates": rates,
@@ -180,16 +196,14 @@ class MisclassifiedIVQR(Model):
             }
             _refuse_unused(unused)
         rates_alpha = check_rates_alpha(rates_alpha, alpha, assumed, second_measurement)
-        design, covariance = self._set_up(cov_type, cov_kwds)
-        model = self._with_design(design)
-        about = model._describe(self._title, (), ())
+        design, covariance = fit.settle(request)
+        fit = fit.of_rows(design)
+        about = fit.describe(Report(design))
         splits = roles.split_instruments(design)
         stage = first_stage_of(design)
         if stage is not None and (lack := stage.why_no_set(covariance.clustering)) is not None:
             raise UnavailableError(f"The confidence set needs {lack}.")
-        reduced = fit_reduced_form(
-            model, design, splits, quantiles, scalar, covariance, about, stage
-        )
+        reduced = fit_reduced_form(fit, design, splits, quantiles, scalar, covariance, about, stage)
         about = replace(about, notes=about.notes + reduced._record.cov_notes)
         if not has_report:
             limits = reduced._bound(alpha)[["lower", "upper"]].to_numpy().tolist()
@@ -216,7 +230,7 @@ class MisclassifiedIVQR(Model):
             label="Quantiles",
             in_threads=design.nobs >= _ROWS_FOR_THREADS,
         )
-        notes = [*step.notes, *regression.probit.notes, *_diagnose(quantiles, found)]
+        notes = fit.advised([*step.notes, *regression.probit.notes, *_diagnose(quantiles, found)])
         announce(notes)
         is_discrete = bool(identified.is_discrete(design))
         discrete = None
@@ -242,7 +256,19 @@ class MisclassifiedIVQR(Model):
 
     @classmethod
     def _checked(cls, design: Design) -> Design:
-        return roles.assign_roles(design, cls.__name__)
+        design = super()._checked(design)
+        if roles.has_treatment(design) or design.instrument_names:
+            return design
+        return roles.first_term_as_instrument(design, cls.__name__)
+
+    @classmethod
+    def _supported(cls, setting: Setting) -> frozenset[Feature]:
+        """Add any covariance where only the reduced form has to take it."""
+        has_report = setting.design is not None and roles.has_treatment(setting.design)
+        is_own = has_report or setting.options.get("cov_type") == "none"
+        if is_own and setting.member != "get_robustcov_results":
+            return cls._supports
+        return cls._supports | features.COVARIANCES
 
 
 @dataclass(frozen=True, eq=False)
@@ -257,19 +283,6 @@ class _Task:
     def __call__(self, column: int) -> union.Sets:
         test = EffectTest(self.regression, self.quantiles, column, self.debiased)
         return union.find_sets(test, self.region, self.alpha, self.rates_alpha, not self.debiased)
-
-
-def _check_cov_type(cov_type: Any, has_report: bool) -> None:
-    valid = (
-        ("robust", "cluster")
-        if has_report
-        else ("robust", "cluster", "iid", "bootstrap", "replicate")
-    )
-    if check_choice("cov_type", cov_type, KEYS) not in valid:
-        raise OptionError(
-            f"The confidence set has no cov_type={cov_type!r}. Use 'robust' or 'cluster'; for the "
-            f"reduced form, call reduced_form.get_robustcov_results({cov_type!r}) on the results."
-        )
 
 
 def _refuse_unused(options: Mapping[str, Any]) -> None:

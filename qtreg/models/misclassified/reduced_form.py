@@ -26,7 +26,7 @@ from qtreg.models.misclassified.roles import MedianSplit
 from qtreg.models.shared.first_stage import FirstStage
 from qtreg.models.shared.linear.quantile_regression import QuantRegEstimate
 from qtreg.results.point import Results
-from qtreg.results.record import Description, Live, LiveModel, infer_record
+from qtreg.results.record import Description, Live, LiveFit, infer_record
 
 if TYPE_CHECKING:
     pass
@@ -100,7 +100,7 @@ class ReducedFormResults(Results):
 
 
 def fit_reduced_form(
-    model: LiveModel,
+    fit: LiveFit,
     design: Design,
     splits: list[MedianSplit],
     quantiles: FloatArray,
@@ -127,7 +127,7 @@ def fit_reduced_form(
         notes=(*about.notes, _MEANING),
     )
     estimate = ReducedFormEstimate(plain, quantiles, slice(lead, lead + len(names)))
-    live = Live(model, estimate, covariance, first_stage=first_stage)
+    live = Live(fit, estimate, covariance, first_stage=first_stage)
     return ReducedFormResults(infer_record(live, about, scalar, None))
 
 

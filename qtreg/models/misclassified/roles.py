@@ -6,12 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from qtreg._notes import Note
-from qtreg._options import list_names
 from qtreg._typing import BoolArray, FloatArray
 from qtreg.design.design import Design
 from qtreg.design.rank import dependent_columns
-from qtreg.errors import DataError, FormulaError, IdentificationError
-from qtreg.models.shared.binary import check_binary_treatment
+from qtreg.errors import FormulaError, IdentificationError
 from qtreg.solvers.orthonormal import least_squares
 
 
@@ -25,19 +23,6 @@ class MedianSplit(NamedTuple):
 def has_treatment(design: Design) -> bool:
     """Whether any report of the treatment is observed."""
     return design.endog.shape[1] > 0
-
-
-def assign_roles(design: Design, estimator: str) -> Design:
-    """Return a design with instruments, and with one binary treatment or none."""
-    treatments = design.roles.endogenous
-    if len(treatments) > 1:
-        raise DataError(
-            f"{estimator} needs one binary treatment, but has {len(treatments)} treatment columns "
-            f"({list_names(treatments)}). Keep two of its levels or recode it as 0 and 1."
-        )
-    if treatments:
-        return check_binary_treatment(design, estimator)
-    return design if design.instrument_names else _first_term_as_instrument(design, estimator)
 
 
 def split_instruments(design: Design) -> list[MedianSplit]:
@@ -97,7 +82,8 @@ def _lowers_take_up(design: Design, upper: BoolArray) -> bool:
         return False
 
 
-def _first_term_as_instrument(design: Design, estimator: str) -> Design:
+def first_term_as_instrument(design: Design, estimator: str) -> Design:
+    """Read a formula without bars as that of the reduced form."""
     varying = np.flatnonzero(np.ptp(design.regressors, axis=0) > 0)
     if len(varying) == 0:
         raise FormulaError(

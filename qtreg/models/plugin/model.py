@@ -1,18 +1,18 @@
 """The plug-in model."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, replace
-from functools import partial
-from typing import Any
+from dataclasses import asdict, dataclass, replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from qtreg._notes import Note
-from qtreg._options import check_choice, check_quantiles, strict_keywords
+from qtreg._options import check_choice, strict_keywords
 from qtreg._progress import shows_progress
 from qtreg._threads import takes_jobs
 from qtreg._typing import FloatArray
 from qtreg.design.design import Design
+from qtreg.inference.covariance import Covariance
 from qtreg.inference.dependence import Dependence
 from qtreg.models.plugin.choice import METHODS, CheckedFit
 from qtreg.models.plugin.estimate import PlugInEstimate
@@ -20,9 +20,9 @@ from qtreg.models.plugin.first_steps import CELLS, Specification
 from qtreg.models.plugin.influence import check_analytic
 from qtreg.models.plugin.results import PlugInExtras, PlugInIVQRResults
 from qtreg.models.plugin.splits import binary_design, is_binary, read_split
-from qtreg.models.shared.binary import check_binary_treatment
+from qtreg.models.shared import features, pipeline
+from qtreg.models.shared.estimator import Estimator, Report
 from qtreg.models.shared.model import Model
-from qtreg.models.shared.placebo import DesignRefitter
 from qtreg.smoothers.distribution import LINKS, choose_thresholds
 from qtreg.solvers.orthonormal import least_squares
 
@@ -79,6 +79,11 @@ class PlugInIVQR(Model):
     """
 
     _title = "Plug-in IVQR: unconditional quantile effects"
+    _supports = features.COVARIANCES | {
+        features.INSTRUMENTS,
+        features.CONTINUOUS_INSTRUMENT,
+        features.PLACEBO,
+    }
 
     @property
     def exog_names(self) -> list[str]:
@@ -137,49 +142,62 @@ class PlugInIVQR(Model):
         -------
         PlugInIVQRResults
         """
-        quantiles, scalar = check_quantiles(q)
         check_choice("method", method, METHODS)
         check_choice("link", link, LINKS)
         check_choice("distribution", distribution, ("dr", "qr"))
-        design, covariance = self._set_up(cov_type, cov_kwds)
-        specification, notes = _specify(design, link, distribution, grid)
+        estimator = PlugInEstimator(method, link, distribution, grid, split)
+        return PlugInIVQRResults(pipeline.run(self, estimator, q, cov_type, cov_kwds))
+
+
+class _Read(NamedTuple):
+    """The design with the instruments as the user gave them, and what was read from it."""
+
+    design: Design
+    specification: Specification
+    notes: list[Note]
+
+
+@dataclass(frozen=True, eq=False)
+class PlugInEstimator(Estimator[PlugInEstimate]):
+    """The closed form, with one binary instrument."""
+
+    method: str
+    link: str
+    distribution: str
+    grid: Any
+    split: Any
+    read: _Read | None = None
+
+    def prepare(
+        self, quantiles: FloatArray, design: Design, covariance: Covariance
+    ) -> tuple[Self, Design]:
+        """Choose the thresholds, and make the instrument binary."""
+        specification, notes = _specify(design, self.link, self.distribution, self.grid)
         if covariance.kind != "none" and not covariance.resampling:
             check_analytic(specification, len(quantiles))
-        halves = read_split(design, specification.x, split)
+        halves = read_split(design, specification.x, self.split)
         if not is_binary(design):
             notes.append(Note(f"The instrument is made binary: on where {halves.rule}."))
-        binary = binary_design(design, halves)
-        estimator = partial(_estimate, specification, method, quantiles)
-        estimate = estimator(binary, covariance.clustering)
+        # A split may be a function that cannot be pickled, and has done its work.
+        prepared = replace(self, split=None, read=_Read(design, specification, notes))
+        return prepared, binary_design(design, halves)
+
+    def estimate(
+        self, quantiles: FloatArray, design: Design, dependence: Dependence
+    ) -> PlugInEstimate:
+        """Fit the first steps, choose a form, and compose them."""
+        assert self.read is not None
+        specification = replace(self.read.specification, treated=design.endog[:, 0] == 1)
+        checked = CheckedFit(design, specification, self.method, dependence)
+        return PlugInEstimate(checked, (design.outcome, design.roles.endogenous[0]), quantiles)
+
+    def report(self, estimate: PlugInEstimate, dependence: Dependence) -> Report:
+        """Describe the first steps, and keep the distributions and the check of full rank."""
+        assert self.read is not None
         checked = estimate.checked
-        rank_check = checked.assumptions.full_rank.table(covariance.clustering)
-        return self._report(
-            PlugInIVQRResults,
-            design,
-            estimate,
-            covariance,
-            scalar,
-            header=_header(checked),
-            notes=notes + checked.notes,
-            extras=PlugInExtras(**asdict(estimate.extras()), rank_check=rank_check),
-            refitter=DesignRefitter(binary, estimator),
-        )
-
-    @classmethod
-    def _checked(cls, design: Design) -> Design:
-        return check_binary_treatment(design, "PlugInIVQR")
-
-
-def _estimate(
-    specification: Specification,
-    method: str,
-    quantiles: FloatArray,
-    design: Design,
-    dependence: Dependence,
-) -> PlugInEstimate:
-    specification = replace(specification, treated=design.endog[:, 0] == 1)
-    checked = CheckedFit(design, specification, method, dependence)
-    return PlugInEstimate(checked, (design.outcome, design.roles.endogenous[0]), quantiles)
+        rank_check = checked.assumptions.full_rank.table(dependence)
+        extras = PlugInExtras(**asdict(estimate.extras()), rank_check=rank_check)
+        return Report(self.read.design, _header(checked), self.read.notes + checked.notes, extras)
 
 
 def _specify(

@@ -149,7 +149,9 @@ class PlugInIVQRResults(PotentialResults):
         for split in pair:
             given = source.checked.with_split(split), source.names, self._quantiles
             side = PlugInEstimate(*given) if where is None else ConditionalEstimate(*given, *where)
-            for note in live.advised(review(side, live.covariance, PointOnly(side.params.shape))):
+            for note in live.fit.advised(
+                review(side, live.covariance, PointOnly(side.params.shape))
+            ):
                 if note not in self._record.cov_notes:
                     announce([note.about(f"With {split.rule}")])
             sides.append(side)
@@ -207,7 +209,7 @@ class PlugInIVQRResults(PotentialResults):
 
     def _design(self, what: str) -> Design:
         """Return the model's design, whose instruments are not yet made binary."""
-        return cast(Model, self._record.need_data(what).model)._design
+        return cast(Model, self._record.need_data(what).fit.model)._design
 
     def _controls(self, data: Any) -> tuple[FloatArray, list[str]]:
         """Return the rows of controls in the user's data, and a term for each."""

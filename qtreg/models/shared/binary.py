@@ -13,48 +13,28 @@ from qtreg._typing import FloatArray
 from qtreg.design.binary import Coding, coding_note, find_label, is_coding_note
 from qtreg.design.cleaning import tally_labels
 from qtreg.design.design import Design
-from qtreg.errors import DataError, DataWarning, FormulaError, OptionError
+from qtreg.errors import DataError, DataWarning, OptionError
 
 
-def check_binary_treatment(design: Design, estimator: str) -> Design:
-    """Return ``check_binary`` of a design that may have any number of instruments."""
-    names = design.instrument_names
-    checked = check_binary(replace(design, instrument_names=names[:1]), estimator)
-    return replace(checked, instrument_names=names)
-
-
-def check_binary(design: Design, estimator: str) -> Design:
-    """Return the design with its one treatment coded 0 and 1."""
-    treatments = design.roles.endogenous
-    instruments = design.instrument_names
-    if not instruments or not treatments:
-        raise FormulaError(
-            f"{estimator} needs a treatment and an instrument, as in y ~ d | z + x. "
-            "For an exogenous treatment write y ~ d | d | x."
-        )
-    if design.instrument_labels is not None:
-        # The dummies of one category count as one instrument, of which a fit takes two arms.
-        instruments = instruments[:1]
-    for role, names in (("treatment", treatments), ("instrument", instruments)):
-        if len(names) > 1:
-            raise DataError(
-                f"{estimator} needs one binary {role}, but has {len(names)} {role} columns "
-                f"({', '.join(map(repr, names[:4]))}). Keep two of its levels or recode it as 0 "
-                "and 1, or use IVQR, which takes any number."
-            )
-    d = design.endog[:, 0]
-    if _is_dummy(d):
+def with_coded_treatment(design: Design) -> Design:
+    """Return the design with any treatment, which has two values, coded 0 and 1."""
+    if not design.roles.endogenous or _is_dummy(d := design.endog[:, 0]):
         return design
-    if len(values := np.unique(d)) > 2:
-        raise DataError(
-            f"{estimator} needs a binary treatment, but {treatments[0]!r} has {len(values):,} "
-            "values. Keep two of them or recode it as 0 and 1, or use IVQR, which takes a "
-            "treatment with many values."
-        )
     regressors = design.regressors.copy(order="F")
-    regressors[:, design.endogenous.start] = d == values[1]
-    note = _coding_note("treatment", treatments[0], values[0], values[1])
+    regressors[:, design.endogenous.start] = d == d.max()
+    note = _coding_note("treatment", design.roles.endogenous[0], d.min(), d.max())
     return replace(design, regressors=regressors, notes=(*design.notes, note))
+
+
+def one_row_in_an_arm(design: Design, estimator: str, off: float, on: float) -> DataError:
+    """Return the error for two values of the instrument, one of which a single row has."""
+    z = design.instruments[:, 0]
+    return DataError(
+        f"{estimator} compares two values of the instrument, but {design.instrument_names[0]!r} "
+        f"has {len(np.unique(z)):,} values and only one row at "
+        f"{off if (z == off).sum() < 2 else on:g}. Recode it as 0 and 1, or use IVQR, which takes "
+        "a continuous instrument."
+    )
 
 
 def two_instrument_values(design: Design, estimator: str, values: Any = None) -> Design:
@@ -73,15 +53,11 @@ def two_instrument_values(design: Design, estimator: str, values: Any = None) ->
     notes = [_coding_note("instrument", name, off, on)]
     if (between := (z != off) & (z != on)).any():
         count = len(np.unique(z))
-        fewest = min((z == off).sum(), (z == on).sum())
-        if fewest < 2:
-            raise DataError(
-                f"{estimator} compares two values of the instrument, but {name!r} has {count:,} "
-                f"values and only one row at {off if (z == off).sum() < 2 else on:g}. Recode it "
-                "as 0 and 1, or use IVQR, which takes a continuous instrument."
-            )
-        design = design.without(between, f"{name!r} is neither {off:g} nor {on:g}")
-        design = check_binary(design, estimator)
+        if min((z == off).sum(), (z == on).sum()) < 2:
+            raise one_row_in_an_arm(design, estimator, off, on)
+        design = with_coded_treatment(
+            design.without(between, f"{name!r} is neither {off:g} nor {on:g}")
+        )
         if len(np.unique(z := design.instruments[:, 0])) != 2:
             raise DataError(
                 f"The instrument {name!r} changes when rows are left out. Store it as a column."
@@ -160,8 +136,9 @@ def _two_arms(design: Design, estimator: str, arms: tuple[int, int], chosen: boo
         rows = design.rows
         off = str(coding.off)
         on = str(coding.on)
-        design = design.without(others, f"{name!r} is neither {off!r} nor {on!r}")
-        design = check_binary(design, estimator)
+        design = with_coded_treatment(
+            design.without(others, f"{name!r} is neither {off!r} nor {on!r}")
+        )
         if design.instrument_labels is None or design.instrument_labels.nunique() != 2:
             raise DataError(
                 f"The instrument {name!r} changes when rows are left out. Store it as a column."

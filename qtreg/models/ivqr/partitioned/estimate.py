@@ -50,6 +50,7 @@ _AMPLE_F_PER_INSTRUMENT = 100
 class PartitionedIVQR(PartitionedEstimate):
     """The effects at which the fitted treatments' coefficients are zero."""
 
+    stage: PartitionedFirstStage
     robust_set = OWN_SET
 
     def __init__(

@@ -27,7 +27,6 @@ from qtreg.errors import (
     InferenceWarning,
     OptionError,
 )
-from qtreg.models.shared.binary import check_binary
 from qtreg.smoothers.base import varying_columns
 
 _MOST_VALUES = 100
@@ -40,13 +39,6 @@ _CLEARLY_APART = 2.0
 def has_several(design: Design) -> bool:
     """Whether there are several instruments. The dummies of one category count as one."""
     return len(design.instrument_names) > 1 and design.instrument_labels is None
-
-
-def check_treatment(design: Design, estimator: str) -> Design:
-    """Return the design with its treatment coded 0 and 1, whatever the number of instruments."""
-    names = design.instrument_names
-    checked = check_binary(replace(design, instrument_names=names[:1]), estimator)
-    return replace(checked, instrument_names=names)
 
 
 def at_extreme_pair(design: Design, estimator: str, values: Any) -> Design:

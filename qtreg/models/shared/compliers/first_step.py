@@ -1,6 +1,5 @@
 """The instrument's propensity score on a design, with the instrument turned to raise take-up."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -8,11 +7,10 @@ from typing import Any
 import numpy as np
 
 from qtreg._notes import Note
+from qtreg._typing import FloatArray
 from qtreg.design.design import Design
 from qtreg.inference.dependence import Dependence
-from qtreg.inference.estimate import Estimate
 from qtreg.models.shared.compliers.shares import compliance_shares
-from qtreg.models.shared.placebo import DesignRefitter
 from qtreg.smoothers.first_step import FirstStep
 from qtreg.smoothers.propensity import fit_propensity, is_known, read_known
 
@@ -33,17 +31,10 @@ def align_propensity(design: Design, propensity: Any) -> Any:
     return propensity
 
 
-def make_refitter(
-    design: Design,
-    estimator: Callable[[Design, Dependence], Estimate],
-    step: FirstStep,
-    dependence: Dependence,
-    *,
-    is_linear: bool = False,
-) -> DesignRefitter:
-    """Return the refitter of a design whose instrument is not yet flipped."""
+def known_score(step: FirstStep, dependence: Dependence) -> FloatArray | None:
+    """Return a known score that the data agree with, for the instrument as the user coded it."""
     trusted = step.kind == "known" and not step.rejection(dependence.codes)
-    return DesignRefitter(design, estimator, step.score.fitted if trusted else None, is_linear)
+    return step.score.fitted if trusted else None
 
 
 def fit_first_step(

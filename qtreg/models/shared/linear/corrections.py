@@ -5,7 +5,6 @@ from typing import Any, Self
 
 from qtreg._typing import FloatArray
 from qtreg.design.design import Design
-from qtreg.design.partitioned.design import not_on_dask
 from qtreg.inference.dependence import INDEPENDENT, Dependence
 from qtreg.inference.estimate import Estimate
 from qtreg.models.shared.censoring.estimate import CensoredEstimate
@@ -13,29 +12,30 @@ from qtreg.models.shared.censoring.limits import Limits
 from qtreg.models.shared.censoring.part import AtQuantiles
 from qtreg.models.shared.linear.estimate import LinearFit
 from qtreg.models.shared.linear.quantile_regression import QuantRegEstimate
-from qtreg.models.shared.panel.jackknife import Jackknifed, wants_jackknife
-
-
-def refuse_corrections(censoring: Any, bias_correction: Any) -> None:
-    """Refuse them on Dask, with no advice to leave them out, which would bias the fit."""
-    for name, value in {"censoring": censoring, "bias_correction": bias_correction}.items():
-        if value is not None:
-            raise not_on_dask(name)
+from qtreg.models.shared.panel.jackknife import Jackknifed
 
 
 @dataclass(frozen=True, eq=False)
-class LinearEstimator:
-    """An estimator at its quantiles, with the corrections that were asked for."""
+class Corrected:
+    """An estimator at its quantiles, with any corrections, as a function of a design."""
 
     plain: AtQuantiles
     quantiles: FloatArray
     limits: Limits | None = None
     jackknife: bool = False
 
-    def corrected(self, design: Design, censoring: Any, bias_correction: Any) -> Self:
-        """Check the two options against the design of a fit."""
+    @classmethod
+    def read(
+        cls,
+        plain: AtQuantiles,
+        quantiles: FloatArray,
+        design: Design,
+        censoring: Any,
+        bias_correction: Any,
+    ) -> Self:
+        """Read the two options against the design of a fit."""
         limits = None if censoring is None else Limits.read(design, censoring)
-        return replace(self, limits=limits, jackknife=wants_jackknife(bias_correction, design))
+        return cls(plain, quantiles, limits, bias_correction is not None)
 
     def __call__(self, design: Design, dependence: Dependence) -> LinearFit:
         """Fit that design, or one with some of its rows."""
@@ -49,10 +49,12 @@ class LinearEstimator:
 class JackknifedLinear(Jackknifed[LinearFit], LinearFit):
     """Corrected slopes, with the fixed effects that fit best beside them."""
 
-    def __init__(self, estimator: LinearEstimator, design: Design, dependence: Dependence) -> None:
+    def __init__(self, estimator: Corrected, design: Design, dependence: Dependence) -> None:
         super().__init__(estimator, design, dependence, estimator(design, dependence))
         self._estimator = estimator
         self.header = (*self.whole.header, *self.header)
+        self.stage = self.whole.stage
+        self.bandwidths = self.whole.bandwidths
         self.coefs = self.whole.with_slopes(self.params)
 
     def exogenous(self) -> Estimate:

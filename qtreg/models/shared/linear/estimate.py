@@ -17,6 +17,7 @@ from qtreg.inference.influence import Influence
 from qtreg.inference.level_effects import LevelEffects
 from qtreg.inference.moments import QuantileMoments
 from qtreg.inference.sandwich import SandwichInfluence
+from qtreg.models.shared.first_stage import FirstStage
 from qtreg.models.shared.panel.bias import rows_in_groups, short_panel_bias
 from qtreg.models.shared.panel.effects import by_factor
 from qtreg.solvers.absorbed_lp import quantile_lp
@@ -32,10 +33,16 @@ class LinearFit(Estimate):
         ``params``, and after them any fixed effects.
     header
         Lines for the summary's header.
+    stage
+        The least-squares first stage on all the rows, if the fit has made one.
+    bandwidths
+        By quantile, those of any smoothed equations.
     """
 
     coefs: FloatArray
     header: tuple[tuple[str, str], ...] = ()
+    stage: FirstStage | None = None
+    bandwidths: FloatArray | None = None
 
     def __init__(self, design: Design, quantiles: FloatArray) -> None:
         self.design = design

@@ -15,7 +15,7 @@ import numpy as np
 from qtreg._notes import BOOTSTRAP, Advice, Cure, Finding, Findings, Note, check
 from qtreg._options import at_quantiles, count_of, list_quantiles
 from qtreg._typing import FloatArray
-from qtreg.errors import InferenceWarning, OptionError
+from qtreg.errors import InferenceWarning
 from qtreg.inference.case import Case
 from qtreg.inference.density import Density
 from qtreg.inference.influence import Influence
@@ -102,12 +102,6 @@ class TwoDensityEstimate(QuantRegEstimate):
 
     def _fitted_sandwich(self, density: Density, iid: bool) -> Influence:
         design = self.design
-        if design.effects is not None:
-            raise OptionError(
-                "density='fitted' does not go with fe(): each row's density would rest on two "
-                "quantiles of its own group, which are too noisy. Leave it out, or write C(g) if "
-                "each level has many rows."
-            )
         moments = self.moments[0]
         sandwiches = []
         crossings = np.zeros(len(self.quantiles))

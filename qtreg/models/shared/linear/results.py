@@ -186,7 +186,7 @@ class LinearResults(Results):
             With a term for each row, named as in ``"d at 0"`` after the treatment and its label.
         """
         record = self._record
-        record.need_data("percentage_effect").estimate.need_rows("percentage_effect")
+        record.need_data("percentage_effect").fit.require("percentage_effect")
         design = self._design("percentage_effect")
         profiles = read_profiles(design, data, treatment, values, logged)
         if not profiles.logged:

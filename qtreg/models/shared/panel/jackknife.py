@@ -10,17 +10,17 @@ nothing to the order of the rows. Several splits are averaged, which takes out m
 """
 
 from collections.abc import Callable, Iterable
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from qtreg._notes import Note
-from qtreg._options import check_choice, list_quantiles
+from qtreg._options import list_quantiles
 from qtreg._progress import counted
 from qtreg._typing import BoolArray, FloatArray, IntArray
 from qtreg.design.design import Design
-from qtreg.errors import ConvergenceWarning, IdentificationError, OptionError
+from qtreg.errors import ConvergenceWarning, IdentificationError
 from qtreg.inference.case import Case
 from qtreg.inference.clusters import MANY_CLUSTERS, Clusters
 from qtreg.inference.density import Density
@@ -32,20 +32,7 @@ from qtreg.matrix.row_keys import scrambled
 
 SPLITS = 4
 E = TypeVar("E", bound=Estimate)
-Estimator = Callable[[Design, Dependence], E]
-
-
-def wants_jackknife(bias_correction: Any, design: Design) -> bool:
-    """Check the option ``bias_correction``."""
-    if bias_correction is None:
-        return False
-    check_choice("bias_correction", bias_correction, ("jackknife",))
-    if design.effects is None:
-        raise OptionError(
-            "bias_correction='jackknife' corrects for absorbed fixed effects, and this model has "
-            "none. Write them as fe(g) in the formula."
-        )
-    return True
+Fitter = Callable[[Design, Dependence], E]
 
 
 class Half(NamedTuple):
@@ -61,7 +48,7 @@ class Jackknifed(Estimate, Generic[E]):
     header: tuple[tuple[str, str], ...] = (("Bias correction", f"jackknife, {SPLITS} splits"),)
 
     def __init__(
-        self, estimator: Estimator[E], design: Design, dependence: Dependence, whole: E
+        self, estimator: Fitter[E], design: Design, dependence: Dependence, whole: E
     ) -> None:
         assert design.effects is not None
         self.design = design
@@ -144,7 +131,7 @@ def _first_half(effects: FixedEffects, split: int) -> BoolArray:
 
 
 def _fit_half(
-    estimator: Estimator[E], design: Design, dependence: Dependence, flags: BoolArray
+    estimator: Fitter[E], design: Design, dependence: Dependence, flags: BoolArray
 ) -> Half:
     rows = np.flatnonzero(flags)
     try:

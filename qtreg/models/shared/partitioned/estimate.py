@@ -15,8 +15,8 @@ from qtreg.inference.bootstrap import Reweighting
 from qtreg.inference.case import Case
 from qtreg.inference.covariance import Covariance
 from qtreg.inference.density import Density
-from qtreg.inference.dependence import INDEPENDENT, Dependence
 from qtreg.inference.estimate import Estimate
+from qtreg.models.shared.first_stage import FirstStage
 from qtreg.models.shared.partitioned.bootstrap import Refit, draw_all
 from qtreg.models.shared.partitioned.facts import ArmFacts, OutcomeFacts, TwoArms, sampled_curvature
 from qtreg.models.shared.partitioned.sandwich import PartitionedSandwich, ResidualSummary
@@ -35,6 +35,8 @@ class PartitionedEstimate(Estimate):
     """Coefficients that solve sum w psi P = 0, where ``instruments`` maps a row to P."""
 
     header: tuple[tuple[str, str], ...] = ()
+    stage: FirstStage | None = None
+    bandwidths = None
     amplification = 1.0
 
     def __init__(
@@ -71,10 +73,6 @@ class PartitionedEstimate(Estimate):
     def refit(self, weights: FloatArray) -> FloatArray:
         """Refuse."""
         raise not_on_dask("A refit under given weights")
-
-    def need_rows(self, what: str) -> None:
-        """Refuse."""
-        raise not_on_dask(what)
 
     def draws(self, resampling: Reweighting) -> FloatArray:
         """Return the bootstrap's estimates, many of which share a pass."""
@@ -120,9 +118,7 @@ class PartitionedEstimate(Estimate):
 class PartitionedQuantReg(PartitionedEstimate):
     """The quantile regression on all of a design's regressors, endogenous or not."""
 
-    def __init__(
-        self, design: PartitionedDesign, quantiles: FloatArray, dependence: Dependence = INDEPENDENT
-    ) -> None:
+    def __init__(self, design: PartitionedDesign, quantiles: FloatArray) -> None:
         self._regressors = regressors = design.selector("regressors")
         fits = [PassRegression(q, design.selector("y"), regressors) for q in quantiles]
         solve_all(design, fits)

@@ -11,7 +11,6 @@ from qtreg.design.partitioned.design import PartitionedDesign, not_on_dask
 from qtreg.design.partitioned.labels import Grouping
 from qtreg.design.partitioned.source import PartitionedSource
 from qtreg.errors import OptionError
-from qtreg.inference.bootstrap import Resampling
 from qtreg.inference.clusters import unlabelled_rows
 from qtreg.inference.covariance import Covariance, CovarianceRequest
 from qtreg.inference.density import bandwidth_at
@@ -23,8 +22,7 @@ from qtreg.models.shared.partitioned.estimate import PartitionedEstimate
 _MOST_ESTIMATES = 2_000
 
 
-@shows_progress
-def read_partitions(
+def partitioned_source(
     formula: str,
     data: Any,
     weights: Any,
@@ -32,21 +30,18 @@ def read_partitions(
     scope: Mapping[str, Any],
     exogenous: bool,
     subset: Any,
-) -> Any:
-    """Return the design of ``from_formula``, which models hold in the place of a ``Design``."""
+) -> PartitionedSource:
+    """Check the arguments of ``from_formula``, without reading the data."""
     if subset is not None:
         raise not_on_dask("subset", "Pass the rows that you want, as in data[data.age > 25]")
-    source = PartitionedSource(formula, data, weights, missing, scope, exogenous=exogenous)
+    return PartitionedSource(formula, data, weights, missing, scope, exogenous=exogenous)
+
+
+@shows_progress
+def read_partitions(source: PartitionedSource) -> Any:
+    """Return the design that models hold in the place of a ``Design``."""
     with one_blas_thread():
         return source.build()
-
-
-def refuse_options(given: Mapping[str, Any], **supported: Any) -> None:
-    """Refuse any option of ``fit`` that is not None or its one supported value."""
-    for name, value in given.items():
-        if value is not None and not (isinstance(value, str) and value == supported.get(name)):
-            shown = f"{name}={value!r}" if isinstance(value, str) else name
-            raise not_on_dask(shown, "Leave it out")
 
 
 def fit_partitioned(
@@ -54,8 +49,8 @@ def fit_partitioned(
     request: CovarianceRequest,
     quantiles: FloatArray,
     estimator: Callable[[PartitionedDesign, FloatArray, Dependence], PartitionedEstimate],
-) -> tuple[Any, Any, Covariance]:
-    """Return the design of the rows that have a cluster, its estimate and their covariance."""
+) -> tuple[Any, Covariance]:
+    """Return the estimate on the rows that have a cluster, and their covariance."""
     groupings = _groupings(design, request, len(quantiles))
     with one_blas_thread():
         dimensions = [PartitionedClusters(design, each) for each in groupings]
@@ -67,7 +62,7 @@ def fit_partitioned(
         covariance = request.bind(design.nobs, _joined(design, dimensions), len(design.terms))
         estimate = estimator(design, quantiles, covariance.clustering)
         estimate.prepare(covariance)
-    return design, estimate, covariance
+    return estimate, covariance
 
 
 def bind_partitioned(design: PartitionedDesign, request: CovarianceRequest) -> Covariance:
@@ -89,16 +84,7 @@ def _check(
     design: PartitionedDesign, request: CovarianceRequest, is_clustered: bool, count: int | None
 ) -> None:
     """Refuse, before any pass, what cannot be done."""
-    if request.kind == "replicate":
-        raise not_on_dask("cov_type='replicate'", "Use cov_type='cluster' or 'bootstrap'")
-    if request.options.get("density", "kernel") != "kernel":
-        raise not_on_dask(f"density={request.options['density']!r}", "Leave it out")
     unclustered = request.bind(design.nobs, INDEPENDENT)
-    if isinstance(plan := unclustered.resampling, Resampling):
-        if plan.scheme != "bayesian":
-            raise not_on_dask(f"scheme={plan.scheme!r}", "Use scheme='bayesian'")
-        if is_clustered:
-            raise not_on_dask("A clustered bootstrap", "Use cov_type='cluster'")
     if count is None:
         return
     if not isinstance(bandwidth := unclustered.density.bandwidth, str):

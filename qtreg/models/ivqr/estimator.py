@@ -1,6 +1,6 @@
 """``IVQR``'s own options, checked, and the estimator that they choose."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 from qtreg._notes import Note
@@ -16,7 +16,11 @@ from qtreg.models.ivqr.gel import GEL_TYPES, GelEstimate
 from qtreg.models.ivqr.grid import GridEstimate, check_grid
 from qtreg.models.ivqr.instruments import Instruments
 from qtreg.models.ivqr.overidentified import AllInstrumentsEstimate
+from qtreg.models.ivqr.partitioned.estimate import PartitionedIVQR
+from qtreg.models.ivqr.results import IVQRExtras
 from qtreg.models.ivqr.smooth import SmoothedEstimate
+from qtreg.models.shared.estimator import Estimator, Report
+from qtreg.models.shared.linear.estimate import LinearFit
 
 _METHOD_NAMES = {"iqr": "inverse quantile", "smooth": "smoothed moments"}
 _GEL_NAMES = {
@@ -32,8 +36,10 @@ _INSTRUMENT_NAMES = {
 
 
 @dataclass(frozen=True, eq=False)
-class Options:
+class IVQREstimator(Estimator[LinearFit]):
     """Which equations to solve, with which instruments."""
+
+    is_linear = True
 
     method: str
     instruments: str
@@ -82,16 +88,27 @@ class Options:
             lines.append(("Instruments", _INSTRUMENT_NAMES[self.instruments]))
         return lines
 
-    def at(
+    def report(self, estimate: LinearFit, dependence: Dependence) -> Report:
+        """Name the method, and keep any bandwidths."""
+        bandwidths = None if estimate.bandwidths is None else estimate.bandwidths.tolist()
+        header = [*self.header(), *estimate.header]
+        extras = IVQRExtras(bandwidths)
+        return Report(estimate.design, header, extras=extras, first_stage=estimate.stage)
+
+    def for_placebo(self) -> Self:
+        """Leave out a grid, which lies around the user's own effect and need not hold zero."""
+        return replace(self, grid=None)
+
+    def estimate_partitions(
+        self, design: Any, quantiles: FloatArray, dependence: Dependence
+    ) -> Any:
+        """Search for the roots in passes."""
+        return PartitionedIVQR(design, quantiles, dependence)
+
+    def estimate(
         self, quantiles: FloatArray, design: Design, dependence: Dependence
     ) -> InstrumentedEstimate:
         """Fit the first stage, and then the coefficients."""
-        if design.effects is not None and (self.method == "gel" or self.instruments == "efficient"):
-            option = "method='gel'" if self.method == "gel" else "instruments='efficient'"
-            raise OptionError(
-                f"{option} cannot absorb fixed effects. Leave it out, or write them as C(g) if "
-                "each level has many rows."
-            )
         instruments = Instruments(design, self.instruments == "jackknife", dependence)
         surplus = design.instruments.shape[1] > design.endog.shape[1]
         use_all = self.instruments == "all" and surplus
