@@ -36,20 +36,20 @@ class Cure:
         Arguments of ``fit``. None stands for leaving one out, and ``cov_kwds`` add to the user's.
     member
         What to call on the results.
-    terms
-        Formula terms that the words ask for.
+    rebuilds
+        Whether the words hold code for building the model again, such as a formula's terms.
     """
 
     text: str
     estimator: str | None = None
     options: Mapping[str, Any] = field(default_factory=dict)
     member: str | None = None
-    terms: str | None = None
+    rebuilds: bool = False
 
     @property
     def is_typed(self) -> bool:
         """Whether the words hold code, which a paper's reader has no use for."""
-        return bool(self.options or self.member or self.terms)
+        return bool(self.options or self.member or self.rebuilds)
 
 
 BOOTSTRAP = Cure("cov_type='bootstrap'", options={"cov_type": "bootstrap"})

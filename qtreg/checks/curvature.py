@@ -67,7 +67,7 @@ def missed_curvature(case: Case, measured: Iterable[SharedCurvature]) -> Finding
         biased = (shifts > _HARMFUL_SHIFT) & (statistics > _SIGNIFICANT)
         if biased.any() and case.is_first("curvature"):
             source = "the instrument" if instrumented else repr(term)
-            splines = Cure("splines such as bs(x, df=5)", terms="bs(x, df=5)")
+            splines = Cure("splines such as bs(x, df=5)", rebuilds=True)
             yield Finding(
                 f"The controls miss {label}, which predicts both {source} and the outcome. That "
                 f"biases the estimate for {term!r}{at_quantiles(quantiles[biased])}, by up to "

@@ -20,7 +20,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from qtreg._notes import Note
+from qtreg._notes import Finding, Findings, check
 from qtreg._options import list_quantiles
 from qtreg._rows import Rows, row_blocks
 from qtreg._threads import ROWS_FOR_THREADS, thread_map
@@ -185,7 +185,7 @@ class SandwichInfluence(Influence):
         self.sandwiches = [sandwich for sandwich, _ in found]
         self._tied_scores = [score for _, score in found]
         singular = [np.isnan(sandwich.bread).any() for sandwich in self.sandwiches]
-        self.notes = singular_notes(quantiles, np.array(singular), who)
+        self.notes = tuple(singular_jacobian(quantiles, np.array(singular), who))
 
     def block(self, rows: Rows, terms: IntArray, columns: IntArray) -> FloatArray:
         """Return J^-1 w psi P."""
@@ -263,17 +263,14 @@ def _enough_rows(terms: int) -> int:
     return 2 * terms + 3
 
 
-def singular_notes(
-    quantiles: FloatArray, singular: BoolArray, who: str = "data"
-) -> tuple[Note, ...]:
-    """Warn of the quantiles whose Jacobian has no inverse."""
-    if not singular.any():
-        return ()
-    text = (
-        f"Standard errors are NaN at {list_quantiles(quantiles[singular])}: the {who} near "
-        "the fit do not identify every coefficient, or the fit is perfect."
-    )
-    return (Note(text, InferenceWarning),)
+@check(InferenceWarning)
+def singular_jacobian(quantiles: FloatArray, singular: BoolArray, who: str = "data") -> Findings:
+    """The rows near a fit do not identify every coefficient."""
+    if singular.any():
+        yield Finding(
+            f"Standard errors are NaN at {list_quantiles(quantiles[singular])}: the {who} near "
+            "the fit do not identify every coefficient, or the fit is perfect."
+        )
 
 
 def invert_jacobian(matrix: FloatArray) -> FloatArray | None:

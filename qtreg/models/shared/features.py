@@ -136,7 +136,9 @@ def _chooses_kernel(setting: Setting) -> bool:
 DASK = Feature("A Dask DataFrame", lambda setting: setting.partitioned)
 EFFECTS = Feature("Fixed effects, `fe()`", lambda setting: setting.effects)
 INSTRUMENTS = Feature("Instruments", _of_design(_has_instruments))
-NO_INSTRUMENT = Feature("No instrument", _of_design(lambda design: not _has_instruments(design)))
+NO_INSTRUMENT = Feature(
+    "A formula without instruments", _of_design(lambda design: not _has_instruments(design))
+)
 NO_TREATMENT = Feature(
     "An instrument without a treatment",
     _of_design(lambda design: _has_instruments(design) and not design.roles.endogenous),
@@ -148,9 +150,7 @@ MANY_VALUES = Feature("A treatment with many values", _of_design(_has_many_value
 CONTINUOUS_INSTRUMENT = Feature("A continuous instrument", _lacks_two_arms)
 CENSORING = Feature("`censoring`", lambda setting: "censoring" in setting.options)
 JACKKNIFE = Feature('`bias_correction="jackknife"`', _option("bias_correction", "jackknife"))
-CLUSTERS = Feature(
-    "Clusters, in one dimension or two", lambda setting: "groups" in setting.cov_kwds
-)
+CLUSTERS = Feature("Clusters", lambda setting: "groups" in setting.cov_kwds)
 BOOTSTRAP = Feature("The bootstrap", _option("cov_type", "bootstrap"))
 REPLICATES = Feature("Replicate weights", _option("cov_type", "replicate"))
 OTHER_COVARIANCES = Feature(
@@ -190,7 +190,7 @@ FEATURES = (
 COVARIANCES = frozenset({CLUSTERS, BOOTSTRAP, REPLICATES, OTHER_COVARIANCES, KERNEL})
 
 # These concern one estimator or one covariance each, and matter only beside another feature.
-NO_EFFECTS = Feature("No `fe()`", lambda setting: not setting.effects)
+NO_EFFECTS = Feature("A formula without `fe()`", lambda setting: not setting.effects)
 ALL_QUANTILES = Feature(
     "`average_effect` and `unconditional`", lambda setting: setting.call not in (None, "fit")
 )

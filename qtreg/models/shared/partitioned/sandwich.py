@@ -20,7 +20,7 @@ from qtreg.inference.density import Density, bandwidth_at
 from qtreg.inference.dependence import Dependence
 from qtreg.inference.influence import Influence
 from qtreg.inference.moments import Moments
-from qtreg.inference.sandwich import across_quantiles, invert_jacobian, singular_notes
+from qtreg.inference.sandwich import across_quantiles, invert_jacobian, singular_jacobian
 from qtreg.inference.scores import scores_with_ties, tied_score
 from qtreg.matrix.dense import DenseMatrix
 from qtreg.models.shared.partitioned.clusters import ScoreCovariance
@@ -252,7 +252,7 @@ class PartitionedSandwich(SummedInfluence):
     ) -> None:
         self._quantiles = np.array([centre.q for centre in centres])
         breads = _breads(design, centres, summary.bandwidths(density), instruments, density, iid)
-        self.notes = singular_notes(self._quantiles, np.isnan(breads[:, 0, 0]))
+        self.notes = tuple(singular_jacobian(self._quantiles, np.isnan(breads[:, 0, 0])))
         own_units = np.abs(np.nan_to_num(breads)).max(axis=(0, 2))
         own_units[own_units == 0] = 1.0
         self._breads = breads / own_units[:, None]
