@@ -35,9 +35,9 @@ from qtreg.models.location_scale.model import LocationScaleQR
 from qtreg.models.misclassified.model import MisclassifiedIVQR
 from qtreg.models.plugin.model import PlugInIVQR
 from qtreg.models.quantreg import QuantReg
-from qtreg.results.comparison import compare
-from qtreg.results.comparison_table import Comparison
 from qtreg.results.storage.codec import load
+from qtreg.results.tables.comparison import compare
+from qtreg.results.tables.comparison_table import Comparison
 
 __all__ = [
     "IVQR",

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.calibration.study import Study, score
-from qtreg.datasets.designs import frolich_melly as design
+from benchmarks.designs import frolich_melly as design
 from qtreg.models.complier_quantreg.model import ComplierQuantReg
 
 QUANTILES = np.array([0.1, 0.25, 0.5, 0.75, 0.9])

@@ -10,8 +10,8 @@ from scipy.optimize import brentq
 from scipy.special import expit, ndtr, ndtri
 
 from benchmarks.calibration.study import Scores, Study, score
+from benchmarks.designs import frolich_melly, wuthrich
 from qtreg import IVQR, LocalQTE, PlugInIVQR, QtregWarning
-from qtreg.datasets.designs import frolich_melly, wuthrich
 from qtreg.models.local_qte.estimate import METHODS
 
 QUANTILES = np.array([0.25, 0.5, 0.75])

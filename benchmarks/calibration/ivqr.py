@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from benchmarks.calibration.study import ANALYTIC_REPS, BOOTSTRAP_REPS, Scores, Study, score
+from benchmarks.designs import chernozhukov_hansen as designs
+from benchmarks.designs import ura
 from benchmarks.reference import DECILES
 from qtreg import IVQR
-from qtreg.datasets.designs import chernozhukov_hansen as designs
-from qtreg.datasets.designs import ura
 
 Generator = np.random.Generator
 QUARTILES = np.array([0.25, 0.5, 0.75])

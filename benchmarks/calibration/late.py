@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from benchmarks.calibration.study import ANALYTIC_REPS, BOOTSTRAP_REPS, Scores, Study, score
+from benchmarks.designs import donald_hsu_lieli as designs
 from qtreg import LATE
-from qtreg.datasets.designs import donald_hsu_lieli as designs
 from qtreg.smoothers import LocalPolynomial, SeriesLogit
 
 # The paper's bandwidths: for weighting and imputation by design and size, and for the test.

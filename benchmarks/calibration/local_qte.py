@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.calibration.study import Study, score
-from qtreg.datasets.designs import frolich_melly as design
+from benchmarks.designs import frolich_melly as design
 from qtreg.models.local_qte.estimate import METHODS
 from qtreg.models.local_qte.model import LocalQTE
 

@@ -9,8 +9,8 @@ from scipy.special import ndtri
 
 from benchmarks.calibration.hard_designs import COMBINED, FORMULA, Design
 from benchmarks.calibration.study import ANALYTIC_REPS, Scores, Study
+from benchmarks.designs import ura
 from qtreg import MisclassifiedIVQR
-from qtreg.datasets.designs import ura
 from qtreg.inference.clusters import Clusters
 from qtreg.inference.density import Density
 from qtreg.inference.dependence import INDEPENDENT

@@ -7,8 +7,8 @@ import numpy as np
 
 from benchmarks.calibration import hard_designs
 from benchmarks.calibration.study import ANALYTIC_REPS, BOOTSTRAP_REPS, Scores, Study, score
+from benchmarks.designs import wuthrich
 from qtreg import IVQR, QtregWarning, datasets
-from qtreg.datasets.designs import wuthrich
 from qtreg.models.plugin.model import PlugInIVQR
 
 QUANTILES = np.arange(2, 19) / 20

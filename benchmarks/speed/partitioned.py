@@ -45,7 +45,7 @@ def peak_memory() -> float:
 
 def record_passes() -> list[dict[str, Any]]:
     """Return a list that gains the purpose, seconds and bytes returned of every later pass."""
-    from qtreg.design.partitioned.passes import Partitions
+    from qtreg._dask.data.passes import Partitions
 
     passes: list[dict[str, Any]] = []
     reduce = Partitions.reduce

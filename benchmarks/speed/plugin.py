@@ -77,7 +77,7 @@ def memory() -> Iterator[Mark]:
     code = f"""
 import numpy as np, pandas as pd
 from qtreg.models.plugin.model import PlugInIVQR
-from qtreg.datasets.designs import wuthrich
+from benchmarks.designs import wuthrich
 rng = np.random.default_rng(0)
 data = wuthrich.simulate(10**6, rng).assign(**{{f"w{{k}}": rng.random(10**6) for k in range(8)}})
 model = PlugInIVQR.from_formula("y ~ d | z | x + " + " + ".join(data.columns[-8:]), data)

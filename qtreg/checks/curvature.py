@@ -15,7 +15,7 @@ from qtreg._notes import Advice, Cure, Finding, Findings, check
 from qtreg._options import at_quantiles
 from qtreg._rows import ALL, Rows, row_blocks
 from qtreg._typing import FloatArray
-from qtreg.design.design import Design
+from qtreg.data.design import Design
 from qtreg.errors import IdentificationWarning
 from qtreg.inference.case import Case
 from qtreg.inference.dependence import Dependence

@@ -19,7 +19,7 @@ from qtreg._notes import (
 )
 from qtreg._options import at_quantiles
 from qtreg._typing import FloatArray
-from qtreg.design.design import Design
+from qtreg.data.design import Design
 from qtreg.errors import InferenceWarning
 from qtreg.inference.case import Case
 from qtreg.inference.density import Density

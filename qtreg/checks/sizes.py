@@ -11,7 +11,7 @@ from qtreg._options import at_quantiles
 from qtreg._rows import row_blocks
 from qtreg._typing import BoolArray, FloatArray
 from qtreg._weighted import kish
-from qtreg.design.design import Design
+from qtreg.data.design import Design
 from qtreg.errors import InferenceWarning
 from qtreg.inference.case import Case
 from qtreg.inference.dependence import Dependence

@@ -12,10 +12,10 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from qtreg._blas import one_thread
+from qtreg._dask.tasks import run_on_dask
 from qtreg._progress import QUIET_SECONDS, is_watched, make_bar, status_hidden
 from qtreg._threads import check_jobs, jobs, requested_jobs, thread_map
 from qtreg.errors import OptionError
-from qtreg.inference.on_dask import run_on_dask
 
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")

@@ -6,23 +6,23 @@ from typing import Any
 
 import pandas as pd
 
+from qtreg._dask.linear.estimate import PartitionedQuantReg
 from qtreg._notes import Note
 from qtreg._options import check_choice, strict_keywords
 from qtreg._progress import shows_progress
 from qtreg._threads import takes_jobs
 from qtreg._typing import FloatArray
-from qtreg.design.design import Design
+from qtreg.data.design import Design
 from qtreg.errors import NotApplicableError, NotSavedError, OptionError
 from qtreg.inference.dependence import Dependence
-from qtreg.models.shared import features, pipeline
-from qtreg.models.shared.estimator import Estimator, Report
+from qtreg.models import features, pipeline
+from qtreg.models.estimator import Estimator, Report
+from qtreg.models.model import Model
 from qtreg.models.shared.linear.estimate import LinearFit
 from qtreg.models.shared.linear.fitted_density import TwoDensityEstimate
 from qtreg.models.shared.linear.quantile_regression import QuantRegEstimate
 from qtreg.models.shared.linear.results import LinearResults
 from qtreg.models.shared.linear.statistics import pseudo_r2
-from qtreg.models.shared.model import Model
-from qtreg.models.shared.partitioned.estimate import PartitionedQuantReg
 from qtreg.results.record import FitStatistics
 
 

@@ -8,8 +8,8 @@ import pandas as pd
 from qtreg._options import check_alpha, strict_keywords
 from qtreg._typing import FloatArray
 from qtreg.inference.outcomes import critical_value, two_sided_pvalues, z_statistics
-from qtreg.results.coefficients import coefficient_headings, coefficient_table
-from qtreg.results.naming import check_text, rename
+from qtreg.results.tables.coefficients import coefficient_headings, coefficient_table
+from qtreg.results.tables.naming import check_text, rename
 
 if TYPE_CHECKING:
     from statsmodels.iolib.table import SimpleTable
@@ -75,7 +75,7 @@ class ContrastTest:
         statsmodels.iolib.table.SimpleTable
             Prints as text, and has ``as_html``, ``as_latex_tabular`` and ``as_csv``.
         """
-        from qtreg.results.sheet import Panel
+        from qtreg.results.tables.sheet import Panel
 
         title = check_text("title", title, "Tests of linear restrictions")
         headings = ["", *coefficient_headings(check_alpha(alpha), self._df)]

@@ -9,7 +9,7 @@ import pandas as pd
 
 from qtreg.errors import NotApplicableError, NotSavedError
 from qtreg.results.record import Record
-from qtreg.results.table import Table
+from qtreg.results.tables.table import Table
 
 
 def first_stage_frame(record: Record[Any, Any]) -> pd.DataFrame:

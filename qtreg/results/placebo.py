@@ -11,9 +11,9 @@ import pandas as pd
 from qtreg._options import strict_keywords
 from qtreg._typing import FloatArray
 from qtreg.inference.outcomes import critical_value
-from qtreg.results import plots
-from qtreg.results.legend import legend_below
-from qtreg.results.plot_text import literal
+from qtreg.results.plotting import plots
+from qtreg.results.plotting.legend import legend_below
+from qtreg.results.plotting.plot_text import literal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

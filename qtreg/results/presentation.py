@@ -8,13 +8,13 @@ import numpy as np
 from qtreg._options import check_choice, strict_keywords
 from qtreg._typing import FloatArray
 from qtreg.errors import OptionError
-from qtreg.results import plots
 from qtreg.results.estimates import Estimates
-from qtreg.results.legend import legend_below
-from qtreg.results.line_style import LineOptions
-from qtreg.results.naming import rename, retitled
-from qtreg.results.plot_text import literal
-from qtreg.results.summary import Contents, summarise, summarise_in_frames
+from qtreg.results.plotting import plots
+from qtreg.results.plotting.legend import legend_below
+from qtreg.results.plotting.line_style import LineOptions
+from qtreg.results.plotting.plot_text import literal
+from qtreg.results.tables.naming import rename, retitled
+from qtreg.results.tables.summary import Contents, summarise, summarise_in_frames
 from qtreg.results.terms import choose_terms, long_runs
 
 if TYPE_CHECKING:

@@ -19,12 +19,12 @@ from qtreg.results.base import BaseResults
 from qtreg.results.first_stage import first_stage_frame, first_stage_tables
 from qtreg.results.inapplicable import REASONS
 from qtreg.results.interop import SavedModel
-from qtreg.results.naming import rename, retitled
-from qtreg.results.numbers import format_numbers
 from qtreg.results.point import Results
 from qtreg.results.record import Description, FittedModel
-from qtreg.results.summary import compose
-from qtreg.results.table import Table
+from qtreg.results.tables.naming import rename, retitled
+from qtreg.results.tables.numbers import format_numbers
+from qtreg.results.tables.summary import compose
+from qtreg.results.tables.table import Table
 
 if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary

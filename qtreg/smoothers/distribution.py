@@ -14,17 +14,17 @@ import numpy as np
 from scipy.linalg import lapack
 from scipy.special import logit, ndtr
 
+from qtreg._fast.distribution_sort import sort_thresholds
+from qtreg._fast.threshold_refits import WarmStart
+from qtreg._fast.tiles import in_blocks, indices, logistic, out_of_blocks
 from qtreg._jit import compiled
 from qtreg._options import MOST_GRID_POINTS, check_integer, check_numbers
 from qtreg._rows import row_blocks
 from qtreg._typing import BoolArray, FloatArray, IntArray
 from qtreg.errors import ConvergenceError, OptionError
-from qtreg.smoothers.distribution_sort import sort_thresholds
 from qtreg.solvers.binary import likelihood_terms
 from qtreg.solvers.orthonormal import triangular_factor
-from qtreg.solvers.threshold_refits import WarmStart
 from qtreg.solvers.thresholds import fit_thresholds, hessians_at
-from qtreg.solvers.tiles import in_blocks, indices, logistic, out_of_blocks
 
 LINKS = ("logit", "probit", "linear")
 MAX_THRESHOLDS = 10_000

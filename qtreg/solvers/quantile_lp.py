@@ -17,6 +17,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
+from qtreg._fast.wide import approach_wide
+from qtreg._fast.window import AllRows
 from qtreg._jit import plain
 from qtreg._progress import counted, heartbeat
 from qtreg._typing import BoolArray, FloatArray, IntArray, SignArray
@@ -27,8 +29,6 @@ from qtreg.solvers.check_loss import CheckLoss, RowWeights
 from qtreg.solvers.interior import interior_point, nearest_basis
 from qtreg.solvers.orthonormal import Orthonormal, collinear
 from qtreg.solvers.ties import JITTER, NOISE, ZERO, noise, residual_scale
-from qtreg.solvers.wide import approach_wide
-from qtreg.solvers.window import AllRows
 
 _TILT = 1e-6
 _INTERIOR_TILT = 2e-3

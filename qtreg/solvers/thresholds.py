@@ -16,11 +16,11 @@ from typing import Literal
 
 import numpy as np
 
+from qtreg._fast.tiles import TILE, add_gram
 from qtreg._jit import compiled
 from qtreg._progress import counted
 from qtreg._threads import thread_map
 from qtreg._typing import BoolArray, FloatArray, IntArray
-from qtreg.solvers.tiles import TILE, add_gram
 
 _MAX_PASSES = 400
 _NUMBERS_FOR_THREADS = 2**15

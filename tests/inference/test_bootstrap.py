@@ -4,8 +4,8 @@ import pytest
 from scipy import stats
 
 import qtreg
+from benchmarks.designs import chernozhukov_hansen as designs
 from qtreg import IVQR, QuantReg
-from qtreg.datasets.designs import chernozhukov_hansen as designs
 from qtreg.inference.bootstrap import SCHEMES, Resampling, resample
 from qtreg.inference.clusters import Clusters
 from qtreg.inference.dependence import INDEPENDENT

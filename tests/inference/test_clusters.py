@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 
 import qtreg
+from benchmarks.designs import chernozhukov_hansen as designs
 from qtreg import IVQR
-from qtreg.datasets.designs import chernozhukov_hansen as designs
 from qtreg.inference.clusters import Clusters
 from tests.simulation import assert_rate, covers, replications
 

@@ -6,7 +6,7 @@ from scipy.stats import norm
 
 import qtreg
 from benchmarks.calibration.further_estimands import PEOPLE, QUANTILES, conditional_effects
-from qtreg.datasets.designs import wuthrich
+from benchmarks.designs import wuthrich
 
 
 @pytest.fixture(scope="module")

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from benchmarks.designs import ura
 from qtreg import IVQR
-from qtreg.datasets.designs import ura
 from qtreg.inference.parallel import parallel_map
 
 

@@ -4,8 +4,8 @@ import pytest
 from scipy import stats
 
 import qtreg
+from benchmarks.designs import ura
 from qtreg import IVQR
-from qtreg.datasets.designs import ura
 from qtreg.inference.clusters import Clusters
 from qtreg.inference.dependence import INDEPENDENT
 from qtreg.inference.process import band_critical_value

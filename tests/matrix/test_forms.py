@@ -8,7 +8,7 @@ from scipy import sparse
 
 import qtreg
 from qtreg._rows import row_blocks
-from qtreg.design.design import Design
+from qtreg.data.design import Design
 from qtreg.matrix.base import DesignMatrix
 from qtreg.matrix.dense import DenseMatrix, SideBySide
 from qtreg.matrix.sparse import SparseMatrix

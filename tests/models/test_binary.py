@@ -2,8 +2,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from benchmarks.designs import donald_hsu_lieli as designs
 from qtreg import LATE, DataError, DataWarning, FormulaError, IdentificationError, OptionError
-from qtreg.datasets.designs import donald_hsu_lieli as designs
 
 
 @pytest.fixture(scope="module")

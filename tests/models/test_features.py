@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import qtreg
-from qtreg.models.shared import features
-from qtreg.models.shared.features import FEATURES, MODELS
-from qtreg.models.shared.refusals import CONFLICTS, grid
+from qtreg.models import features
+from qtreg.models.features import FEATURES, MODELS
+from qtreg.models.refusals import CONFLICTS, grid
 from tests.frozen.samples import fay_factors, trial
 
 pytestmark = pytest.mark.filterwarnings("ignore::qtreg.QtregWarning")
@@ -121,7 +121,7 @@ def test_features_that_do_not_combine_are_refused_for_that_reason(conflict, monk
         asked = (features.DASK, features.CLUSTERS, features.BOOTSTRAP)
     if {features.DASK, features.JACKKNIFE} <= set(asked):
         asked = (*asked, features.NO_EFFECTS)
-    monkeypatch.setattr("qtreg.models.shared.refusals.CONFLICTS", [conflict])
+    monkeypatch.setattr("qtreg.models.refusals.CONFLICTS", [conflict])
     with pytest.raises(qtreg.QtregError) as raised:
         run(name, *asked)
     assert raised.traceback[-1].name == "refuse"

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from scipy.special import expit
 
+from qtreg._fast.tiles import logistic, out_of_blocks
 from qtreg.smoothers.distribution import DistributionRegression
-from qtreg.solvers.tiles import logistic, out_of_blocks
 
 SIZE = 700
 

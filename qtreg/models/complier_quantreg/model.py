@@ -10,19 +10,19 @@ from qtreg._options import check_choice, strict_keywords
 from qtreg._progress import shows_progress
 from qtreg._threads import takes_jobs
 from qtreg._typing import FloatArray
-from qtreg.design.design import Design
+from qtreg.data.design import Design
 from qtreg.inference.covariance import Covariance
 from qtreg.inference.dependence import Dependence
+from qtreg.models import features, pipeline
 from qtreg.models.complier_quantreg.estimate import ComplierEstimate
-from qtreg.models.shared import features, pipeline
+from qtreg.models.estimator import Report
+from qtreg.models.model import Model
 from qtreg.models.shared.compliers.estimator import SUPPORTED, ComplierEstimator
 from qtreg.models.shared.compliers.extras import ComplierExtras, complier_extras
 from qtreg.models.shared.compliers.first_step import known_score
 from qtreg.models.shared.compliers.results import ComplierResults
 from qtreg.models.shared.compliers.sample import ComplierSample
-from qtreg.models.shared.estimator import Report
 from qtreg.models.shared.linear.results import LinearResults
-from qtreg.models.shared.model import Model
 from qtreg.results.record import Record
 from qtreg.smoothers.first_step import FirstStep
 

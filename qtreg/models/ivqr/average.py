@@ -15,13 +15,14 @@ from scipy.special import ndtr, ndtri
 from qtreg._notes import Advice, Cure, Finding, Findings, Note, check
 from qtreg._typing import FloatArray
 from qtreg._weighted import standard_deviation, weighted_quantiles
-from qtreg.design.design import Design
+from qtreg.data.design import Design
 from qtreg.errors import InferenceWarning
 from qtreg.inference.case import Case
 from qtreg.inference.covariance import Covariance
 from qtreg.inference.density import Density
 from qtreg.inference.dependence import Dependence
 from qtreg.inference.influence import Influence, stored_influence
+from qtreg.models.estimator import Report
 from qtreg.models.ivqr.estimate import InstrumentedEstimate
 from qtreg.models.ivqr.process import (
     ProcessEstimate,
@@ -29,7 +30,6 @@ from qtreg.models.ivqr.process import (
     choose_nodes,
     rows_beyond_a_node,
 )
-from qtreg.models.shared.estimator import Report
 
 # In standard errors of the outcome's mean: a tail that adds less to it needs no further node.
 _NEGLIGIBLE_TAIL = 0.5

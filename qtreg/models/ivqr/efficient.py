@@ -18,7 +18,7 @@ from qtreg._options import list_quantiles
 from qtreg._rows import Rows
 from qtreg._typing import FloatArray
 from qtreg._weighted import robust_scale, weighted_quantiles
-from qtreg.design.design import Design
+from qtreg.data.design import Design
 from qtreg.errors import IdentificationWarning
 from qtreg.inference.case import Case
 from qtreg.inference.density import Density

@@ -25,7 +25,7 @@ from qtreg._typing import BoolArray, FloatArray
 from qtreg.checks.curvature import missed_curvature, shared_curvature
 from qtreg.checks.instruments import weak_tail
 from qtreg.checks.sizes import instrument_arms, thin_arms
-from qtreg.design.design import Design
+from qtreg.data.design import Design
 from qtreg.errors import ConvergenceWarning, UnavailableError
 from qtreg.inference.bootstrap import Reweighting, resample
 from qtreg.inference.case import Case

@@ -3,23 +3,23 @@
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
+from qtreg._dask.ivqr.estimate import PartitionedIVQR
 from qtreg._notes import Note
 from qtreg._options import check_choice
 from qtreg._typing import FloatArray
-from qtreg.design.design import Design
+from qtreg.data.design import Design
 from qtreg.errors import OptionError
 from qtreg.inference.density import check_bandwidths
 from qtreg.inference.dependence import Dependence
+from qtreg.models.estimator import Estimator, Report
 from qtreg.models.ivqr.efficient import EfficientEstimate
 from qtreg.models.ivqr.estimate import InstrumentedEstimate, ProjectedEstimate
 from qtreg.models.ivqr.gel import GEL_TYPES, GelEstimate
 from qtreg.models.ivqr.grid import GridEstimate, check_grid
 from qtreg.models.ivqr.instruments import Instruments
 from qtreg.models.ivqr.overidentified import AllInstrumentsEstimate
-from qtreg.models.ivqr.partitioned.estimate import PartitionedIVQR
 from qtreg.models.ivqr.results import IVQRExtras
 from qtreg.models.ivqr.smooth import SmoothedEstimate
-from qtreg.models.shared.estimator import Estimator, Report
 from qtreg.models.shared.linear.estimate import LinearFit
 
 _METHOD_NAMES = {"iqr": "inverse quantile", "smooth": "smoothed moments"}

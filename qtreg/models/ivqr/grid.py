@@ -11,7 +11,7 @@ from scipy.special import chdtri
 
 from qtreg._options import MOST_GRID_POINTS, check_numbers
 from qtreg._typing import FloatArray
-from qtreg.design.design import Design
+from qtreg.data.design import Design
 from qtreg.errors import OptionError
 from qtreg.models.ivqr.estimate import InstrumentedEstimate, QuantileFit, moments_of
 from qtreg.models.ivqr.instruments import Instruments

@@ -16,7 +16,7 @@ from qtreg._notes import Note
 from qtreg._rows import ALL
 from qtreg._typing import FloatArray
 from qtreg.checks.instruments import many_instruments, weak_first_stage
-from qtreg.design.design import Design
+from qtreg.data.design import Design
 from qtreg.errors import InferenceWarning
 from qtreg.inference.case import Case
 from qtreg.inference.dependence import INDEPENDENT, Dependence

@@ -15,7 +15,7 @@ import numpy as np
 from qtreg._rows import ALL, Rows, for_blocks
 from qtreg._typing import FloatArray
 from qtreg._weighted import robust_scale, standard_deviation
-from qtreg.design.design import Design
+from qtreg.data.design import Design
 from qtreg.inference.density import Density
 from qtreg.inference.dependence import INDEPENDENT, Dependence
 from qtreg.inference.robust_test import RobustTest

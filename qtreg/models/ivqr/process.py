@@ -9,14 +9,14 @@ import numpy as np
 from qtreg._notes import Note
 from qtreg._options import MOST_POINTS, check_integer, list_quantiles
 from qtreg._typing import BoolArray, FloatArray
-from qtreg.design.design import Design
+from qtreg.data.design import Design
 from qtreg.errors import ConvergenceWarning, IdentificationError
 from qtreg.inference.case import Case
 from qtreg.inference.density import Density
 from qtreg.inference.estimate import Estimate
 from qtreg.inference.influence import Influence
+from qtreg.models.estimator import Estimator, Report
 from qtreg.models.ivqr.estimator import IVQREstimator
-from qtreg.models.shared.estimator import Estimator, Report
 from qtreg.models.shared.linear.estimate import LinearEstimate
 
 _MANY_GAPS = 0.1

@@ -12,7 +12,7 @@ from qtreg.errors import UnavailableError
 from qtreg.inference.outcomes import HypothesisTest
 from qtreg.models.ivqr import plots
 from qtreg.models.ivqr.robust_set import Objective
-from qtreg.results.line_style import LineOptions
+from qtreg.results.plotting.line_style import LineOptions
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

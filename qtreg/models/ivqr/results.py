@@ -7,18 +7,18 @@ from typing import TYPE_CHECKING, Any, TypeVar, overload
 import numpy as np
 import pandas as pd
 
+from qtreg._dask.data.design import PartitionedDesign
+from qtreg._dask.ivqr.estimate import PartitionedIVQR
+from qtreg._dask.ivqr.robust_set import PartitionedObjectives
 from qtreg._notes import Note, announce
 from qtreg._options import check_alpha, strict_keywords
 from qtreg._progress import shows_progress
 from qtreg._threads import takes_jobs
 from qtreg._typing import FloatArray
-from qtreg.design.partitioned.design import PartitionedDesign
 from qtreg.errors import InferenceWarning, UnavailableError
 from qtreg.inference.confidence_set import ConfidenceSet
 from qtreg.inference.outcomes import HypothesisTest, wald_outcome
 from qtreg.models.ivqr import plots
-from qtreg.models.ivqr.partitioned.estimate import PartitionedIVQR
-from qtreg.models.ivqr.partitioned.robust_set import PartitionedObjectives
 from qtreg.models.ivqr.region import ConfidenceRegion
 from qtreg.models.ivqr.robust_set import Objective, Objectives
 from qtreg.models.shared.censoring.estimate import CensoredEstimate
@@ -26,7 +26,7 @@ from qtreg.models.shared.first_stage import FirstStage, two_stage_least_squares
 from qtreg.models.shared.linear.corrections import JackknifedLinear
 from qtreg.models.shared.linear.estimate import LinearFit
 from qtreg.models.shared.linear.results import LinearResults
-from qtreg.results.line_style import LineOptions
+from qtreg.results.plotting.line_style import LineOptions
 from qtreg.results.record import Record
 from qtreg.results.storage.extras import require_shape
 

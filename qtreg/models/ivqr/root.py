@@ -17,9 +17,9 @@ import math
 
 import numpy as np
 
-from qtreg.models.ivqr.narrowed import NarrowedProblem, OutOfReachError, narrow
+from qtreg._fast.narrowed import NarrowedProblem, OutOfReachError, narrow
+from qtreg._fast.root_loops import FLAT_SLOPE, FORWARD_STRETCHES, STRETCH
 from qtreg.models.ivqr.problem import InverseProblem, SearchResult, Trial, wald
-from qtreg.models.ivqr.root_loops import FLAT_SLOPE, FORWARD_STRETCHES, STRETCH
 
 _MAX_REFINEMENTS = 200
 # In the problem's units: how far to look for a root, and how closely to probe a flat stretch.

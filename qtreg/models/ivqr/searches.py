@@ -7,16 +7,17 @@ let other threads run. All other searches, and any that those give up on, run ``
 
 import numpy as np
 
+from qtreg._fast import root_loops
+from qtreg._fast import tall_roots as tall
+from qtreg._fast.window import Window
 from qtreg._progress import counted
 from qtreg._threads import ROWS_FOR_THREADS, thread_map
 from qtreg._typing import FloatArray
-from qtreg.models.ivqr import root_loops, tall
 from qtreg.models.ivqr.joint_root import find_joint_root
 from qtreg.models.ivqr.problem import InverseProblem, SearchResult, Trial
 from qtreg.models.ivqr.root import find_root
 from qtreg.solvers.quantile_lp import QuantileLP
 from qtreg.solvers.ties import NOISE
-from qtreg.solvers.window import Window
 
 # Beyond these sizes Newton steps save more than Python costs.
 _MOST_ROWS = len(NOISE)

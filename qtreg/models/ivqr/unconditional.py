@@ -15,15 +15,15 @@ import numpy as np
 from qtreg._jit import compiled
 from qtreg._rows import Rows, listed, row_blocks
 from qtreg._typing import FloatArray, IntArray
-from qtreg.design.design import Design
+from qtreg.data.design import Design
 from qtreg.errors import OptionError
 from qtreg.inference.covariance import Covariance
 from qtreg.inference.density import Density
 from qtreg.inference.dependence import Dependence
 from qtreg.inference.estimate import Estimate
 from qtreg.inference.influence import Influence, RowInfluence
+from qtreg.models.estimator import Report
 from qtreg.models.ivqr.process import ProcessEstimate, ProcessEstimator, choose_nodes
-from qtreg.models.shared.estimator import Report
 from qtreg.models.shared.linear.estimate import LinearEstimate
 
 _SUBDIVISIONS = 16

@@ -5,9 +5,9 @@ from typing import Any
 import pandas as pd
 
 from qtreg._typing import FloatArray
-from qtreg.design.design import Design
-from qtreg.design.formula import factor_names, parse_terms
-from qtreg.design.variables import sees_neighbours
+from qtreg.data.design import Design
+from qtreg.data.formulas.parts import factor_names, parse_terms
+from qtreg.data.terms.variables import sees_neighbours
 from qtreg.errors import FormulaError, OptionError, QtregError
 
 

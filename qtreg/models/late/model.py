@@ -8,16 +8,16 @@ from qtreg._options import strict_keywords
 from qtreg._progress import shows_progress
 from qtreg._threads import takes_jobs
 from qtreg._typing import FloatArray
-from qtreg.design.design import Design
+from qtreg.data.design import Design
 from qtreg.inference.dependence import Dependence
+from qtreg.models import features, pipeline
+from qtreg.models.estimator import Report
 from qtreg.models.late.options import PlannedEstimate, make_plan
 from qtreg.models.late.results import LATEExtras, LATEResults
-from qtreg.models.shared import features, pipeline
+from qtreg.models.model import Model
 from qtreg.models.shared.compliers.estimator import SUPPORTED, ComplierEstimator
 from qtreg.models.shared.compliers.extras import complier_extras
 from qtreg.models.shared.compliers.first_step import known_score
-from qtreg.models.shared.estimator import Report
-from qtreg.models.shared.model import Model
 
 _METHODS = {
     "ipw": "inverse propensity weighting",

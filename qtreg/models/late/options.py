@@ -10,7 +10,7 @@ import numpy as np
 
 from qtreg._notes import Note
 from qtreg._options import check_choice, check_flag
-from qtreg.design.design import Design
+from qtreg.data.design import Design
 from qtreg.errors import OptionError
 from qtreg.inference.dependence import INDEPENDENT, Dependence
 from qtreg.models.late.bandwidths import PlugInBandwidths, plug_in

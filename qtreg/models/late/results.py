@@ -10,7 +10,7 @@ from qtreg._notes import announce
 from qtreg._options import check_alpha, check_flag, strict_keywords
 from qtreg._progress import shows_progress
 from qtreg._threads import takes_jobs
-from qtreg.design.design import Design
+from qtreg.data.design import Design
 from qtreg.errors import UnavailableError
 from qtreg.inference.anderson_rubin import anderson_rubin_set
 from qtreg.inference.confidence_set import ConfidenceSet

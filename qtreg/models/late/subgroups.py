@@ -9,8 +9,8 @@ import pandas as pd
 from qtreg._notes import Note, announce
 from qtreg._options import count_of, list_names
 from qtreg._typing import BoolArray
-from qtreg.design.cleaning import clean
-from qtreg.design.design import Design
+from qtreg.data.columns.cleaning import clean
+from qtreg.data.design import Design
 from qtreg.errors import DataError, InferenceWarning, OptionError, QtregError
 from qtreg.models.late.unconfounded import Tester, UnconfoundednessTest
 

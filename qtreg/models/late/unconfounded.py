@@ -20,7 +20,7 @@ from qtreg._notes import Note
 from qtreg._options import count_of, list_names
 from qtreg._typing import BoolArray, FloatArray
 from qtreg.checks.review import review
-from qtreg.design.rank import dependent_columns
+from qtreg.data.rank import dependent_columns
 from qtreg.errors import DataError, IdentificationError, IdentificationWarning, UnavailableError
 from qtreg.inference.case import Case
 from qtreg.inference.covariance import Covariance
@@ -28,7 +28,7 @@ from qtreg.inference.dependence import Dependence
 from qtreg.inference.outcomes import HypothesisTest, two_sided_pvalues
 from qtreg.models.late.contrast import Recipe
 from qtreg.models.late.estimate import LATEEstimate, MeanEstimate, tune_regressions
-from qtreg.results.numbers import format_numbers
+from qtreg.results.tables.numbers import format_numbers
 from qtreg.smoothers.first_step import FirstStep
 from qtreg.smoothers.local import LocalSmoother
 from qtreg.smoothers.overlap import Trim

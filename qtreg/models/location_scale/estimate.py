@@ -11,7 +11,7 @@ from qtreg._typing import FloatArray, IntArray
 from qtreg.checks.curvature import SharedCurvature, missed_curvature, shared_curvature
 from qtreg.checks.instruments import weak_first_stage
 from qtreg.checks.sizes import dummy_arms, instrument_arms, lone_dummies, thin_arms
-from qtreg.design.design import Design
+from qtreg.data.design import Design
 from qtreg.errors import ConvergenceWarning
 from qtreg.inference.case import Case
 from qtreg.inference.density import Density

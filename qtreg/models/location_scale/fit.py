@@ -17,7 +17,7 @@ import numpy as np
 from qtreg._rows import Rows
 from qtreg._typing import BoolArray, FloatArray, IntArray
 from qtreg._weighted import weighted_quantiles
-from qtreg.design.design import Design
+from qtreg.data.design import Design
 from qtreg.errors import ConvergenceError, IdentificationError
 from qtreg.inference.density import Density
 from qtreg.inference.influence import Influence

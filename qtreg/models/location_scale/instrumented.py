@@ -15,7 +15,7 @@ import numpy as np
 from qtreg._progress import heartbeat
 from qtreg._rows import ALL, Rows
 from qtreg._typing import FloatArray, IntArray
-from qtreg.design.design import Design
+from qtreg.data.design import Design
 from qtreg.errors import IdentificationError
 from qtreg.inference.density import Density
 from qtreg.models.location_scale.fit import MomentFit, QuantileInfluence

@@ -14,7 +14,7 @@ import numpy as np
 
 from qtreg._rows import Rows
 from qtreg._typing import FloatArray, IntArray
-from qtreg.design.design import Design
+from qtreg.data.design import Design
 from qtreg.inference.density import Density
 from qtreg.models.location_scale.fit import MomentFit, QuantileInfluence
 from qtreg.solvers.within import orthonormal

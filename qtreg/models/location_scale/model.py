@@ -8,18 +8,18 @@ from qtreg._options import strict_keywords
 from qtreg._progress import shows_progress
 from qtreg._threads import takes_jobs
 from qtreg._typing import FloatArray
-from qtreg.design.design import Design
+from qtreg.data.design import Design
 from qtreg.inference.dependence import Dependence
+from qtreg.models import features, pipeline
+from qtreg.models.estimator import Estimator, Report
 from qtreg.models.location_scale.estimate import LocationScaleEstimate
 from qtreg.models.location_scale.results import (
     LocationScaleExtras,
     LocationScaleResults,
     location_and_scale,
 )
-from qtreg.models.shared import features, pipeline
-from qtreg.models.shared.estimator import Estimator, Report
+from qtreg.models.model import Model
 from qtreg.models.shared.linear.estimate import LinearFit
-from qtreg.models.shared.model import Model
 
 
 class LocationScaleQR(Model):

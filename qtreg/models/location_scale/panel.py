@@ -16,7 +16,7 @@ from qtreg._typing import FloatArray
 from qtreg.errors import InferenceWarning
 from qtreg.inference.estimate import PanelBias
 from qtreg.models.location_scale.fit import MomentFit
-from qtreg.models.shared.panel.bias import rows_in_groups
+from qtreg.panel.bias import rows_in_groups
 
 # A pair's two residuals are equal in size, so it says nothing of g.
 _FEWEST_ROWS = 3

@@ -15,7 +15,7 @@ from qtreg._options import format_pvalue
 from qtreg._rows import row_blocks
 from qtreg._typing import FloatArray, IntArray
 from qtreg._weighted import effective_count
-from qtreg.design.design import Design
+from qtreg.data.design import Design
 from qtreg.errors import IdentificationWarning, InferenceWarning, UnavailableError
 from qtreg.inference.density import Density
 from qtreg.inference.dependence import Dependence
@@ -27,7 +27,7 @@ from qtreg.inference.uncertainty import power_of_two
 from qtreg.models.location_scale.facts import unrestricted
 from qtreg.models.location_scale.fit import MomentFit
 from qtreg.models.location_scale.panel import mean_leverage
-from qtreg.models.shared.panel.bias import rows_in_groups
+from qtreg.panel.bias import rows_in_groups
 
 TESTED_QUANTILES = np.array([0.1, 0.25, 0.5, 0.75, 0.9])
 # The chance of a false alarm, over all the terms that a fit checks unasked.

@@ -33,7 +33,7 @@ from qtreg.models.shared.linear.corrections import JackknifedLinear
 from qtreg.models.shared.linear.estimate import LinearFit
 from qtreg.models.shared.linear.quantile_regression import QuantRegEstimate
 from qtreg.models.shared.linear.results import LinearResults
-from qtreg.models.shared.panel.jackknife import Jackknifed
+from qtreg.panel.jackknife import Jackknifed
 from qtreg.results.record import Record
 from qtreg.results.storage.extras import require_shape
 

@@ -5,13 +5,13 @@ Values for the copies are arrays of two rows: as untreated, and as treated.
 
 import numpy as np
 
+from qtreg._fast.tiles import TILE, add_gram
 from qtreg._jit import compiled
 from qtreg._typing import BoolArray, FloatArray
 from qtreg.inference.moments import Moments
 from qtreg.matrix.base import DesignMatrix
 from qtreg.solvers.orthonormal import Orthonormal
 from qtreg.solvers.quantile_lp import QuantileLP
-from qtreg.solvers.tiles import TILE, add_gram
 
 
 class CopiesLP:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from qtreg._notes import Note
 from qtreg._options import check_alpha
 from qtreg._typing import BoolArray
-from qtreg.design.design import Design
+from qtreg.data.design import Design
 from qtreg.errors import IdentificationWarning, OptionError
 from qtreg.inference.dependence import Dependence
 from qtreg.models.misclassified.rates import (

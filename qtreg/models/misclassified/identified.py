@@ -15,7 +15,7 @@ import numpy as np
 
 from qtreg._typing import BoolArray, FloatArray, IntArray
 from qtreg.checks.outcome import DISCRETE_VALUES
-from qtreg.design.design import Design
+from qtreg.data.design import Design
 from qtreg.models.misclassified.rates import RatesRegion, lattice
 from qtreg.models.misclassified.statistic import EffectTest
 

@@ -17,7 +17,7 @@ from qtreg._options import (
 from qtreg._progress import shows_progress
 from qtreg._threads import takes_jobs
 from qtreg._typing import FloatArray
-from qtreg.design.design import Design
+from qtreg.data.design import Design
 from qtreg.errors import (
     IdentificationWarning,
     InferenceWarning,
@@ -28,6 +28,9 @@ from qtreg.errors import (
 from qtreg.inference.confidence_set import ConfidenceSet
 from qtreg.inference.covariance import CovarianceRequest
 from qtreg.inference.parallel import check_workers, parallel_map
+from qtreg.models import features
+from qtreg.models.estimator import Report
+from qtreg.models.features import Feature, Setting
 from qtreg.models.misclassified import identified, roles, union
 from qtreg.models.misclassified.first_step import RatesEstimate, check_rates_alpha, first_step
 from qtreg.models.misclassified.rates import RatesRegion, check_rates
@@ -36,12 +39,9 @@ from qtreg.models.misclassified.reduced_form import beyond, fit_reduced_form
 from qtreg.models.misclassified.results import MisclassifiedResults
 from qtreg.models.misclassified.stacked import StackedRegression
 from qtreg.models.misclassified.statistic import EffectTest
-from qtreg.models.shared import features
-from qtreg.models.shared.estimator import Report
-from qtreg.models.shared.features import Feature, Setting
+from qtreg.models.model import Model
+from qtreg.models.pipeline import Fit
 from qtreg.models.shared.first_stage import first_stage_of
-from qtreg.models.shared.model import Model
-from qtreg.models.shared.pipeline import Fit
 
 # With fewer rows a trial is mostly Python, which threads cannot share.
 _ROWS_FOR_THREADS = 8000

@@ -9,10 +9,17 @@ import numpy as np
 from qtreg._typing import FloatArray
 from qtreg.inference.confidence_set import Interval
 from qtreg.models.misclassified.record import MisclassifiedRecord
-from qtreg.results.legend import legend_below
-from qtreg.results.line_style import LineOptions, LineStyle
-from qtreg.results.plot_text import literal
-from qtreg.results.plots import CONTRAST, MOST_MARKERS, NEUTRAL, arrow, axes_or_new, mark_zero
+from qtreg.results.plotting.legend import legend_below
+from qtreg.results.plotting.line_style import LineOptions, LineStyle
+from qtreg.results.plotting.plot_text import literal
+from qtreg.results.plotting.plots import (
+    CONTRAST,
+    MOST_MARKERS,
+    NEUTRAL,
+    arrow,
+    axes_or_new,
+    mark_zero,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

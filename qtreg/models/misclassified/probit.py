@@ -12,8 +12,8 @@ import numpy as np
 from qtreg._notes import Note
 from qtreg._rows import ALL
 from qtreg._typing import BoolArray, FloatArray
-from qtreg.design.design import Design
-from qtreg.design.rank import dependent_columns
+from qtreg.data.design import Design
+from qtreg.data.rank import dependent_columns
 from qtreg.errors import ConvergenceError
 from qtreg.solvers.binary import BinaryRegression, likelihood_terms, slope
 

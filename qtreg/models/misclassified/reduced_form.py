@@ -18,7 +18,7 @@ import pandas as pd
 from qtreg._notes import Note
 from qtreg._options import strict_keywords
 from qtreg._typing import FloatArray
-from qtreg.design.design import Design
+from qtreg.data.design import Design
 from qtreg.inference.confidence_set import Interval
 from qtreg.inference.covariance import Covariance
 from qtreg.inference.outcomes import HypothesisTest

@@ -15,9 +15,9 @@ from qtreg.models.misclassified.identified import ONE_SIDED, TWO_SIDED
 from qtreg.models.misclassified.rates import Rates, RatesRegion
 from qtreg.models.misclassified.record import MisclassifiedRecord
 from qtreg.models.misclassified.reduced_form import ReducedFormResults, beyond
-from qtreg.results.line_style import LineOptions
-from qtreg.results.numbers import format_numbers
+from qtreg.results.plotting.line_style import LineOptions
 from qtreg.results.sets import SetResults, hull
+from qtreg.results.tables.numbers import format_numbers
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

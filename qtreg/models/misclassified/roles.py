@@ -7,8 +7,8 @@ import numpy as np
 
 from qtreg._notes import Note
 from qtreg._typing import BoolArray, FloatArray
-from qtreg.design.design import Design
-from qtreg.design.rank import dependent_columns
+from qtreg.data.design import Design
+from qtreg.data.rank import dependent_columns
 from qtreg.errors import FormulaError, IdentificationError
 from qtreg.solvers.orthonormal import least_squares
 

@@ -19,9 +19,9 @@ from qtreg._notes import Note
 from qtreg._options import count_of
 from qtreg._typing import BoolArray, FloatArray
 from qtreg.checks.instruments import WEAK_F
-from qtreg.design.binary import find_coding
-from qtreg.design.cleaning import as_numbers, check_finite, clean
-from qtreg.design.design import Design
+from qtreg.data.columns.binary import find_coding
+from qtreg.data.columns.cleaning import as_numbers, check_finite, clean
+from qtreg.data.design import Design
 from qtreg.errors import DataError, DataWarning, IdentificationWarning
 from qtreg.inference.confidence_set import Interval
 from qtreg.inference.dependence import Dependence

@@ -23,7 +23,7 @@ import numpy as np
 from qtreg._rows import ALL
 from qtreg._typing import BoolArray, FloatArray
 from qtreg._weighted import robust_scale
-from qtreg.design.design import Design
+from qtreg.data.design import Design
 from qtreg.inference.density import Density
 from qtreg.inference.dependence import Dependence
 from qtreg.inference.moments import Moments

@@ -10,7 +10,7 @@ from qtreg._notes import Note
 from qtreg._options import format_pvalue
 from qtreg._typing import BoolArray, FloatArray
 from qtreg._weighted import weighted_quantiles
-from qtreg.design.design import Design
+from qtreg.data.design import Design
 from qtreg.errors import IdentificationWarning
 from qtreg.inference.case import Case
 from qtreg.inference.dependence import Dependence

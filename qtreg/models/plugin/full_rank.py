@@ -14,7 +14,7 @@ import numpy as np
 from qtreg._notes import Note
 from qtreg._rows import row_blocks
 from qtreg._typing import FloatArray
-from qtreg.design.design import Design
+from qtreg.data.design import Design
 from qtreg.errors import IdentificationWarning
 from qtreg.inference.dependence import INDEPENDENT, Dependence
 from qtreg.models.plugin.closed_form import Observables

@@ -12,7 +12,7 @@ from qtreg._typing import FloatArray
 from qtreg._weighted import effective_count
 from qtreg.checks.instruments import ComplierShare, few_compliers
 from qtreg.checks.sizes import Arms, binary_labels, measure_arms
-from qtreg.design.design import Design
+from qtreg.data.design import Design
 from qtreg.errors import IdentificationWarning
 from qtreg.inference.case import Case
 from qtreg.inference.dependence import INDEPENDENT, Dependence

@@ -11,18 +11,18 @@ from qtreg._options import check_choice, strict_keywords
 from qtreg._progress import shows_progress
 from qtreg._threads import takes_jobs
 from qtreg._typing import FloatArray
-from qtreg.design.design import Design
+from qtreg.data.design import Design
 from qtreg.inference.covariance import Covariance
 from qtreg.inference.dependence import Dependence
+from qtreg.models import features, pipeline
+from qtreg.models.estimator import Estimator, Report
+from qtreg.models.model import Model
 from qtreg.models.plugin.choice import METHODS, CheckedFit
 from qtreg.models.plugin.estimate import PlugInEstimate
 from qtreg.models.plugin.first_steps import CELLS, Specification
 from qtreg.models.plugin.influence import check_analytic
 from qtreg.models.plugin.results import PlugInExtras, PlugInIVQRResults
 from qtreg.models.plugin.splits import binary_design, is_binary, read_split
-from qtreg.models.shared import features, pipeline
-from qtreg.models.shared.estimator import Estimator, Report
-from qtreg.models.shared.model import Model
 from qtreg.smoothers.distribution import LINKS, choose_thresholds
 from qtreg.solvers.orthonormal import least_squares
 

@@ -19,7 +19,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from qtreg._typing import BoolArray, FloatArray, IntArray
-from qtreg.design.rank import dependent_columns
+from qtreg.data.rank import dependent_columns
 from qtreg.errors import IdentificationError
 from qtreg.models.plugin.closed_form import Observables, potential_cdfs
 from qtreg.models.plugin.first_steps import Specification, inverse_scores

@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
+from qtreg._fast.tiles import TILE, logistic, tile_runs
 from qtreg._jit import compiled
 from qtreg._progress import heartbeat
 from qtreg._typing import FloatArray, IntArray
 from qtreg.smoothers.distribution import ConditionalDistribution
-from qtreg.solvers.tiles import TILE, logistic, tile_runs
 
 # The knots are evenly spaced in log odds, and so dense near 0 and 1, where means are decided.
 _REACH = 9.0

@@ -18,7 +18,7 @@ from qtreg._options import (
 )
 from qtreg._typing import FloatArray
 from qtreg.checks.review import review
-from qtreg.design.design import Design
+from qtreg.data.design import Design
 from qtreg.errors import DataError, InferenceWarning, UnavailableError
 from qtreg.inference import process
 from qtreg.inference.covariance import Covariance
@@ -26,11 +26,11 @@ from qtreg.inference.influence import stored_influence
 from qtreg.inference.outcomes import HypothesisTest
 from qtreg.inference.parallel import check_workers
 from qtreg.inference.uncertainty import Analytic, PointOnly, Uncertainty
+from qtreg.models.model import Model
 from qtreg.models.plugin.estimate import ConditionalEstimate, PlugInEstimate
 from qtreg.models.plugin.full_rank import RankCheck
 from qtreg.models.plugin.rothe_wied import specification_table
 from qtreg.models.plugin.splits import read_splits
-from qtreg.models.shared.model import Model
 from qtreg.models.shared.potential.estimate import ARMS, PotentialExtras
 from qtreg.models.shared.potential.results import PotentialResults
 from qtreg.results.point import Results

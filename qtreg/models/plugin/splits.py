@@ -9,7 +9,7 @@ import pandas as pd
 
 from qtreg._options import list_names
 from qtreg._typing import BoolArray, FloatArray
-from qtreg.design.design import Design
+from qtreg.data.design import Design
 from qtreg.errors import OptionError, UnavailableError
 from qtreg.solvers.orthonormal import least_squares
 

@@ -10,9 +10,9 @@ import pandas as pd
 from qtreg._notes import Note
 from qtreg._options import check_numbers, count_of, list_names
 from qtreg._typing import FloatArray
-from qtreg.design.binary import Coding, coding_note, find_label, is_coding_note
-from qtreg.design.cleaning import tally_labels
-from qtreg.design.design import Design
+from qtreg.data.columns.binary import Coding, coding_note, find_label, is_coding_note
+from qtreg.data.columns.cleaning import tally_labels
+from qtreg.data.design import Design
 from qtreg.errors import DataError, DataWarning, OptionError
 
 

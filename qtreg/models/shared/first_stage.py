@@ -25,8 +25,8 @@ from qtreg._options import list_names
 from qtreg._rows import ALL, Rows, row_blocks
 from qtreg._typing import FloatArray, IntArray
 from qtreg.checks.instruments import FirstStageF
-from qtreg.design.design import Design
-from qtreg.design.rank import dependent_columns
+from qtreg.data.design import Design
+from qtreg.data.rank import dependent_columns
 from qtreg.errors import IdentificationError
 from qtreg.inference.clusters import Clusters
 from qtreg.inference.dependence import INDEPENDENT, Dependence

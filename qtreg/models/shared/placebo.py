@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import expit, ndtr
 
 from qtreg._typing import FloatArray, IntArray
-from qtreg.design.design import Design
+from qtreg.data.design import Design
 from qtreg.errors import UnavailableError
 from qtreg.inference.dependence import Dependence
 from qtreg.inference.estimate import Estimate

@@ -5,7 +5,7 @@ import pytest
 import statsmodels.api as sm
 
 import qtreg
-from qtreg.datasets.designs import frolich_melly as design
+from benchmarks.designs import frolich_melly as design
 from qtreg.errors import InferenceWarning, OptionError
 from qtreg.models.complier_quantreg.model import ComplierQuantReg
 from tests.oracles import highs

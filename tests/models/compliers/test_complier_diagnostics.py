@@ -4,8 +4,8 @@ import pytest
 from scipy.special import expit
 
 import qtreg
+from benchmarks.designs import frolich_melly as design
 from qtreg import errors
-from qtreg.datasets.designs import frolich_melly as design
 from qtreg.models.complier_quantreg.model import ComplierQuantReg
 from qtreg.models.local_qte.model import LocalQTE
 

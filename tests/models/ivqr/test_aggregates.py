@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 
 import qtreg
+from benchmarks.designs import chernozhukov_hansen as designs
 from qtreg import IVQR
-from qtreg.datasets.designs import chernozhukov_hansen as designs
 from tests.simulation import assert_rate, band_covers, covers, replications
 
 QUANTILES = np.array([0.2, 0.35, 0.5, 0.65, 0.8])

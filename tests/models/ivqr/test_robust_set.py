@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 import qtreg
+from benchmarks.designs import chernozhukov_hansen as designs
 from qtreg import IVQR
-from qtreg.datasets.designs import chernozhukov_hansen as designs
 from tests.simulation import assert_rate, replications
 
 

@@ -5,10 +5,10 @@ import pandas as pd
 import pytest
 
 import qtreg
+from benchmarks.designs import chernozhukov_hansen as designs
 from qtreg import IVQR, QuantReg
-from qtreg.datasets.designs import chernozhukov_hansen as designs
+from qtreg._fast import narrowed
 from qtreg.matrix import dense
-from qtreg.models.ivqr import narrowed
 from qtreg.solvers.quantile_lp import QuantileLP
 from tests.oracles import highs
 from tests.published import JTPA_CONTROLS, STATA_401K

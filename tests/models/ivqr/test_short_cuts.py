@@ -5,8 +5,10 @@ import pandas as pd
 import pytest
 
 from qtreg import IVQR, QuantReg
+from qtreg._fast import root_loops
+from qtreg._fast import tall_roots as tall
 from qtreg.matrix import dense, sparse
-from qtreg.models.ivqr import root_loops, searches, tall
+from qtreg.models.ivqr import searches
 from tests.oracles import check_loss, highs
 
 pytestmark = pytest.mark.filterwarnings("ignore::qtreg.QtregWarning")

@@ -6,8 +6,8 @@ import pytest
 from scipy import optimize
 
 import qtreg
+from benchmarks.designs import chernozhukov_hansen as designs
 from qtreg import IVQR
-from qtreg.datasets.designs import chernozhukov_hansen as designs
 from tests.simulation import assert_rate, covers, replications
 
 VARIANTS = [

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from qtreg.datasets.designs import donald_hsu_lieli as designs
+from benchmarks.designs import donald_hsu_lieli as designs
 
 
 @pytest.fixture(scope="session")

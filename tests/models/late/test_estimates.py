@@ -7,8 +7,8 @@ import statsmodels.formula.api as smf
 from sklearn.linear_model import LogisticRegression
 
 import qtreg
+from benchmarks.designs import donald_hsu_lieli as designs
 from qtreg import LATE, InferenceWarning, OptionError, UnavailableError, WeakInstrumentWarning
-from qtreg.datasets.designs import donald_hsu_lieli as designs
 from qtreg.smoothers import LocalPolynomial
 
 FORMULA = "y ~ d | z | x + g"

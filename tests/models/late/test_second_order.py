@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import qtreg
+from benchmarks.designs import donald_hsu_lieli as designs
 from qtreg import LATE, UnavailableError
-from qtreg.datasets.designs import donald_hsu_lieli as designs
 from qtreg.smoothers import LocalPolynomial
 
 PLUG_IN = LocalPolynomial(bandwidth="plugin")

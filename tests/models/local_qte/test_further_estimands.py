@@ -8,8 +8,8 @@ from scipy.special import ndtr, ndtri
 
 import qtreg
 from benchmarks.calibration import further_estimands as designs
+from benchmarks.designs import frolich_melly
 from qtreg import LATE, ComplierQuantReg, DataWarning, LocalQTE, OptionError
-from qtreg.datasets.designs import frolich_melly
 from qtreg.models.local_qte.estimate import METHODS
 
 Q = designs.QUANTILES

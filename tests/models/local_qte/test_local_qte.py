@@ -6,7 +6,7 @@ import statsmodels.api as sm
 from scipy.stats import norm
 
 import qtreg
-from qtreg.datasets.designs import frolich_melly as design
+from benchmarks.designs import frolich_melly as design
 from qtreg.errors import InferenceWarning, OptionError, UnavailableError
 from qtreg.models.local_qte.estimate import METHODS
 from qtreg.models.local_qte.model import LocalQTE

@@ -6,9 +6,9 @@ import statsmodels.api as sm
 from scipy import stats
 
 import qtreg
+from benchmarks.designs import ura
 from benchmarks.reference import PENSION_CONTROLS
 from qtreg import MisclassifiedIVQR
-from qtreg.datasets.designs import ura
 from qtreg.inference.density import Density
 from qtreg.inference.dependence import INDEPENDENT
 from qtreg.models.misclassified.stacked import StackedRegression

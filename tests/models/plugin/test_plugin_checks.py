@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from qtreg.datasets.designs import wuthrich
+from benchmarks.designs import wuthrich
 from qtreg.errors import (
     DataError,
     IdentificationError,

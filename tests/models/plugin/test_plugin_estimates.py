@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from benchmarks.designs import wuthrich
 from qtreg import IVQR
-from qtreg.datasets.designs import wuthrich
 from qtreg.errors import InferenceWarning
 from qtreg.models.plugin.model import PlugInIVQR
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import qtreg
-from qtreg.datasets.designs import wuthrich
+from benchmarks.designs import wuthrich
 from qtreg.errors import (
     DataError,
     IdentificationWarning,

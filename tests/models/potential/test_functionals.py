@@ -5,7 +5,7 @@ import pytest
 from statsmodels.sandbox.regression.gmm import IV2SLS
 
 import qtreg
-from qtreg.datasets.designs import frolich_melly as design
+from benchmarks.designs import frolich_melly as design
 from qtreg.errors import DataError, OptionError, UnavailableError
 from qtreg.models.local_qte.estimate import LocalEstimate
 from qtreg.models.local_qte.model import LocalQTE

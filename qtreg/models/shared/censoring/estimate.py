@@ -13,7 +13,7 @@ from qtreg._notes import Note
 from qtreg._options import list_names, list_quantiles
 from qtreg._progress import counted
 from qtreg._typing import FloatArray
-from qtreg.design.design import Design
+from qtreg.data.design import Design
 from qtreg.errors import IdentificationWarning
 from qtreg.inference.case import Case
 from qtreg.inference.density import Density

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import expit, logit
 
 from qtreg._typing import FloatArray
-from qtreg.design.design import Design
+from qtreg.data.design import Design
 from qtreg.matrix.row_keys import content_ranks
 from qtreg.models.shared.censoring.limits import Limits
 

@@ -7,8 +7,8 @@ from typing import Any, Self
 import numpy as np
 
 from qtreg._typing import FloatArray, IntArray
-from qtreg.design.cleaning import as_numbers, clean
-from qtreg.design.design import Design
+from qtreg.data.columns.cleaning import as_numbers, clean
+from qtreg.data.design import Design
 from qtreg.errors import OptionError
 from qtreg.models.shared.censoring.contradictions import ROUNDING, Side
 

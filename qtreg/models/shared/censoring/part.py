@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from qtreg._typing import BoolArray, FloatArray, IntArray
-from qtreg.design.design import Design
-from qtreg.design.effect_rank import within_columns
-from qtreg.design.rank import dependent_columns, gram_matrix
+from qtreg.data.design import Design
+from qtreg.data.effect_rank import within_columns
+from qtreg.data.rank import dependent_columns, gram_matrix
 from qtreg.errors import IdentificationError
 from qtreg.inference.dependence import Dependence
 from qtreg.models.shared.linear.estimate import LinearEstimate

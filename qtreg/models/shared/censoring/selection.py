@@ -16,7 +16,7 @@ from scipy.special import logit
 
 from qtreg._typing import BoolArray, FloatArray
 from qtreg._weighted import robust_scale
-from qtreg.design.design import Design
+from qtreg.data.design import Design
 from qtreg.errors import DataError, IdentificationError
 from qtreg.inference.dependence import Dependence
 from qtreg.models.shared.censoring.latent import Latent, logistic_scale

@@ -4,13 +4,13 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 from qtreg._typing import FloatArray
-from qtreg.design.design import Design
+from qtreg.data.design import Design
 from qtreg.inference.covariance import Covariance
-from qtreg.models.shared import features
+from qtreg.models import features
+from qtreg.models.estimator import E, Estimator
 from qtreg.models.shared.binary import two_instrument_values
 from qtreg.models.shared.compliers.extreme_pair import at_extreme_pair, has_several
 from qtreg.models.shared.compliers.first_step import align_propensity
-from qtreg.models.shared.estimator import E, Estimator
 
 SUPPORTED = features.COVARIANCES | {features.INSTRUMENTS, features.PLACEBO}
 

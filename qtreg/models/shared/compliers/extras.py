@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from qtreg._typing import FloatArray
-from qtreg.design.design import Design
+from qtreg.data.design import Design
 from qtreg.models.shared.compliers.shares import compliance_shares
 from qtreg.smoothers.base import varying_columns
 from qtreg.smoothers.first_step import FirstStep

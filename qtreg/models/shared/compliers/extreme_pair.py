@@ -17,8 +17,8 @@ import numpy as np
 from qtreg._notes import Note
 from qtreg._options import count_of, list_names
 from qtreg._typing import FloatArray, IntArray
-from qtreg.design.design import Design
-from qtreg.design.rank import dependent_columns, gram_matrix
+from qtreg.data.design import Design
+from qtreg.data.rank import dependent_columns, gram_matrix
 from qtreg.errors import (
     CollinearityWarning,
     DataError,

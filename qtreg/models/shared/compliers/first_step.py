@@ -8,7 +8,7 @@ import numpy as np
 
 from qtreg._notes import Note
 from qtreg._typing import FloatArray
-from qtreg.design.design import Design
+from qtreg.data.design import Design
 from qtreg.inference.dependence import Dependence
 from qtreg.models.shared.compliers.shares import compliance_shares
 from qtreg.smoothers.first_step import FirstStep

@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from qtreg._options import strict_keywords
-from qtreg.design.design import Design
+from qtreg.data.design import Design
 from qtreg.inference.estimate import Estimate
 from qtreg.models.shared.compliers.extras import ComplierExtras, type_means
 from qtreg.models.shared.compliers.shares import Shares
-from qtreg.results import plots
-from qtreg.results.legend import legend_below
-from qtreg.results.plot_text import literal
+from qtreg.results.plotting import plots
+from qtreg.results.plotting.legend import legend_below
+from qtreg.results.plotting.plot_text import literal
 from qtreg.results.point import Results
 from qtreg.results.record import Record
 from qtreg.results.storage.extras import require_shape

@@ -11,7 +11,7 @@ from qtreg._typing import FloatArray
 from qtreg.checks.instruments import ComplierShare, few_compliers
 from qtreg.checks.propensity import check_score, score_arms
 from qtreg.checks.sizes import measure_arms, thin_arms
-from qtreg.design.design import Design
+from qtreg.data.design import Design
 from qtreg.errors import UnavailableError
 from qtreg.inference.case import Case
 from qtreg.inference.dependence import INDEPENDENT, Dependence

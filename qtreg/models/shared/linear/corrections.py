@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 from qtreg._typing import FloatArray
-from qtreg.design.design import Design
+from qtreg.data.design import Design
 from qtreg.inference.dependence import INDEPENDENT, Dependence
 from qtreg.inference.estimate import Estimate
 from qtreg.models.shared.censoring.estimate import CensoredEstimate
@@ -12,7 +12,7 @@ from qtreg.models.shared.censoring.limits import Limits
 from qtreg.models.shared.censoring.part import AtQuantiles
 from qtreg.models.shared.linear.estimate import LinearFit
 from qtreg.models.shared.linear.quantile_regression import QuantRegEstimate
-from qtreg.models.shared.panel.jackknife import Jackknifed
+from qtreg.panel.jackknife import Jackknifed
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ from qtreg._notes import Note
 from qtreg._typing import FloatArray
 from qtreg.checks.outcome import limit_reached, limit_sums, masses_of_fit, piles
 from qtreg.checks.sizes import thin_tails
-from qtreg.design.design import Design
+from qtreg.data.design import Design
 from qtreg.inference.case import Case
 from qtreg.inference.density import Density
 from qtreg.inference.estimate import Estimate, PanelBias
@@ -18,8 +18,8 @@ from qtreg.inference.level_effects import LevelEffects
 from qtreg.inference.moments import QuantileMoments
 from qtreg.inference.sandwich import SandwichInfluence
 from qtreg.models.shared.first_stage import FirstStage
-from qtreg.models.shared.panel.bias import rows_in_groups, short_panel_bias
-from qtreg.models.shared.panel.effects import by_factor
+from qtreg.panel.bias import rows_in_groups, short_panel_bias
+from qtreg.panel.effects import by_factor
 from qtreg.solvers.absorbed_lp import quantile_lp
 from qtreg.solvers.within import orthonormal
 

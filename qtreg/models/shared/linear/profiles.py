@@ -8,11 +8,11 @@ import pandas as pd
 
 from qtreg._options import check_flag, count_of, list_names
 from qtreg._typing import FloatArray
-from qtreg.design.design import Design, choose_variable
-from qtreg.design.encoding import FormulaEncoder
-from qtreg.design.frames import as_frame
-from qtreg.design.from_arrays import ArrayEncoder
-from qtreg.design.from_formula import FormulaSource
+from qtreg.data.columns.frames import as_frame
+from qtreg.data.design import Design, choose_variable
+from qtreg.data.from_arrays import ArrayEncoder
+from qtreg.data.from_formula import FormulaSource
+from qtreg.data.terms.encoding import FormulaEncoder
 from qtreg.errors import DataError, OptionError
 from qtreg.models.shared.linear.percentage import Profiles
 

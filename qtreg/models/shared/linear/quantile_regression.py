@@ -17,7 +17,7 @@ from qtreg._threads import ROWS_FOR_THREADS
 from qtreg._typing import FloatArray
 from qtreg.checks.curvature import missed_curvature, net_of_controls, shared_curvature
 from qtreg.checks.sizes import dummy_arms, lone_dummies, thin_arms
-from qtreg.design.design import Design
+from qtreg.data.design import Design
 from qtreg.inference.bootstrap import Reweighting, resample
 from qtreg.inference.case import Case
 from qtreg.inference.dependence import Dependence

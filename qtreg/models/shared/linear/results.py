@@ -8,14 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from qtreg._dask.data.design import PartitionedDesign
+from qtreg._dask.data.passes import is_dask_frame
+from qtreg._dask.linear.lazy import lazy_predictions, lazy_residuals
 from qtreg._notes import announce
 from qtreg._options import check_flag, strict_keywords
 from qtreg._progress import shows_progress
 from qtreg._threads import takes_jobs
 from qtreg._typing import FloatArray, IntArray
-from qtreg.design.design import Design
-from qtreg.design.partitioned.design import PartitionedDesign
-from qtreg.design.partitioned.passes import is_dask_frame
+from qtreg.data.design import Design
 from qtreg.errors import NotApplicableError, OptionError
 from qtreg.inference.delta import combination_errors
 from qtreg.matrix.base import DesignMatrix
@@ -29,8 +30,7 @@ from qtreg.models.shared.linear.percentage import (
 )
 from qtreg.models.shared.linear.profiles import read_profiles
 from qtreg.models.shared.linear.statistics import count_coefficients, spans_constant
-from qtreg.models.shared.panel.effects import ByTerm, in_new_rows
-from qtreg.models.shared.partitioned.lazy import lazy_predictions, lazy_residuals
+from qtreg.panel.effects import ByTerm, in_new_rows
 from qtreg.results.point import Results
 from qtreg.results.prediction import Prediction
 from qtreg.results.record import FitStatistics, Record

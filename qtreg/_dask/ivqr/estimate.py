@@ -1,0 +1,227 @@
+"""The default estimate of ``IVQR`` over partitions, and what it says of its instruments."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from qtreg._dask.data.design import PartitionedDesign
+from qtreg._dask.data.rows import RowBlock
+from qtreg._dask.ivqr.bracket import bracket_roots
+from qtreg._dask.ivqr.root import InverseEquations, RootFit
+from qtreg._dask.ivqr.stretch import centre_stretches
+from qtreg._dask.linear.bootstrap import Refit
+from qtreg._dask.linear.clusters import ScoreCovariance
+from qtreg._dask.linear.estimate import (
+    PartitionedEstimate,
+    PartitionedQuantReg,
+    orthonormal_map,
+)
+from qtreg._dask.linear.facts import TwoArms, sampled_curvature
+from qtreg._dask.linear.first_stage import PartitionedFirstStage, Products
+from qtreg._dask.linear.sandwich import Contributions, residuals_at
+from qtreg._dask.linear.solver import solve_all
+from qtreg._dask.linear.surrogate import Centre
+from qtreg._notes import OWN_SET, Note
+from qtreg._options import list_quantiles
+from qtreg._rows import row_blocks
+from qtreg._typing import FloatArray
+from qtreg.checks.curvature import missed_curvature
+from qtreg.checks.instruments import many_instruments, weak_first_stage, weak_tail
+from qtreg.checks.sizes import has_binary_instrument, instrument_labels
+from qtreg.errors import ConvergenceWarning
+from qtreg.inference.case import Case
+from qtreg.inference.density import Density
+from qtreg.inference.dependence import INDEPENDENT, Dependence
+from qtreg.inference.estimate import Estimate
+from qtreg.models.ivqr.estimate import NO_ROOT, check_not_own_instrument, flat_notes
+from qtreg.models.ivqr.problem import SearchResult
+from qtreg.models.shared.first_stage import squared_t, two_stage_least_squares
+
+_NOT_FOUND = (
+    "the search found no effect that makes the instruments' coefficients zero over all rows, so "
+    "the nearest that it came is shown. The instruments may be weak there, or the quantile "
+    "extreme. Rely on conf_set() instead."
+)
+# Overfitting shifts an estimate by about sqrt(K / F) standard errors at most.
+_AMPLE_F_PER_INSTRUMENT = 100
+
+
+class PartitionedIVQR(PartitionedEstimate):
+    """The effects at which the fitted treatments' coefficients are zero."""
+
+    stage: PartitionedFirstStage
+    robust_set = OWN_SET
+
+    def __init__(
+        self, design: PartitionedDesign, quantiles: FloatArray, dependence: Dependence
+    ) -> None:
+        self.stage = stage = PartitionedFirstStage(design)
+        stage.prepare(dependence)
+        self._equations = equations = InverseEquations(design, stage.fitted_map)
+        self.amplification = equations.amplification
+        found = self._solve(quantiles)
+        self.converged = np.array([each.converged for each in found])
+        params = np.column_stack([each.params for each in found])
+        splits = _instrument_splits(design, stage.variation_map)
+        super().__init__(design, quantiles, params, equations.columns, stage.variation_map, splits)
+        actual = stage.variation_map + stage.residual_map
+        self._tails = design.blocks.later(_TailSums(self.centres, stage.variation_map, actual))
+        if not self.converged.all():
+            reason = _NOT_FOUND if design.all_rows is None else NO_ROOT
+            text = f"Not converged at {list_quantiles(quantiles[~self.converged])}: {reason}"
+            self.notes += (Note(text, ConvergenceWarning),)
+        order = np.argsort(quantiles).tolist()
+        if flats := {column: flat for column in order if (flat := found[column].flat)}:
+            variances = self.influence(Density()).variances(INDEPENDENT, np.ones(len(self.terms)))
+            self.notes += flat_notes(flats, np.sqrt(variances[design.endogenous.start]), quantiles)
+
+    def exogenous(self) -> Estimate:
+        """Return the ordinary quantile regression."""
+        check_not_own_instrument(self.design.holding(*self.design.pilot[:2]))
+        return PartitionedQuantReg(self.design, self.quantiles)
+
+    def first_stage_maps(self) -> tuple[FloatArray, FloatArray] | None:
+        """Return the first stage, unless Phi spans all the instruments in any case."""
+        design = self.design
+        if len(design.instrument_names) == self.stage.fitted_map.shape[1]:
+            return None
+        exogenous = np.hstack([design.selector("controls"), design.selector("instruments")])
+        return orthonormal_map(design, exogenous), self.stage.residual_map
+
+    def refit_at(self, draw: Refit) -> FloatArray:
+        """Search again from the point estimates."""
+        equations = self._equations
+        if draw.first_stage_shift is not None:
+            equations = InverseEquations(self.design, equations.fitted_map + draw.first_stage_shift)
+        q = float(self.quantiles[draw.column])
+        found = equations.search(draw.values, draw.weights, q, self.params[:, draw.column])
+        return found.params if found.converged else found.params * np.nan
+
+    def check_identification(self, case: Case) -> Iterable[Note]:
+        """Check the instruments' strength, the outcome's limits, and curvature in the controls."""
+        design = self.design
+        strengths = self.stage.strengths(case.dependence)
+        yield from weak_first_stage(case, strengths)
+        count = len(design.instrument_names)
+        is_ample = min(each.statistic for each in strengths) > _AMPLE_F_PER_INSTRUMENT * count
+        if count - len(strengths) >= 2 and not is_ample:
+            yield from self._overfitting(case.dependence)
+        yield from super().check_identification(case)
+        places = range(design.endogenous.start, design.endogenous.stop)
+        fit = self.params[:, self.converged], self.quantiles[self.converged]
+        yield from missed_curvature(
+            case, sampled_curvature(design, places, self.stage.variation_map, *fit, case.dependence)
+        )
+
+    def check_inference(self, case: Case) -> Iterable[Note]:
+        """Add the instruments' strength in the tail beyond each quantile."""
+        yield from super().check_inference(case)
+        statistics = [
+            min(map(_tail_strength, first, second, [count] * len(first)))
+            for count, first, second in zip(*self._tails.result("diagnostics"), strict=True)
+        ]
+        yield from weak_tail(case, self.quantiles, np.where(self.converged, statistics, np.inf))
+
+    def _solve(self, quantiles: FloatArray) -> list[SearchResult]:
+        equations = self._equations
+        design = equations.design
+        fits = [RootFit(equations, q) for q in quantiles]
+        solve_all(design, fits)
+        found = [fit.found for fit in fits]
+        if design.all_rows is not None or len(design.roles.endogenous) > 1:
+            return found
+        if lost := [column for column, each in enumerate(found) if not each.converged]:
+            template = design.template
+            linear = two_stage_least_squares(template, self.stage.fitted, template.weights)
+            centre = float(linear[design.endogenous.start])
+            again = bracket_roots(equations, quantiles[lost].tolist(), centre)
+            for column, each in zip(lost, again, strict=True):
+                found[column] = each
+        return centre_stretches(equations, quantiles.tolist(), found)
+
+    def _overfitting(self, dependence: Dependence) -> Iterator[Note]:
+        """Yield the bias that ``Instruments.overfitting`` measures, from sums of products."""
+        stage = self.stage
+        count, terms = stage.net_slopes.shape
+        fits = len(self.centres)
+        loadings = np.tile(stage.net_map.T, (fits, 1, 1))
+        moments = Contributions(
+            self.centres, self.summary.sides.tied_scores(self.centres), loadings
+        )
+        scores = _Joined(moments, Products(stage.net_map, stage.residual_map, self.design.nobs))
+        own_noise = ScoreCovariance(self.design, stage.without_nesting(dependence), scores)
+        variance = ScoreCovariance(self.design, dependence, moments)
+        cross = own_noise.sums()[0][: count * fits, count * fits :]
+        biases = np.einsum("kqkt->tq", cross.reshape(count, fits, count, terms))
+        for name, bias, slopes in zip(
+            self.design.roles.endogenous, biases, stage.net_slopes.T, strict=True
+        ):
+            errors = np.sqrt(variance.of(np.kron(slopes, np.eye(fits))).diagonal())
+            shifts = (
+                np.abs(bias) / np.where(errors > 0, errors, np.inf) * (count - terms - 1) / count
+            )
+            yield from many_instruments(
+                name, count, self.quantiles[self.converged], shifts[self.converged]
+            )
+
+
+@dataclass(frozen=True, eq=False)
+class _Joined:
+    first: Contributions
+    second: Products
+
+    def __call__(self, block: RowBlock) -> FloatArray:
+        return np.vstack([self.first(block), self.second(block)])
+
+
+@dataclass(frozen=True, eq=False)
+class _TailSums:
+    """Counts the rows beyond each fit, and sums w u and w^2 u u' there, for u = (1, f, d, f d).
+
+    f is a fitted treatment and d the actual one, both net of the controls.
+    """
+
+    centres: Sequence[Centre]
+    fitted: FloatArray
+    actual: FloatArray
+
+    def __call__(self, block: RowBlock) -> tuple[FloatArray, FloatArray, FloatArray]:
+        beyond = residuals_at(self.centres, block)
+        for row, centre in zip(beyond, self.centres, strict=True):
+            row[:] = row > 0 if centre.q > 0.5 else row < 0
+        pairs = zip(self.fitted.T @ block.values, self.actual.T @ block.values, strict=True)
+        sums = np.zeros((self.fitted.shape[1], len(beyond), 4))
+        products = np.zeros((*sums.shape, 4))
+        for term, (fitted, actual) in enumerate(pairs):
+            # Short runs keep the sixteen products of each row in the cache.
+            for rows in row_blocks(len(fitted), 64):
+                f = fitted[rows]
+                d = actual[rows]
+                parts = np.array([np.ones(len(f)), f, d, f * d]) * block.weights[rows]
+                squares = (parts[:, None] * parts).reshape(16, -1)
+                sums[term] += beyond[:, rows] @ parts.T
+                products[term] += (beyond[:, rows] @ squares.T).reshape(-1, 4, 4)
+        return beyond.sum(axis=1), sums.swapaxes(0, 1), products.swapaxes(0, 1)
+
+
+def _tail_strength(sums: FloatArray, products: FloatArray, count: float) -> float:
+    """Return ``FirstStage.strength_among`` for one term, from its ``_TailSums``."""
+    if count < 2:
+        return 0.0
+    fitted, actual = sums[1:3] / sums[0]
+    centring = np.array([fitted * actual, -actual, -fitted, 1.0])
+    return squared_t(float(centring @ sums), float(centring @ products @ centring), count)
+
+
+def _instrument_splits(design: PartitionedDesign, variation_map: FloatArray) -> list[TwoArms]:
+    """Return the rows on each side of the instruments, weighted as they enter each effect."""
+    is_binary = has_binary_instrument(design.holding(*design.pilot[:2]))
+    instrument = design.selector("instruments")[:, 0]
+    middle = float((design.least + design.greatest) @ instrument / 2)
+    splits = []
+    for term, variation in zip(design.roles.endogenous, variation_map.T, strict=True):
+        direction, level = (instrument, middle) if is_binary else (variation, 0.0)
+        labels = instrument_labels(design.template, term, is_binary)
+        splits.append(TwoArms(labels, direction, level, variation))
+    return splits

@@ -1,0 +1,155 @@
+"""Estimates of a linear quantile function on a partitioned design."""
+
+from abc import abstractmethod
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from qtreg._dask.data.design import PartitionedDesign, not_on_dask
+from qtreg._dask.linear.bootstrap import Refit, draw_all
+from qtreg._dask.linear.facts import ArmFacts, OutcomeFacts, TwoArms, sampled_curvature
+from qtreg._dask.linear.sandwich import PartitionedSandwich, ResidualSummary
+from qtreg._dask.linear.solver import PassRegression, solve_all
+from qtreg._dask.linear.surrogate import Centre
+from qtreg._notes import Note
+from qtreg._threads import jobs
+from qtreg._typing import FloatArray
+from qtreg.checks.curvature import missed_curvature
+from qtreg.checks.sizes import binary_labels, lone_dummies, thin_arms, thin_tails
+from qtreg.inference.bootstrap import Reweighting
+from qtreg.inference.case import Case
+from qtreg.inference.covariance import Covariance
+from qtreg.inference.density import Density
+from qtreg.inference.estimate import Estimate
+from qtreg.models.shared.first_stage import FirstStage
+from qtreg.solvers.orthonormal import Orthonormal
+
+
+def orthonormal_map(design: PartitionedDesign, columns: FloatArray) -> FloatArray:
+    """Return orthonormal combinations of a block's columns that span the same as these."""
+    rows = design.equivalent.T
+    return columns @ Orthonormal(rows @ columns, np.ones(len(rows))).inverse
+
+
+class PartitionedEstimate(Estimate):
+    """Coefficients that solve sum w psi P = 0, where ``instruments`` maps a row to P."""
+
+    header: tuple[tuple[str, str], ...] = ()
+    stage: FirstStage | None = None
+    bandwidths = None
+    amplification = 1.0
+
+    def __init__(
+        self,
+        design: PartitionedDesign,
+        quantiles: FloatArray,
+        params: FloatArray,
+        instruments: FloatArray,
+        variation_map: FloatArray | None,
+        splits: Sequence[TwoArms],
+    ) -> None:
+        self.design = design
+        self.terms = design.terms
+        self.quantiles = quantiles
+        self.params = params
+        # The rows' weights stay on the workers, where the clusters add them up.
+        self.weights = np.empty(0)
+        pairs = zip(quantiles.tolist(), design.residual_of(params), strict=True)
+        self.centres = [Centre.of(design, q, residual) for q, residual in pairs]
+        self.moment_map = orthonormal_map(design, instruments)
+        self.summary = ResidualSummary(design, self.centres)
+        self._outcome = OutcomeFacts(design, params, self.centres, variation_map)
+        self._arms = ArmFacts(design, splits)
+        self._sandwiches: dict[tuple[Density, bool], PartitionedSandwich] = {}
+
+    def prepare(self, covariance: Covariance) -> None:
+        """Ask for all the sums that this covariance needs, so that they share their passes."""
+        if covariance.kind != "none":
+            self._arms.prepare(covariance.clustering)
+        if covariance.kind != "none" and covariance.resampling is None:
+            sandwich = self._sandwich(covariance.density, iid=covariance.kind == "iid")
+            sandwich.prepare(covariance.clustering)
+
+    def refit(self, weights: FloatArray) -> FloatArray:
+        """Refuse."""
+        raise not_on_dask("A refit under given weights")
+
+    def draws(self, resampling: Reweighting) -> FloatArray:
+        """Return the bootstrap's estimates, many of which share a pass."""
+        first_stage = self.first_stage_maps()
+        with jobs(resampling.n_jobs):
+            return draw_all(self, resampling, self.refit_at, first_stage)
+
+    def first_stage_maps(self) -> tuple[FloatArray, FloatArray] | None:
+        """Return the regressors and the residuals of a first stage that draws must fit again."""
+        return None
+
+    @abstractmethod
+    def refit_at(self, draw: Refit) -> FloatArray:
+        """Return one draw's coefficients at one quantile, or NaN if it has none."""
+
+    def influence(self, density: Density) -> PartitionedSandwich:
+        """Return the kernel sandwich of Powell (1991)."""
+        return self._sandwich(density, iid=False)
+
+    def iid_influence(self, density: Density) -> PartitionedSandwich:
+        """Return the sandwich with one density for all rows."""
+        return self._sandwich(density, iid=True)
+
+    def check_identification(self, case: Case) -> Iterable[Note]:
+        """Check the limits of the outcome."""
+        yield from self._outcome.check_limits(case)
+
+    def check_inference(self, case: Case) -> Iterable[Note]:
+        """Check for masses and heaps of the outcome, and the rows behind each quantile."""
+        yield from self._outcome.check_masses(case, self.summary.sides.on_fit)
+        yield from thin_tails(case, self.design.nobs, len(self.terms), self.quantiles)
+        arms = sorted(self._arms.arms(case.dependence), key=lambda each: each.rows.min())
+        yield from thin_arms(case, arms, self.quantiles)
+
+    def _sandwich(self, density: Density, iid: bool) -> PartitionedSandwich:
+        if (density, iid) not in self._sandwiches:
+            self._sandwiches[density, iid] = PartitionedSandwich(
+                self.design, self.centres, self.summary, self.moment_map, density, iid
+            )
+        return self._sandwiches[density, iid]
+
+
+class PartitionedQuantReg(PartitionedEstimate):
+    """The quantile regression on all of a design's regressors, endogenous or not."""
+
+    def __init__(self, design: PartitionedDesign, quantiles: FloatArray) -> None:
+        self._regressors = regressors = design.selector("regressors")
+        fits = [PassRegression(q, design.selector("y"), regressors) for q in quantiles]
+        solve_all(design, fits)
+        self.converged = np.ones(len(quantiles), dtype=bool)
+        self._dummies = lone_dummies(design.holding(*design.pilot[:2]))
+        middles = (design.least + design.greatest) / 2 @ regressors
+        splits = [
+            TwoArms(binary_labels(design.terms[place]), regressors[:, place], middles[place])
+            for place in self._dummies
+        ]
+        params = np.column_stack([fit.coef for fit in fits])
+        super().__init__(design, quantiles, params, regressors, None, splits)
+
+    def refit_at(self, draw: Refit) -> FloatArray:
+        """Solve again from the point estimates."""
+        q = self.quantiles[draw.column]
+        fit = PassRegression(
+            q, self.design.selector("y"), self._regressors, self.params[:, draw.column]
+        )
+        fit.step(draw.values, draw.weights, 0.0)
+        return fit.coef
+
+    def check_identification(self, case: Case) -> Iterable[Note]:
+        """Add curvature in the other regressors, if the first after the constant is a dummy."""
+        yield from super().check_identification(case)
+        design = self.design
+        first = int(design.least[1] == design.greatest[1])
+        if first in self._dummies:
+            yield from missed_curvature(
+                case,
+                sampled_curvature(
+                    design, [first], None, self.params, self.quantiles, case.dependence
+                ),
+            )

@@ -1,0 +1,204 @@
+"""The measurements of the checks on a linear fit, taken over partitions.
+
+Counts and sums cover all rows. A heap, a gap or curvature is looked for in the pilot sample, where
+any that is large enough to matter shows.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from qtreg._dask.data.design import PartitionedDesign, holding
+from qtreg._dask.data.rows import RowBlock
+from qtreg._dask.linear.clusters import (
+    FewValues,
+    WeightSums,
+    later_by_unit,
+    parts_of,
+)
+from qtreg._dask.linear.surrogate import Centre, StandIns
+from qtreg._notes import Note
+from qtreg._typing import FloatArray
+from qtreg.checks.curvature import SharedCurvature, net_of_controls, shared_curvature
+from qtreg.checks.outcome import (
+    DISCRETE_VALUES,
+    LEAST_HEAP,
+    Pile,
+    Ties,
+    heap_share,
+    limit_reached,
+    limit_sums,
+    masses,
+    wide_gap,
+)
+from qtreg.checks.sizes import Arms
+from qtreg.data.design import Design
+from qtreg.inference.case import Case
+from qtreg.inference.clusters import Clusters
+from qtreg.inference.dependence import INDEPENDENT, Dependence
+
+
+@dataclass(frozen=True, eq=False)
+class _LimitSums:
+    """Measures ``limit_sums`` at one end of the outcome."""
+
+    template: Design
+    params: FloatArray
+    variation_map: FloatArray | None
+    pile: Pile
+    span: float
+
+    def __call__(self, block: RowBlock) -> tuple[FloatArray, FloatArray, float]:
+        rows = holding(self.template, block.values, block.weights)
+        variation = None if self.variation_map is None else block.values.T @ self.variation_map
+        return limit_sums(rows, self.params, variation, self.pile, self.span)
+
+
+class OutcomeFacts:
+    """The outcome's limits, masses and gaps, from the next pass."""
+
+    def __init__(
+        self,
+        design: PartitionedDesign,
+        params: FloatArray,
+        centres: Sequence[Centre],
+        variation_map: FloatArray | None,
+    ) -> None:
+        self._design = design
+        self._centres = centres
+        self._quantiles = np.array([centre.q for centre in centres])
+        low, high = float(design.least[0]), float(design.greatest[0])
+        piles = [
+            Pile(design.outcome, upper, value, count / design.nobs)
+            for upper, value, count in zip((False, True), (low, high), design.piles, strict=True)
+            if count >= LEAST_HEAP
+        ]
+        self._limits = {
+            pile: design.blocks.later(
+                _LimitSums(design.portable, params, variation_map, pile, high - low)
+            )
+            for pile in piles
+        }
+        self._values = design.blocks.later(_distinct_outcomes)
+
+    def check_limits(self, case: Case) -> Iterator[Note]:
+        """Check each end of the outcome at which rows pile up."""
+        for pile, request in self._limits.items():
+            yield from limit_reached(case, pile, self._quantiles, request.result("diagnostics"))
+
+    def check_masses(self, case: Case, on_fit: FloatArray) -> Iterator[Note]:
+        """Check the rows on each fit and the heaps beside it, and any wide gap."""
+        design = self._design
+        size = design.nobs
+        few = self._values.result("diagnostics").values
+        values = size if few is None else len(few)
+        pilot = StandIns.of(design.pilot)
+        nearby = np.array([_heaps_near(pilot, centre, size) for centre in self._centres])
+        width = len(design.terms)
+        ties = Ties(design.outcome, size, values, self._quantiles, on_fit, nearby, width)
+        yield from masses(case, ties)
+
+        def rank(value: float) -> FloatArray:
+            return np.array([design.blocks.total(partial(_weight_up_to, value), "gaps") / size])
+
+        ordered = np.sort(design.simple_sample.values[0])
+        yield from wide_gap(case, design.outcome, ordered, rank, self._quantiles, size)
+
+
+def _distinct_outcomes(block: RowBlock) -> FewValues:
+    return FewValues.of(block.values[0], DISCRETE_VALUES)
+
+
+def _weight_up_to(value: float, block: RowBlock) -> float:
+    return float(block.weights @ (block.values[0] <= value))
+
+
+def _heaps_near(pilot: StandIns, centre: Centre, size: int) -> float:
+    residuals = centre.residual @ pilot.rows.values
+    rounded = (residuals / (np.abs(residuals).mean() or 1.0)).round(9)
+    _, places, repeats = np.unique(rounded, return_inverse=True, return_counts=True)
+    shares = np.bincount(places, pilot.counts) / pilot.counts.sum()
+    ends = shares.cumsum()
+    # A lone row of the sample stands for many, but is no heap.
+    heaped = repeats > 2
+    return heap_share((ends - shares)[heaped], ends[heaped], size, centre.q)
+
+
+class TwoArms(NamedTuple):
+    """Two arms: the rows with ``row @ direction`` above ``level``, and the rest.
+
+    Rows count by their weights, times the size of ``row @ importance`` if that is given.
+    """
+
+    labels: tuple[str, str]
+    direction: FloatArray
+    level: float
+    importance: FloatArray | None = None
+
+
+class ArmFacts:
+    """The rows and clusters in the arms of some splits, from the next pass."""
+
+    def __init__(self, design: PartitionedDesign, splits: Sequence[TwoArms]) -> None:
+        self._design = design
+        self._splits = splits
+        self._sums: dict[Dependence, Any] = {}
+        self.prepare(INDEPENDENT)
+
+    def prepare(self, dependence: Dependence) -> None:
+        """Have the next pass take the sums by these clusters."""
+        if self._splits and dependence not in self._sums:
+            units = next(iter(dependence.dimensions), dependence)
+            scores = partial(_arm_weights, self._splits)
+            self._sums[dependence] = later_by_unit(self._design, units, scores, WeightSums.of)[0]
+
+    def arms(self, dependence: Dependence) -> Iterator[Arms]:
+        """Yield the arms of each split."""
+        self.prepare(dependence)
+        for number, split in enumerate(self._splits):
+            pair = slice(2 * number, 2 * number + 2)
+            by_cluster = (
+                None if dependence.is_independent else self._sums[dependence]().effective[pair]
+            )
+            yield Arms(split.labels, self._sums[INDEPENDENT]().effective[pair], by_cluster)
+
+
+def _arm_weights(splits: Sequence[TwoArms], block: RowBlock) -> FloatArray:
+    sides = []
+    for _, direction, level, importance in splits:
+        on = direction @ block.values > level
+        weights = block.weights * (1 if importance is None else np.abs(importance @ block.values))
+        sides += [weights * ~on, weights * on]
+    return np.array(sides)
+
+
+def sampled_curvature(
+    design: PartitionedDesign,
+    places: Sequence[int],
+    variation_map: FloatArray | None,
+    params: FloatArray,
+    quantiles: FloatArray,
+    dependence: Dependence,
+) -> Iterator[SharedCurvature]:
+    """Yield ``shared_curvature`` from a sample, as it is for very many rows in memory.
+
+    Without ``variation_map``, the terms at ``places`` are their own instruments.
+    """
+    if dependence.is_independent:
+        values, weights = design.simple_sample[:2]
+        own_clusters: Dependence = INDEPENDENT
+    else:
+        values, weights, keys = parts_of(dependence)[0].sample
+        is_one = len(np.unique(keys)) < 2
+        own_clusters = INDEPENDENT if is_one else Clusters(pd.Series(keys), "sample")
+    rows = design.holding(values, weights / weights.mean())
+    if variation_map is None:
+        variation = net_of_controls(rows, places, rows.regressors[:, places])
+    else:
+        variation = net_of_controls(rows, places, values.T @ variation_map)
+    for fact in shared_curvature(rows, places, variation, params, quantiles, own_clusters):
+        yield fact._replace(shifts=fact.shifts * np.sqrt(design.nobs / rows.nobs))

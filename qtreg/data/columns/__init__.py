@@ -1,0 +1,1 @@
+"""The user's tables and columns, whatever their container and type."""

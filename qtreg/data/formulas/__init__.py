@@ -1,0 +1,1 @@
+"""A formula's text, read into terms by role."""

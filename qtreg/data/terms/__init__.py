@@ -1,0 +1,1 @@
+"""Evaluating terms on the data, and coding them as columns."""

@@ -1,0 +1,193 @@
+"""The Python code of a factor, and what it reads and calls."""
+
+import ast
+import functools
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from qtreg.data.formulas.syntax import QUOTED
+from qtreg.errors import FormulaError
+
+_NUMPY_NAMES = frozenset(dir(np))
+# Methods that run a function, which may be given by its name.
+APPLIERS = frozenset(["transform", "apply", "pipe", "agg"])
+
+
+@dataclass(frozen=True, eq=False)
+class Expression:
+    """A factor's code, in which a column and a function of one name are told apart.
+
+    Attributes
+    ----------
+    tree
+        The code, with an alias for each variable and function. Do not change it.
+    variables, functions
+        The names that are read and called, with their aliases.
+    calls
+        The names of all functions and methods called.
+    keys
+        The variables that serve only to group rows.
+    loops
+        Whether the code has a comprehension.
+    """
+
+    tree: ast.expr
+    variables: dict[str, str]
+    functions: dict[str, str]
+    calls: frozenset[str]
+    keys: frozenset[str]
+    loops: bool
+
+
+def standard_form(code: str) -> str:
+    """Return the code with standard spacing and quotes, which is the factor's name."""
+    with _as_python(code):
+        tree, quoted = _parse(code)
+        text = ast.unparse(tree)
+    return re.sub(
+        r"\w+", lambda word: f"`{quoted[word[0]]}`" if word[0] in quoted else word[0], text
+    )
+
+
+@functools.lru_cache(maxsize=4096)
+def read_expression(code: str) -> Expression:
+    """Analyse a factor's code."""
+    with _as_python(code):
+        tree, quoted = _parse(code)
+        assigned = {n.target.id for n in ast.walk(tree) if isinstance(n, ast.NamedExpr)}
+        loops = any(isinstance(node, ast.comprehension) for node in ast.walk(tree))
+        names = _NameResolver(quoted, assigned)
+        tree = names.visit(tree)
+    keys = frozenset(name for name in names.keys if names.keys.count(name) == names.reads[name])
+    return Expression(tree, names.variables, names.functions, frozenset(names.calls), keys, loops)
+
+
+def called_name(call: ast.Call) -> str:
+    """Return the name of the function or method that is called, if it has one."""
+    return call.func.attr if isinstance(call.func, ast.Attribute) else getattr(call.func, "id", "")
+
+
+@contextmanager
+def _as_python(code: str) -> Iterator[None]:
+    try:
+        yield
+    except (RecursionError, MemoryError):
+        raise FormulaError(
+            f"The term {code[:80]!r} is too long. Compute it as a column of the data."
+        ) from None
+    except (SyntaxError, ValueError):
+        raise FormulaError(
+            f"The term {code[:80]!r} is not valid Python. Correct it, and put back-quotes round "
+            "names that have spaces or symbols or are Python's own words, such as `class`."
+        ) from None
+
+
+def _parse(code: str) -> tuple[ast.expr, dict[str, str]]:
+    """Return the code's tree, and the back-quoted names that its stand-ins are for."""
+    quoted: dict[str, str] = {}
+
+    def unquote(match: re.Match[str]) -> str:
+        if not match[0].startswith("`"):
+            return match[0]
+        stand_in = f"_qtreg_quoted_{len(quoted)}"
+        quoted[stand_in] = match[0][1:-1]
+        return f" {stand_in} "
+
+    return ast.parse(QUOTED.sub(unquote, code).strip(), mode="eval").body, quoted
+
+
+class _NameResolver(ast.NodeTransformer):
+    """Gives an alias to each name that the code does not itself define."""
+
+    def __init__(self, quoted: dict[str, str], local: set[str]) -> None:
+        self.variables: dict[str, str] = {}
+        self.functions: dict[str, str] = {}
+        self.calls: set[str] = set()
+        self.keys: list[str] = []
+        self.reads: dict[str, int] = {}
+        self._quoted = quoted
+        self._local = local
+
+    def visit_Name(self, node: ast.Name) -> ast.expr:
+        if node.id in self._local:
+            return node
+        return self._variable(self._quoted.get(node.id, node.id))
+
+    def visit_Call(self, node: ast.Call) -> ast.expr:
+        match node:
+            case ast.Call(ast.Name("Q"), [ast.Constant(name)], []):
+                return self._variable(str(name))
+            case ast.Call(ast.Name(name)) if name not in self._local:
+                self.calls.add(name)
+                node.func = self._function(self._quoted.get(name, name))
+            # The data may have a column np, but its methods would not be called like this.
+            case ast.Call(ast.Attribute(ast.Name("np"), name), [first, *_]) if (
+                name in _NUMPY_NAMES and not isinstance(first, ast.Constant)
+            ):
+                self.calls.add(name)
+                node.func = ast.Attribute(self._function("np"), name, ast.Load())
+            case _:
+                node.func = self.visit(node.func)
+        node.args = [self.visit(argument) for argument in node.args]
+        node.keywords = [self.visit(argument) for argument in node.keywords]
+        if isinstance(node.func, ast.Attribute):
+            self._note_method(node.func.attr, node)
+        return node
+
+    def visit_Attribute(self, node: ast.Attribute) -> ast.expr:
+        node.attr = self._quoted.get(node.attr, node.attr)
+        node.value = self.visit(node.value)
+        return node
+
+    def visit_Lambda(self, node: ast.Lambda) -> ast.expr:
+        node.args = self.visit(node.args)
+        with self._defining({n.arg for n in ast.walk(node.args) if isinstance(n, ast.arg)}):
+            node.body = self.visit(node.body)
+        return node
+
+    def visit_ListComp(self, node: Any) -> ast.AST:
+        # The first iterable lies outside the scope of the loop's variables.
+        first = node.generators[0]
+        iterable = self.visit(first.iter)
+        first.iter = ast.Constant(None)
+        targets = (n for loop in node.generators for n in ast.walk(loop.target))
+        with self._defining({n.id for n in targets if isinstance(n, ast.Name)}):
+            self.generic_visit(node)
+        first.iter = iterable
+        return node
+
+    visit_SetComp = visit_DictComp = visit_GeneratorExp = visit_ListComp
+
+    @contextmanager
+    def _defining(self, names: set[str]) -> Iterator[None]:
+        outer = self._local
+        self._local = outer | names
+        yield
+        self._local = outer
+
+    def _note_method(self, method: str, call: ast.Call) -> None:
+        self.calls.add(method)
+        given = [*call.args[:1], *(k.value for k in call.keywords if k.arg in ("by", "func"))]
+        for argument in given:
+            if method in APPLIERS and isinstance(argument, ast.Constant):
+                self.calls.add(str(argument.value))
+            elif method in APPLIERS and isinstance(argument, ast.Attribute):
+                self.calls.add(argument.attr)
+            elif method == "groupby":
+                items = argument.elts if isinstance(argument, ast.List) else [argument]
+                aliases = [item.id for item in items if isinstance(item, ast.Name)]
+                self.keys += [name for name, alias in self.variables.items() if alias in aliases]
+
+    def _variable(self, name: str) -> ast.Name:
+        self.reads[name] = self.reads.get(name, 0) + 1
+        alias = self.variables.setdefault(name, f"_qtreg_variable_{len(self.variables)}")
+        return ast.Name(alias, ast.Load())
+
+    def _function(self, name: str) -> ast.Name:
+        alias = self.functions.setdefault(name, f"_qtreg_function_{len(self.functions)}")
+        return ast.Name(alias, ast.Load())

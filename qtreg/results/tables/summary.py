@@ -1,0 +1,241 @@
+"""What a summary says, and in which order."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from qtreg._notes import Note
+from qtreg._options import list_quantiles
+from qtreg.inference.estimate import Estimate
+from qtreg.inference.whole_terms import is_dummy, whole_terms
+from qtreg.results.first_stage import first_stage_tables
+from qtreg.results.record import Description, Record
+from qtreg.results.tables import paper, stacked
+from qtreg.results.tables.coefficients import (
+    coefficient_headings,
+    coefficient_table,
+    folded_rows,
+    quantile_grid,
+)
+from qtreg.results.tables.table import Table
+from qtreg.results.terms import count_columns, fixed_effects, fold
+
+if TYPE_CHECKING:
+    from statsmodels.iolib.summary import Summary
+    from statsmodels.iolib.summary2 import Summary as Summary2
+
+# Longer lists of names are cut short; ``model.roles`` has them all.
+_MOST_NAMES = 40
+Pairs = Sequence[tuple[str, str]]
+
+
+@dataclass(frozen=True, eq=False)
+class Contents:
+    """What a summary of point estimates is to show.
+
+    Attributes
+    ----------
+    about
+        The description, with the user's title and name of the outcome.
+    estimates
+        ``to_frame()``, with a ``converged`` column.
+    names
+        The name to show for each term.
+    axis
+        What the quantiles are called.
+    """
+
+    record: Record[Estimate, object]
+    about: Description
+    estimates: pd.DataFrame
+    alpha: float
+    names: Mapping[str, str]
+    axis: str
+
+    @property
+    def quantiles(self) -> list[float]:
+        """The quantiles in the order fitted."""
+        return self.estimates["q"].unique().tolist()
+
+    @property
+    def failed(self) -> list[float]:
+        """The quantiles whose estimates did not converge. Where there are none, a note says why."""
+        estimates = self.estimates
+        failed = ~estimates["converged"] & estimates["estimate"].notna()
+        return estimates["q"][failed].unique().tolist()
+
+    @property
+    def header(self) -> Pairs:
+        """The header's lines beyond the description's."""
+        is_single = len(self.quantiles) == 1
+        lines = []
+        if is_single and not np.isnan(self.quantiles[0]):
+            lines.append((self.axis, f"{self.quantiles[0]:g}"))
+        if self.failed:
+            lines.append(("Converged", "no" if is_single else "not at all quantiles"))
+        return [*lines, *self.record.cov_header]
+
+    @property
+    def headings(self) -> list[str]:
+        """The headings of the numbers that each estimate has."""
+        headings = coefficient_headings(self.alpha, self.record.uncertainty.df)
+        return headings[:1] if self.record.cov_type == "none" else headings
+
+    def rows(self, terms: Sequence[str]) -> pd.DataFrame:
+        """Return the estimates of some terms, in their order."""
+        count = len(self.estimates) // len(self.record.terms)
+        starts = np.array([count * self.record.terms.index(term) for term in terms], dtype=int)
+        return self.estimates.iloc[np.add.outer(starts, np.arange(count)).ravel()]
+
+
+def summarise(
+    contents: Contents,
+    detailed: Sequence[str],
+    others: Sequence[str],
+    runs: Mapping[str, list[str]],
+    hints: Sequence[str],
+) -> "Summary":
+    """Lay out the estimates.
+
+    At several quantiles, each ``detailed`` term has a table with tests and intervals, and the
+    ``others`` share one. Each of the ``runs`` of dummies takes one line.
+    """
+    folded = {term: count_columns(run) for term, run in runs.items()}
+    notes = list(contents.record.notes)
+    legend: list[str] = []
+    if len(contents.quantiles) == 1:
+        tables = [_at_one_quantile(contents, [*detailed, *others], folded)]
+    else:
+        points = [f"{q:g}{' (!)' if q in contents.failed else ''}" for q in contents.quantiles]
+        tables = [_by_quantile(contents, term, points) for term in detailed]
+        if others or (folded and not detailed):
+            title = "Other coefficients" if detailed else None
+            grid, legend = _grid(contents, title, others, folded, points)
+            tables += grid
+        if contents.failed:
+            where = list_quantiles(contents.failed)
+            notes.append(Note(f"(!) marks estimates that did not converge: {where}."))
+    tables += first_stage_tables(contents.record, contents.names)
+    return compose(contents.about, contents.header, tables, notes, legend, hints)
+
+
+def summarise_in_frames(contents: Contents, float_format: str) -> "Summary2":
+    """Lay out every estimate under the headings of statsmodels' ``summary2``."""
+    from qtreg.results.tables.summary2 import FrameSummary
+
+    estimates = contents.estimates
+    labels = [contents.names[term] for term in estimates["term"]]
+    if len(contents.quantiles) > 1:
+        labels = [f"{label}[{q:g}]" for label, q in zip(labels, estimates["q"], strict=True)]
+    numbers = estimates[["estimate", "std_error", "statistic", "p_value", "lower", "upper"]]
+    headings = coefficient_headings(contents.alpha, contents.record.uncertainty.df)
+    frame = pd.DataFrame(numbers.to_numpy(), labels, ["Coef.", "Std.Err.", *headings[2:]])
+    about = contents.about
+    heading = [*_sample(about), *_method(about), *contents.header]
+    notes = [*_roles(about), *_remarks(contents.record.notes)]
+    return FrameSummary(about.title, heading, frame, notes, float_format)
+
+
+def compose(
+    about: Description,
+    header: Pairs,
+    tables: Sequence[Table],
+    notes: Sequence[Note],
+    legend: Sequence[str] = (),
+    hints: Sequence[str] = (),
+) -> "Summary":
+    """Put a description and further lines above the tables, and roles and notes below them.
+
+    ``hints`` say what to type, so they show on a screen and not on paper.
+    """
+    from qtreg.results.tables.sheet import Heading, Sheet
+
+    heading = Heading(about.title, _sample(about), [*_method(about), *header])
+    formulas = [f"Formula: {' '.join(about.formula.split())}"] if about.formula else []
+    readings = [f"Read as: {about.explicit_formula}"] if about.explicit_formula else []
+    remarks = _remarks(notes)
+    advice = [f"Note: {hint}" for hint in hints]
+    lines = [*legend, *formulas, *readings, *_roles(about), *remarks, *advice]
+    on_paper = {remark: paper.without_hints(remark) for remark in remarks}
+    return Sheet(heading, tables, lines, on_paper | dict.fromkeys([*readings, *advice], ""))
+
+
+def _at_one_quantile(contents: Contents, terms: Sequence[str], folded: Mapping[str, str]) -> Table:
+    headings = ["", *contents.headings]
+    labels = [contents.names[term] for term in terms]
+    table = coefficient_table(None, headings, labels, contents.rows(terms))
+    return Table(None, headings, table.rows + folded_rows(folded, len(headings)))
+
+
+def _by_quantile(contents: Contents, term: str, points: Sequence[str]) -> Table:
+    name = contents.names[term]
+    title = f"Effect of {name}" if term in contents.about.endogenous else name
+    headings = [contents.axis, *contents.headings]
+    return coefficient_table(title, headings, points, contents.rows([term]))
+
+
+def _grid(
+    contents: Contents,
+    title: str | None,
+    terms: Sequence[str],
+    folded: Mapping[str, str],
+    points: Sequence[str],
+) -> tuple[list[Table], list[str]]:
+    """Return the table of terms by quantiles, and the line that explains it."""
+    cells = []
+    for term in terms:
+        numbers = contents.rows([term])[["estimate", "std_error", "p_value"]].to_numpy()
+        cells.append((contents.names[term], [stacked.Cell(*row) for row in numbers.tolist()]))
+    # There is no room for intervals, so a star says whether one leaves out zero.
+    levels = [] if contents.record.cov_type == "none" else [contents.alpha]
+    tables = quantile_grid(title, cells, folded, contents.axis, points, levels)
+    legend = " ".join(stacked.legend(tables[0].rows, levels))
+    return tables, [legend] if legend else []
+
+
+def _sample(about: Description) -> Pairs:
+    pairs = [("Dep. variable", about.outcome), ("Model", about.estimator)]
+    pairs.append(("Observations", f"{about.nobs:,}"))
+    if about.dropped:
+        pairs.append(("Rows dropped", f"{about.dropped:,}"))
+    if about.weights:
+        pairs.append(("Weights", about.weights))
+    return [*pairs, *fixed_effects(about).items()]
+
+
+def _method(about: Description) -> Pairs:
+    absorbed = fixed_effects(about)
+    return [(label, value) for label, value in about.header if label not in absorbed]
+
+
+def _roles(about: Description) -> list[str]:
+    roles = {
+        "Endogenous": about.endogenous,
+        "Instruments": about.instruments,
+        "Controls" if about.endogenous else "Regressors": about.controls,
+    }
+    return [f"{role}: {_listed(columns)}" for role, columns in roles.items() if columns]
+
+
+def _remarks(notes: Sequence[Note]) -> list[str]:
+    distinct = dict.fromkeys(notes)
+    return [
+        *(f"Warning: {note.text}" for note in distinct if note.category),
+        *(f"Note: {note.text}" for note in distinct if not note.category),
+    ]
+
+
+def _listed(columns: Sequence[str]) -> str:
+    """List columns, with each term of three or more under its own name."""
+    runs = {term: run for term, run in whole_terms(columns).items() if len(run) > 2}
+    names = [
+        f"{name} ({count_columns(runs[name])})"
+        if name in runs and is_dummy(runs[name][0])
+        else name
+        for name in fold(columns, runs)
+    ]
+    more = f" and {len(names) - _MOST_NAMES:,} more" if len(names) > _MOST_NAMES else ""
+    return ", ".join(names[:_MOST_NAMES]) + more
