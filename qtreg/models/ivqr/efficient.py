@@ -25,7 +25,7 @@ from qtreg.inference.density import Density
 from qtreg.inference.moments import QuantileMoments
 from qtreg.inference.uncertainty import standard_errors
 from qtreg.matrix.dense import InMemoryMatrix
-from qtreg.models.ivqr.estimate import NO_ROOT, InstrumentedEstimate, QuantileFit
+from qtreg.models.ivqr.estimate import InstrumentedEstimate, QuantileFit
 from qtreg.models.ivqr.problem import InstrumentedDesign, inverse_problem
 from qtreg.models.ivqr.searches import search
 from qtreg.solvers.orthonormal import cross_product
@@ -45,7 +45,7 @@ class EfficientEstimate(InstrumentedEstimate):
         self._scale_series, self._instrument_series = _build_series(
             pilot.design, pilot.instruments.stage.fitted
         )
-        self._adopt(self._refine(self.weights, pilot.solved), NO_ROOT)
+        self._adopt(self._refine(self.weights, pilot.solved))
         self._disagreement = self._compare_with_pilot()
         self.notes += self._disagreement
 

@@ -18,7 +18,6 @@ from typing import NamedTuple
 import numpy as np
 
 from qtreg._notes import OWN_SET, Note
-from qtreg._options import list_quantiles
 from qtreg._rows import row_blocks
 from qtreg._threads import ROWS_FOR_THREADS
 from qtreg._typing import BoolArray, FloatArray
@@ -26,7 +25,7 @@ from qtreg.checks.curvature import missed_curvature, shared_curvature
 from qtreg.checks.instruments import weak_tail
 from qtreg.checks.sizes import instrument_arms, thin_arms
 from qtreg.data.design import Design
-from qtreg.errors import ConvergenceWarning, UnavailableError
+from qtreg.errors import UnavailableError
 from qtreg.inference.bootstrap import Reweighting, resample
 from qtreg.inference.case import Case
 from qtreg.inference.density import Density
@@ -35,6 +34,7 @@ from qtreg.inference.moments import QuantileMoments
 from qtreg.inference.replicates import Replicates
 from qtreg.inference.uncertainty import standard_errors
 from qtreg.matrix.sparse import compressed
+from qtreg.models.ivqr.checks import NO_ROOT, RELY_ON_SET, not_converged
 from qtreg.models.ivqr.instruments import Instruments
 from qtreg.models.ivqr.problem import InverseProblem, SearchResult, inverse_problem
 from qtreg.models.ivqr.searches import runs_compiled, search_each, search_near
@@ -44,11 +44,6 @@ from qtreg.models.shared.linear.quantile_regression import QuantRegEstimate
 # A stretch of roots is worth a note once it is this many standard errors wide.
 _WIDE_FLAT = 0.2
 _AMPLE_F = 30.0
-NO_ROOT = (
-    "no single effect makes the instruments' coefficients zero, so the one with the least Wald "
-    "statistic is shown. The instruments may be weak there, or the quantile extreme. Rely on "
-    "conf_set() instead."
-)
 
 
 class QuantileFit(NamedTuple):
@@ -74,6 +69,8 @@ class InstrumentedEstimate(LinearEstimate):
 
     solved: list[QuantileFit]
     robust_set = OWN_SET
+    # Why a quantile may not converge, and what to do then.
+    _failure = NO_ROOT, RELY_ON_SET
 
     def __init__(self, design: Design, quantiles: FloatArray, instruments: Instruments) -> None:
         super().__init__(design, quantiles)
@@ -160,16 +157,14 @@ class InstrumentedEstimate(LinearEstimate):
             return problem.reweighted(weights)
         return inverse_problem(design, self._rule.fit(design, weights).fitted, weights)
 
-    def _adopt(self, solved: list[QuantileFit], failure: str) -> None:
-        """Take the point estimates, and say ``failure`` of any that did not converge."""
+    def _adopt(self, solved: list[QuantileFit]) -> None:
+        """Take the point estimates, and warn of any that did not converge."""
         self.solved = solved
         self._take(np.column_stack([each.params for each in solved]))
         self.converged = np.array([each.converged for each in solved])
         self.moments = [each.moments for each in solved]
         self.combinations = [each.combination for each in solved]
-        if not self.converged.all():
-            failed = list_quantiles(self.quantiles[~self.converged])
-            self.notes += (Note(f"Not converged at {failed}: {failure}", ConvergenceWarning),)
+        self.notes += tuple(not_converged(self.quantiles[~self.converged], *self._failure))
 
 
 class ProjectedEstimate(InstrumentedEstimate):
@@ -181,9 +176,7 @@ class ProjectedEstimate(InstrumentedEstimate):
         problem = self._problem = inverse_problem(design, fitted, design.weights)
         moments = moments_of(design, problem)
         found = search_each(problem, quantiles)
-        self._adopt(
-            [QuantileFit(each.params, moments, None, each.converged) for each in found], NO_ROOT
-        )
+        self._adopt([QuantileFit(each.params, moments, None, each.converged) for each in found])
         order = np.argsort(quantiles).tolist()
         flats = {column: flat for column in order if (flat := found[column].flat)}
         self.notes += self._flat_notes(flats)

@@ -15,6 +15,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from qtreg._notes import Advice, Cure
 from qtreg._rows import ALL
 from qtreg._typing import FloatArray
 from qtreg.models.ivqr.estimate import InstrumentedEstimate, QuantileFit
@@ -28,6 +29,7 @@ _RAMP_WIDTH = math.sqrt(5 / 3)
 _FLAT = 1e-4
 _NEIGHBOURHOOD = 5.0
 _INNER_STEPS = 50
+_EXACT = Cure("method='iqr'", options={"method": "iqr", "bandwidth": None, "gel_type": None})
 
 
 def _empirical_likelihood(v: FloatArray) -> Derivatives:
@@ -58,7 +60,8 @@ class GelEstimate(SmoothedEstimate):
 
     _failure = (
         "the likelihood has no maximum near the inverse quantile regression, whose estimate is "
-        "shown. Use fewer instruments or rare categories, or method='iqr'."
+        "shown.",
+        Advice("Use {cures}.", "fewer instruments or rare categories", _EXACT),
     )
 
     def __init__(

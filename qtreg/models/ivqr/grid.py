@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtri
 
+from qtreg._notes import Advice, Cure
 from qtreg._options import MOST_GRID_POINTS, check_numbers
 from qtreg._typing import FloatArray
 from qtreg.data.design import Design
@@ -38,6 +39,15 @@ def check_grid(grid: Any, terms: int) -> FloatArray:
 class GridEstimate(InstrumentedEstimate):
     """The grid point with the least Wald statistic, and the controls of that same regression."""
 
+    _failure = (
+        "the best point is at the edge of the grid, or is itself rejected at 5%.",
+        Advice(
+            "{cures}.",
+            "Widen or refine the grid",
+            Cure("leave it out for the exact estimate", options={"grid": None}),
+        ),
+    )
+
     def __init__(
         self,
         design: Design,
@@ -50,11 +60,7 @@ class GridEstimate(InstrumentedEstimate):
         self._grid = grid
         self._problem = inverse_problem(design, phi, design.weights)
         self.header = (("Grid points", f"{len(grid):,}"),)
-        self._adopt(
-            self._scan(self._problem),
-            "the best point is at the edge of the grid, or is itself rejected at 5%. Widen or "
-            "refine the grid, or leave it out for the exact estimate.",
-        )
+        self._adopt(self._scan(self._problem))
 
     def solve(self, weights: FloatArray) -> list[QuantileFit]:
         """Scan the grid again."""

@@ -18,7 +18,7 @@ from qtreg._typing import FloatArray
 from qtreg.errors import IdentificationError
 from qtreg.inference.restrictions import wald_statistic
 from qtreg.inference.robust_test import RobustTest
-from qtreg.models.ivqr.estimate import NO_ROOT, InstrumentedEstimate, QuantileFit, moments_of
+from qtreg.models.ivqr.estimate import InstrumentedEstimate, QuantileFit, moments_of
 from qtreg.models.ivqr.problem import InverseProblem, Trial, inverse_problem
 from qtreg.models.ivqr.searches import search
 
@@ -31,7 +31,7 @@ class AllInstrumentsEstimate(InstrumentedEstimate):
         super().__init__(design, pilot.quantiles, pilot.instruments)
         self._pilot = pilot
         self._problem = inverse_problem(design, design.instruments, design.weights)
-        self._adopt(self._refine(self._problem, pilot.solved), NO_ROOT)
+        self._adopt(self._refine(self._problem, pilot.solved))
 
     def solve(self, weights: FloatArray) -> list[QuantileFit]:
         """Repeat both steps."""

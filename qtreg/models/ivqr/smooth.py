@@ -11,7 +11,7 @@ import math
 import numpy as np
 from scipy.special import ndtri
 
-from qtreg._notes import Note
+from qtreg._notes import Advice, Cure, Note
 from qtreg._options import list_quantiles
 from qtreg._typing import FloatArray
 from qtreg._weighted import robust_scale
@@ -39,7 +39,8 @@ class SmoothedEstimate(InstrumentedEstimate):
 
     _failure = (
         "the smoothed equations have no solution near the inverse quantile regression, whose "
-        "estimate is shown. Try a wider bandwidth, or rely on conf_set()."
+        "estimate is shown.",
+        Advice("{cures}.", "Try a wider bandwidth", Cure("rely on conf_set()", member="conf_set")),
     )
 
     def __init__(self, pilot: InstrumentedEstimate, bandwidths: tuple[float, ...] | None) -> None:
@@ -61,7 +62,7 @@ class SmoothedEstimate(InstrumentedEstimate):
             used.append(bandwidth)
             widened += [q] if bandwidth != wanted else []
         self.bandwidths = np.array(used)
-        self._adopt(solved, self._failure)
+        self._adopt(solved)
         span = " to ".join(dict.fromkeys(f"{h:.4g}" for h in (min(used), max(used))))
         self.header = (("Smoothing bandwidth", span),)
         if widened:
