@@ -19,21 +19,21 @@ from typing import Any, Self
 import numpy as np
 
 from qtreg._notes import Note
-from qtreg._options import at_quantiles, check_choice, count_of
+from qtreg._options import check_choice
 from qtreg._rows import row_blocks
 from qtreg._typing import BoolArray, FloatArray, IntArray
-from qtreg.errors import DataError, InferenceWarning, OptionError
+from qtreg.errors import DataError, OptionError
 from qtreg.inference.dependence import INDEPENDENT, Dependence, RowScores
+from qtreg.inference.draw_checks import (
+    contradicted_method,
+    failed_replicates,
+    mismatched_weights,
+    negative_weights,
+)
 from qtreg.inference.parallel import check_workers
 from qtreg.inference.uncertainty import Uncertainty, power_of_two
 
 METHODS = ("brr", "fay", "sdr", "bootstrap")
-# As a share of all weight: negative replicate weights beyond this distort the variance if cut.
-_MUCH_NEGATIVE = 0.005
-# Raking and adjustments for non-response move the factors' standard deviation by less than this.
-_SPREAD_TOLERANCE = 1.17
-# The factors' pattern shows in this many rows.
-_ROWS_READ = 20_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,15 +64,15 @@ class Replicates(Dependence):
         if count < 2:
             raise OptionError("weights must hold two or more replicates, one in each column.")
         label, factor = _scale(method, rho, scale, count)
-        notes = _negative_notes(replicates)
+        notes = negative_weights(replicates)
         ratios = np.maximum(replicates.T, 0, order="C")
         if not ratios.any(axis=1).all():
             raise DataError("A replicate has no positive weight in the rows used. Check weights.")
         # Only the weights' proportions matter, and the model's have been scaled to mean one.
         ratios *= sampling.mean() / ratios.mean() / sampling
-        mismatch = _mismatch_notes(ratios, sampling, float(replicates.mean()))
-        notes += mismatch or _method_notes(ratios, label, factor)
-        return cls(ratios, label, factor, n_jobs, progress, notes)
+        mismatch = mismatched_weights(ratios, sampling, float(replicates.mean()))
+        notes += mismatch or contradicted_method(ratios, label, factor)
+        return cls(ratios, label, factor, n_jobs, progress, tuple(notes))
 
     @property
     def reps(self) -> int:
@@ -149,17 +149,7 @@ class Replicated(Uncertainty):
 
     def notes(self, quantiles: FloatArray) -> list[Note]:
         """Warn of replicates that failed."""
-        failed = self._failed & self.estimated
-        if not (failures := int(failed.any(axis=(1, 2)).sum())):
-            return []
-        affected = quantiles[failed.any(axis=(0, 1))]
-        where = at_quantiles(affected)
-        text = (
-            f"{failures:,} of {len(self._failed):,} replicates failed{where}, and the others stand "
-            "for them, which may understate the uncertainty. A replicate that leaves a rare "
-            "category without weight causes this; merge such categories."
-        )
-        return [Note(text, InferenceWarning)]
+        return failed_replicates(self._failed & self.estimated, quantiles)
 
 
 def _scale(method: Any, rho: Any, scale: Any, count: int) -> tuple[str, float]:
@@ -192,97 +182,3 @@ def _scale(method: Any, rho: Any, scale: Any, count: int) -> tuple[str, float]:
             )
         return f"fay, rho {float(rho):g}", 1 / (count * (1 - float(rho)) ** 2)
     return label, (4 if method == "sdr" else 1) / count
-
-
-def _negative_notes(replicates: FloatArray) -> tuple[Note, ...]:
-    negative = replicates < 0
-    if not negative.any():
-        return ()
-    share = -replicates[negative].sum() / np.abs(replicates).sum()
-    text = (
-        f"Replicate weights below zero, in {count_of(int(negative.any(axis=1).sum()), 'row')}, are "
-        f"taken as zero, since a check loss cannot have them ({share:.2%} of all weight)."
-    )
-    if share <= _MUCH_NEGATIVE:
-        return (Note(text),)
-    return (Note(f"{text} So many understate the variance; check the columns.", InferenceWarning),)
-
-
-def _mismatch_notes(ratios: FloatArray, sampling: FloatArray, level: float) -> tuple[Note, ...]:
-    """Warn unless the replicates average to the sampling weights, as far as their number allows.
-
-    ``level`` is the mean of the replicates as they were given.
-    """
-    shares = sampling / sampling.sum()
-    means = ratios.mean(axis=0)
-    gap = shares @ (means - 1) ** 2
-    by_chance = shares @ ratios.var(axis=0) / len(ratios)
-    # Bare factors average to one in every row, whatever its weight.
-    gap_as_factors = shares @ (means * sampling / (means @ sampling / len(means)) - 1) ** 2
-    are_factors = abs(level - 1) < 0.1 and gap_as_factors < 0.7 * gap
-    if gap <= (0 if are_factors else 5 * by_chance) + 0.05**2:
-        return ()
-    cure = (
-        "They look like factors: multiply each column by the model's weights."
-        if are_factors
-        else "Give the survey's full-sample weight as weights= when you build the model. If the "
-        "replicates are factors, multiply them by that weight."
-    )
-    text = (
-        "The replicate weights do not average to the model's weights, so the standard errors "
-        f"measure the wrong thing. {cure}"
-    )
-    return (Note(text, InferenceWarning),)
-
-
-def _method_notes(ratios: FloatArray, label: str, scale: float) -> tuple[Note, ...]:
-    """Warn if the factors are a jackknife's, or spread more or less than c supposes."""
-    count, size = ratios.shape
-    squares = (ratios[:, :: math.ceil(size / _ROWS_READ)] - 1) ** 2
-    spreads = squares.mean(axis=0)
-    if spreads.max() < 1e-12:
-        text = (
-            "The replicate weights all equal the model's weights, so the standard errors are "
-            "zero. Check the columns."
-        )
-        return (Note(text, InferenceWarning),)
-    # Units that were sampled with certainty keep their weights, and say nothing of the method.
-    varied = spreads > 0.1 * np.quantile(spreads, 0.99)
-    squares, spreads = squares[:, varied], spreads[varied]
-    kurtosis = float(np.median((squares**2).mean(axis=0) / spreads**2))
-    # R over the kurtosis counts the replicates that move a row: one or two in a jackknife.
-    if count / kurtosis < min(2.6, count / 5):
-        text = (
-            f"The replicate weights contradict the method ({label}): each row's weight changes in "
-            "only one or two of them, as in a jackknife. The jackknife is inconsistent for "
-            "quantiles under any method or scale, so the standard errors are wrong. If the survey "
-            "names its sampling units, cluster by those instead."
-        )
-        return (Note(text, InferenceWarning),)
-    # A bootstrap's rows differ by chance, so most rows must agree that c is wrong.
-    low, high = np.sqrt(scale * count * np.quantile(spreads, [0.2, 0.8]))
-    if low < _SPREAD_TOLERANCE and high > 1 / _SPREAD_TOLERANCE:
-        return ()
-    spread = float(spreads.mean())
-    text = (
-        f"The replicate weights contradict the method ({label}): they differ from the model's "
-        f"weights by {math.sqrt(spread):.0%}, where it supposes {(scale * count) ** -0.5:.0%}. The "
-        f"standard errors are therefore {math.sqrt(scale * count * spread):.2g} times what they "
-        f"should be. The weights suit {_suited_option(spread, kurtosis, count)}; check that in the "
-        "survey's guide."
-    )
-    return (Note(text, InferenceWarning),)
-
-
-def _suited_option(spread: float, kurtosis: float, count: int) -> str:
-    """Name the option for factors with this mean square and kurtosis about one."""
-    deviation = math.sqrt(spread)
-    # Half-samples move every row equally far, which gives a kurtosis of one.
-    is_halved = kurtosis < 1.4
-    if abs(deviation - 1) < 0.08:
-        return "method='brr'" if is_halved else "method='bootstrap'"
-    if is_halved and deviation < 1:
-        return f"method='fay' with rho={round(1 - deviation, 2):g}"
-    if abs(deviation - 0.5) < 0.04:
-        return "method='sdr'"
-    return f"scale={1 / (count * spread):.3g}"

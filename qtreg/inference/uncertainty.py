@@ -8,17 +8,15 @@ import numpy as np
 from scipy.special import ndtr, ndtri, stdtrit
 
 from qtreg._notes import Note
-from qtreg._options import at_quantiles
 from qtreg._rows import row_blocks
 from qtreg._typing import BoolArray, FloatArray, IntArray
 from qtreg._weighted import NORMAL_IQR
-from qtreg.errors import InferenceWarning, UnavailableError
+from qtreg.errors import UnavailableError
 from qtreg.inference.dependence import INDEPENDENT, Dependence
+from qtreg.inference.draw_checks import failed_draws
 from qtreg.inference.influence import Influence
 
 NORMAL_DRAWS = 20_000
-_MANY_FAILURES = 0.05
-_FEW_DRAWS = 50
 _WINSOR_LIMIT = 3.0
 _ORDINARY_EXPONENT = 400
 
@@ -146,23 +144,8 @@ class Bootstrapped(Uncertainty):
         return int((np.isnan(self.errors) & self.estimated).any(axis=(1, 2)).sum())
 
     def notes(self, quantiles: FloatArray) -> list[Note]:
-        """Report failed draws, and warn when they are many or the draws are few."""
-        notes = []
-        reps = len(self.errors)
-        if self.failures:
-            affected = quantiles[(np.isnan(self.errors) & self.estimated).any(axis=(0, 1))]
-            where = at_quantiles(affected)
-            text = f"{self.failures:,} of {reps:,} bootstrap draws failed{where} and are left out."
-            many = self.failures > _MANY_FAILURES * reps
-            if many:
-                text += (
-                    " The rest understate the uncertainty. Weak instruments, extreme quantiles "
-                    "and rare categories cause this; scheme='bayesian' never drops a category."
-                )
-            notes.append(Note(text, InferenceWarning if many else None))
-        if reps < _FEW_DRAWS:
-            notes.append(Note(f"With {reps} bootstrap draws the standard errors are rough."))
-        return notes
+        """Report failed draws, and say so if the draws are few."""
+        return failed_draws(np.isnan(self.errors) & self.estimated, quantiles)
 
     def scaled_covariance(self, terms: IntArray, columns: IntArray) -> FloatArray:
         """Return the correlation of the draws, scaled to the standard errors."""

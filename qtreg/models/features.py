@@ -71,15 +71,18 @@ def cured_options(options: Mapping[str, Any], cure: Cure) -> dict[str, Any]:
     keys = {**(options.get("cov_kwds") or {}), **cure.options.get("cov_kwds", {})}
     if "cov_type" in cure.options:
         keys = {key: value for key, value in keys.items() if key in KEYS[cured["cov_type"]]}
-    return {**cured, "cov_kwds": keys}
+    return _given({**cured, "cov_kwds": _given(keys)})
+
+
+def _given(options: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in options.items() if value is not None}
 
 
 def plain_options(options: Mapping[str, Any]) -> dict[str, Any]:
     """Return the options that were set, with True for any value that is not a word."""
     return {
         key: plain_options(value) if isinstance(value, Mapping) else _word_or_true(value)
-        for key, value in options.items()
-        if value is not None
+        for key, value in _given(options).items()
     }
 
 
