@@ -1,22 +1,218 @@
-"""Named columns to a checked ``Design``, for formulas and arrays alike."""
+"""Named columns to a checked ``Design``, for formulas and arrays alike.
+
+Columns that earlier ones determine, or that fixed effects absorb, are dropped with a warning if the
+model can spare them, and refused if it cannot.
+"""
 
 from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
 
 from qtreg._blas import one_blas_thread
 from qtreg._notes import Note
 from qtreg._options import count_of, list_names
 from qtreg._threads import ROWS_FOR_THREADS, thread_map
-from qtreg._typing import FloatArray
+from qtreg._typing import BoolArray, FloatArray
 from qtreg.data.design import Design, Encoder, Source
-from qtreg.data.effect_rank import check_levels_left, within_columns, without_absorbed
+from qtreg.data.rank import clearly_independent, dependent_columns, gram_matrix
 from qtreg.data.sample import RowFilter
-from qtreg.data.screening import Positions, Screen, check_magnitude, is_constant
 from qtreg.data.terms.matrices import NamedColumns, allocate, keep_columns
-from qtreg.errors import DataError
+from qtreg.errors import CollinearityWarning, DataError, IdentificationError
+from qtreg.matrix.absorbed import demeaned
 from qtreg.matrix.effects import FixedEffects
+from qtreg.matrix.effects_gram import DENSE_LEVELS, dense_complement
+
+# Squares of values beyond these bounds, summed over rows, leave the range of float64.
+_LARGEST = 1e100
+_SMALLEST = 1e-100
+_ABSORBED = 1e-7
+_ROUNDING = 1e-11
+
+
+class Positions(NamedTuple):
+    """Where the columns of each role stand in a matrix."""
+
+    controls: list[int]
+    endogenous: list[int]
+    instruments: list[int]
+
+
+class Screen:
+    """The checks of rank on a matrix with named columns."""
+
+    def __init__(self, matrix: FloatArray, names: list[str]) -> None:
+        self._matrix = matrix
+        self._names = names
+        self._gram = gram_matrix(matrix)
+        squares = self._gram.diagonal()
+        for position in np.flatnonzero(~((squares > _SMALLEST) & (squares < _LARGEST))):
+            check_magnitude(matrix[:, position], names[position])
+
+    def independent(self, among: list[int]) -> list[int]:
+        """Return those of some columns that earlier ones among them do not determine."""
+        dependent = set(dependent_columns(self._matrix, self._gram, among))
+        return [position for position in among if position not in dependent]
+
+    def usable(self, given: Positions, notes: list[Note]) -> Positions:
+        """Return the columns without the controls and instruments that are redundant."""
+        controls, endogenous, instruments = given
+        enough = len(instruments) >= len(endogenous)
+        if enough and self._gram.size and clearly_independent(self._gram):
+            return given
+        kept = set(self.independent(controls + endogenous))
+        for position in endogenous:
+            if position not in kept:
+                raise self._redundant_treatment(position)
+        controls = self._drop(controls, kept, "control", notes)
+        if not controls and not endogenous:
+            raise DataError("The model has no regressors. Add a term or keep the intercept.")
+        if endogenous:
+            kept = set(self.independent(controls + instruments))
+            if len(kept.intersection(instruments)) < len(endogenous):
+                raise self._too_few_instruments(given, kept)
+            instruments = self._drop(instruments, kept, "instrument", notes)
+        return Positions(controls, endogenous, instruments)
+
+    def _drop(self, among: list[int], kept: set[int], role: str, notes: list[Note]) -> list[int]:
+        if dropped := [self._names[position] for position in among if position not in kept]:
+            names = list_names(dropped, 12)
+            subject = f"{role} {names} is" if len(dropped) == 1 else f"{role}s {names} are"
+            text = f"The {subject} collinear with earlier terms, and dropped."
+            notes.append(Note(text, CollinearityWarning))
+        return [position for position in among if position in kept]
+
+    def _too_few_instruments(self, given: Positions, kept: set[int]) -> IdentificationError:
+        if useless := [position for position in given.instruments if position not in kept]:
+            fault = self._fault(useless[0], "the controls or instruments")
+            return IdentificationError(
+                f"The instrument {self._names[useless[0]]!r} is {fault} in the rows used, which "
+                "leaves too few instruments. Use an instrument that varies once the controls are "
+                "held fixed."
+            )
+        names = [self._names[position] for position in given.endogenous]
+        return IdentificationError(
+            f"Too few instruments: {count_of(len(given.instruments), 'instrument')} for "
+            f"{count_of(len(names), 'endogenous column')} ({list_names(names)}). "
+            "Give at least as many, as in y ~ d1 + d2 | z1 + z2 | x."
+        )
+
+    def _redundant_treatment(self, position: int) -> IdentificationError:
+        fault = self._fault(position, "the controls or other endogenous terms")
+        return IdentificationError(
+            f"The endogenous term {self._names[position]!r} is {fault} in the rows used, so its "
+            "effect is not identified. Check the sample, or drop the term that duplicates it."
+        )
+
+    def _fault(self, position: int, others: str) -> str:
+        return "constant" if is_constant(self._matrix[:, position]) else f"collinear with {others}"
+
+
+def check_magnitude(column: FloatArray, name: str) -> None:
+    """Refuse a column whose square would overflow or vanish."""
+    largest = max(column.max(), -column.min())
+    if not largest < _LARGEST or 0 < largest < _SMALLEST:
+        raise DataError(
+            f"{name!r} reaches {largest:.3g} in size, which cannot be squared safely. "
+            "Rescale it, or set codes for missing values to NaN."
+        )
+
+
+def is_constant(column: FloatArray) -> bool:
+    """Whether all the values are the same."""
+    return bool(column[0] == column[-1] and column.min() == column.max())
+
+
+def within_columns(matrix: FloatArray, effects: FixedEffects) -> tuple[FloatArray, BoolArray]:
+    """Return the columns less their regression on the effects, and which have nothing left."""
+    centred = matrix - matrix.mean(axis=0)
+    within = demeaned(centred, effects, np.ones(effects.size))
+    left, spread, size = (np.einsum("ik,ik->k", x, x) ** 0.5 for x in (within, centred, matrix))
+    return within, left <= _ABSORBED * spread + _ROUNDING * size
+
+
+def without_absorbed(
+    matrix: FloatArray, names: list[str], given: Positions, absorbed: BoolArray, notes: list[Note]
+) -> Positions:
+    """Drop the controls and instruments that the effects absorb, and refuse such a treatment."""
+    fault = "does not vary once the fixed effects are held fixed"
+    for position in given.endogenous:
+        if absorbed[position]:
+            raise IdentificationError(
+                f"The endogenous term {names[position]!r} {fault}, so its effect is not "
+                "identified. Use coarser fixed effects."
+            )
+    kept = Positions(*([j for j in role if not absorbed[j]] for role in given))
+    lost = [names[j] for j in given.instruments if absorbed[j]]
+    if lost and len(kept.instruments) < len(kept.endogenous):
+        raise IdentificationError(
+            f"The instrument {lost[0]!r} {fault}, which leaves too few instruments. Use coarser "
+            "fixed effects, or an instrument that varies within them."
+        )
+    # The intercept goes without a word.
+    lost += [
+        names[j] for j in given.controls if absorbed[j] and (j or not is_constant(matrix[:, 0]))
+    ]
+    if not kept.controls and not kept.endogenous:
+        absorbs = f"They absorb {list_names(lost)}. " if lost else ""
+        raise DataError(
+            f"The model has no regressor beside the fixed effects. {absorbs}Add a term that varies "
+            "within their levels."
+        )
+    if lost:
+        text = f"Absorbed by the fixed effects, and dropped: {list_names(lost, 12)}."
+        notes.append(Note(text, CollinearityWarning))
+    return kept
+
+
+def check_levels_left(effects: FixedEffects, width: int, notes: list[Note]) -> None:
+    """Report the levels that others determine, and refuse a design that fits every row."""
+    factors = len(effects.counts)
+    redundant = redundant_levels(effects)
+    if effects.size <= width + effects.width - redundant:
+        raise DataError(
+            f"The model has {effects.width - redundant:,} fixed effects and "
+            f"{count_of(width, 'other column')}, but only {count_of(effects.size, 'usable row')}. "
+            "It needs more rows than that: use coarser fixed effects."
+        )
+    if redundant >= factors:
+        text = (
+            f"Redundant levels of the fixed effects: {redundant - factors + 1:,} beyond the usual "
+            "one for each further factor, since the factors are nested or fall into unconnected "
+            "sets. Slopes are unaffected, but effects compare only within a connected set."
+        )
+        notes.append(Note(text))
+
+
+def redundant_levels(effects: FixedEffects) -> int:
+    """Return the number of levels less the rank of their dummies.
+
+    Each connected set of two factors' levels loses one. With more factors that is a lower bound,
+    which stands in where they are too large to factor.
+    """
+    further = effects.width - effects.counts[0]
+    if len(effects.counts) > 2 and further <= DENSE_LEVELS:
+        ones = np.ones(effects.size)
+        scales = effects.totals(ones)[-further:] ** -0.5
+        complement = dense_complement(effects, ones) * scales * scales[:, None]
+        if complement.diagonal().max() < 1e-10:
+            return further
+        return further - int(lapack.dpstrf(complement, tol=1e-10, lower=True)[2])
+    return sum(_connected_sets(effects, factor) for factor in range(1, len(effects.counts)))
+
+
+def _connected_sets(effects: FixedEffects, factor: int) -> int:
+    """Count the connected sets of the groups and another factor's levels."""
+    from scipy.sparse.csgraph import connected_components
+
+    levels = (effects.places[factor] - effects.starts[factor]).astype(np.int32)
+    one_of_each = np.empty(effects.counts[0], np.int32)
+    one_of_each[effects.groups] = levels
+    links = (np.ones(effects.size), (levels, one_of_each[effects.groups]))
+    graph = sparse.coo_array(links, (effects.counts[factor],) * 2)
+    return int(connected_components(graph, directed=False, return_labels=False))
 
 
 class ColumnsByRole(NamedTuple):

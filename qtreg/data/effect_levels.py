@@ -10,7 +10,7 @@ from qtreg._notes import Note
 from qtreg._typing import BoolArray, IntArray
 from qtreg.data.columns.frames import column_of
 from qtreg.data.columns.ids import Ids, crossed, locate, read_ids
-from qtreg.data.formulas.effect_syntax import EffectTerm
+from qtreg.data.formulas.syntax import EffectTerm
 from qtreg.matrix.effects import FixedEffects
 
 

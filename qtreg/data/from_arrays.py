@@ -15,12 +15,18 @@ from qtreg._typing import BoolArray, FloatArray, IntArray
 from qtreg.data.assembly import ColumnsByRole, assemble
 from qtreg.data.columns.binary import Coding, find_coding, is_one_or_two
 from qtreg.data.columns.cleaning import as_numbers, check_finite, clean, is_categorical
-from qtreg.data.columns.foreign import from_foreign
-from qtreg.data.columns.frames import align, as_frame, column_name, column_of, to_array
+from qtreg.data.columns.frames import (
+    align,
+    as_frame,
+    column_name,
+    column_of,
+    from_foreign,
+    to_array,
+)
 from qtreg.data.design import QUANTILES_HINT, Design, Encoder, Source, choose_variable
 from qtreg.data.memory import check_capacity, check_memory
+from qtreg.data.reading import evaluate_terms
 from qtreg.data.sample import Gaps, RowFilter, read_weights
-from qtreg.data.terms.further_terms import evaluate_terms
 from qtreg.data.terms.levels import MAX_TEXT_LEVELS
 from qtreg.data.terms.matrices import NamedColumns, allocate, stack
 from qtreg.errors import DataError, OptionError

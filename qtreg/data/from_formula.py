@@ -11,24 +11,32 @@ from qtreg._options import check_choice
 from qtreg._typing import BoolArray, FloatArray, IntArray
 from qtreg.data import effect_levels
 from qtreg.data.assembly import ColumnsByRole, assemble
-from qtreg.data.by_role import check_overlap, columns_in, lay_out_roles, read_outcome, recode
 from qtreg.data.columns.binary import Coding
 from qtreg.data.columns.cleaning import count_labels
 from qtreg.data.columns.frames import align, as_frame, column_name, column_of, has_column
-from qtreg.data.columns.snapshot import Snapshot
-from qtreg.data.columns.subset import RowSubset
+from qtreg.data.columns.snapshot import RowSubset, Snapshot
 from qtreg.data.design import Design, Source, choose_variable
 from qtreg.data.formulas.misplaced_bar import question_bar
 from qtreg.data.formulas.parts import Terms, factor_names, factors_of, names_in, parse, parse_terms
 from qtreg.data.memory import enough_memory
+from qtreg.data.reading import (
+    check_overlap,
+    columns_in,
+    evaluate_terms,
+    lay_out_roles,
+    read_outcome,
+    recode,
+)
 from qtreg.data.sample import RowFilter, mask_of, read_weights
 from qtreg.data.terms.encoding import FormulaEncoder
-from qtreg.data.terms.evaluation import at_rows, evaluate_all, find_gaps
-from qtreg.data.terms.factors import Evaluated, check_size
-from qtreg.data.terms.further_terms import evaluate_terms
-from qtreg.data.terms.levels import check_levels, too_many_labels
+from qtreg.data.terms.factors import Evaluated, at_rows, check_size, evaluate_all, find_gaps
+from qtreg.data.terms.levels import (
+    check_levels,
+    is_ordered_number,
+    settle_ordered_numbers,
+    too_many_labels,
+)
 from qtreg.data.terms.matrices import NamedColumns
-from qtreg.data.terms.ordered_numbers import is_ordered_number, settle_ordered_numbers
 from qtreg.data.terms.scope import borrow
 from qtreg.data.terms.variables import Variables, gather, is_bare
 from qtreg.errors import DataError, IdentificationError

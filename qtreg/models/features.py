@@ -9,7 +9,7 @@ import numpy as np
 
 from qtreg._notes import Cure
 from qtreg.data.design import Design
-from qtreg.data.formulas.effect_syntax import EffectTerm
+from qtreg.data.formulas.syntax import EffectTerm
 from qtreg.inference.covariance import KEYS
 
 if TYPE_CHECKING:

@@ -12,7 +12,7 @@ from qtreg.data.columns.cleaning import as_numbers, clean
 from qtreg.data.columns.frames import as_frame
 from qtreg.data.columns.ids import crossed, read_ids
 from qtreg.data.design import Design
-from qtreg.data.formulas.groupings import check_dimensions, split_groups
+from qtreg.data.formulas.syntax import check_dimensions, split_groups
 from qtreg.errors import DataError, OptionError
 from qtreg.inference.clusters import Clusters, TwoWayClusters, unlabelled_rows
 from qtreg.inference.dependence import INDEPENDENT, Dependence

@@ -10,16 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from qtreg._dask.data.labels import ColumnKinds, Grouping
+from qtreg._dask.data.labels import MOST_LABELS, ColumnKinds, Grouping
 from qtreg._dask.data.passes import merge_all
-from qtreg._dask.data.vocabulary import MOST_LABELS
 from qtreg._typing import BoolArray, FloatArray, IntArray
 from qtreg.data.columns.frames import column_of
 from qtreg.data.columns.ids import factorize, kinds_of
 from qtreg.data.formulas.parts import Terms, factors_of
 from qtreg.data.sample import Dropped, PartFilter, read_weights
-from qtreg.data.terms.evaluation import at_rows, evaluate_all, find_gaps
-from qtreg.data.terms.factors import Evaluated
+from qtreg.data.terms.factors import Evaluated, at_rows, evaluate_all, find_gaps
 from qtreg.data.terms.levels import STRAY_ROWS
 from qtreg.data.terms.scope import CallerNames
 from qtreg.data.terms.transforms import StatefulCall, Unlearnt

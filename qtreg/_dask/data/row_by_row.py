@@ -13,9 +13,8 @@ import numpy as np
 import pandas as pd
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
-from qtreg.data.terms.expression import read_expression
+from qtreg.data.formulas.expression import HOOKS, compile_steps, read_expression
 from qtreg.data.terms.missing import SEES_NEIGHBOURS
-from qtreg.data.terms.steps import HOOKS, compile_steps
 from qtreg.data.terms.transforms import PROVIDED, names_for
 
 _ARITHMETIC = ("add", "sub", "mul", "div", "truediv", "floordiv", "mod", "pow")

@@ -11,29 +11,33 @@ from formulaic.parser.types import Factor
 
 from qtreg._dask.data.design import PartitionedDesign
 from qtreg._dask.data.first_pass import MOST_COLUMNS, Survey, UsedRows, stateful_calls
-from qtreg._dask.data.labels import ColumnKinds, Grouping
+from qtreg._dask.data.labels import ColumnKinds, Grouping, Vocabulary
 from qtreg._dask.data.moments import ColumnMoments
 from qtreg._dask.data.passes import Partitions
 from qtreg._dask.data.row_by_row import why_not_row_by_row
 from qtreg._dask.data.rows import PartitionedRows, Reader
 from qtreg._dask.data.states import describe, learn_states, refusal
-from qtreg._dask.data.vocabulary import Vocabulary
 from qtreg._notes import Note, announce
 from qtreg._options import check_choice
 from qtreg.data.assembly import ColumnsByRole, assemble, check_rows
-from qtreg.data.by_role import check_overlap, columns_in, lay_out_roles, read_outcome, recode
 from qtreg.data.columns.frames import column_of, has_column
 from qtreg.data.columns.ids import are_answers, check_kinds
-from qtreg.data.formulas.groupings import check_dimensions, split_groups
 from qtreg.data.formulas.misplaced_bar import question_bar
 from qtreg.data.formulas.parts import factor_names, factors_of, is_lookup, names_in, parse
+from qtreg.data.formulas.syntax import check_dimensions, split_groups
+from qtreg.data.reading import check_overlap, columns_in, lay_out_roles, read_outcome, recode
 from qtreg.data.sample import RowFilter, missing_values, no_rows
 from qtreg.data.terms.encoding import FormulaEncoder
-from qtreg.data.terms.evaluation import at_rows, complete_rows, evaluate_all
-from qtreg.data.terms.factors import Evaluated, check_size, evaluate
-from qtreg.data.terms.levels import check_levels
+from qtreg.data.terms.factors import (
+    Evaluated,
+    at_rows,
+    check_size,
+    complete_rows,
+    evaluate,
+    evaluate_all,
+)
+from qtreg.data.terms.levels import check_levels, settle_ordered_numbers
 from qtreg.data.terms.matrices import NamedColumns
-from qtreg.data.terms.ordered_numbers import settle_ordered_numbers
 from qtreg.data.terms.scope import borrow
 from qtreg.data.terms.variables import gather
 from qtreg.errors import DataError, OptionError

@@ -10,8 +10,8 @@ from itertools import chain
 
 from formulaic.parser.types import Factor, Term
 
-from qtreg.data.formulas.tokens import Token, TokenKind, tokenize, unreadable
-from qtreg.data.terms.expression import standard_form
+from qtreg.data.formulas.expression import standard_form
+from qtreg.data.formulas.syntax import Token, TokenKind, tokenize, unreadable
 from qtreg.errors import FormulaError
 
 MAX_TERMS = 2_000

@@ -11,9 +11,8 @@ from qtreg._notes import Note
 from qtreg._options import list_names
 from qtreg.data.formulas import syntax
 from qtreg.data.formulas.algebra import Expander
-from qtreg.data.formulas.effect_syntax import EffectTerm, quote_effects
-from qtreg.data.formulas.tokens import is_one_term
-from qtreg.data.terms.expression import read_expression
+from qtreg.data.formulas.expression import read_expression
+from qtreg.data.formulas.syntax import EffectTerm, is_one_term, quote_effects
 from qtreg.errors import DataWarning, FormulaError
 
 Terms = tuple[Term, ...]

@@ -1,8 +1,14 @@
-"""Formula text at its top level: outside quotes and brackets."""
+"""Formula text at its top level, outside quotes and brackets: its parts, tokens and ``fe()``.
+
+The text of ``groups``, as in ``"state:year"``, is cut by the same rules.
+"""
 
 import re
+from collections.abc import Callable
+from enum import Enum, auto
+from typing import NamedTuple
 
-from qtreg.errors import FormulaError
+from qtreg.errors import FormulaError, OptionError
 
 MAX_LENGTH = 50_000
 MAX_DEPTH = 20
@@ -10,6 +16,27 @@ MAX_DEPTH = 20
 QUOTED = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|`[^`]*`""", re.DOTALL)
 _QUOTED_OR_UNCLOSED = re.compile(QUOTED.pattern + "|[`'\"]", re.DOTALL)
 _CLOSERS = {"(": ")", "[": "]", "{": "}"}
+# These patterns read an outline, in which the inside of brackets and quotes is underscores.
+_BRACKETS = r"(?:\(_*\)|\[_*\])"
+_ATTRIBUTE = r"\s*\.[^\W\d]\w*"
+_TOKEN = re.compile(
+    rf"""
+      (?P<OPERATOR> \*\s*\* | [-+*/:^] | %in% )
+    | (?P<CODE>
+        (?: [\w.]++ {_BRACKETS} | (?: `_*` | {_BRACKETS} ) {_ATTRIBUTE} )
+        (?: {_BRACKETS} | {_ATTRIBUTE} )*
+      )
+    | (?P<NUMBER> [0-9.]++ (?!\w) )
+    | (?P<NAME> [\w.]+ | `_+` )
+    | (?P<GROUP> {_BRACKETS} )
+    | (?P<BRACES> \{{_*\}} )
+    | \S
+    """,
+    re.VERBOSE,
+)
+_CALL = re.compile(r"(?<![\w.])fe\s*\((_*)\)")
+_NAME = re.compile(r"(?P<bare>[^\W\d][\w.]*)|`(?P<quoted>[^`]+)`")
+_WRAPPED = re.compile(r"C\((.*)\)")
 
 
 def outline(text: str) -> str:
@@ -80,3 +107,121 @@ def _blank_quote(quoted: re.Match[str]) -> str:
     if quoted[0] == quote:
         raise FormulaError(f"The formula lacks a closing {quote!r}. Add it.")
     return quote + "_" * (len(quoted[0]) - 2) + quote
+
+
+class TokenKind(Enum):
+    """What a token is. A group holds terms in brackets, and braces hold Python code."""
+
+    OPERATOR = auto()
+    CODE = auto()
+    NUMBER = auto()
+    NAME = auto()
+    GROUP = auto()
+    BRACES = auto()
+
+
+class Token(NamedTuple):
+    """A token as written, and its place in the text."""
+
+    kind: TokenKind
+    text: str
+    start: int
+    stop: int
+
+
+def tokenize(text: str) -> list[Token]:
+    """Return the top-level tokens. A chain such as ``x.diff().shift(1)`` is one token."""
+    tokens = []
+    for match in _TOKEN.finditer(outline(text)):
+        written = text[match.start() : match.end()]
+        if written == ".":
+            raise FormulaError("'.' for all other columns is not supported. List the columns.")
+        if match.lastgroup is None:
+            raise unreadable(text, f"{written!r} has no meaning there")
+        kind = TokenKind[match.lastgroup]
+        if kind is TokenKind.OPERATOR and (written == "^" or written.count("*") == 2):
+            written = "**"
+        tokens.append(Token(kind, written, match.start(), match.end()))
+    return tokens
+
+
+def is_one_term(code: str) -> bool:
+    """Whether Python code can stand in a formula without braces round it."""
+    match = _TOKEN.fullmatch(outline(code))
+    return match is not None and match.lastgroup == "CODE"
+
+
+def unreadable(text: str, reason: str) -> FormulaError:
+    """Return the error for text that is not a list of terms."""
+    return FormulaError(
+        f"Cannot read {text[:200]!r} in the formula: {reason}. Put back-quotes round names "
+        "with spaces or symbols, or write Q('name'), and wrap arithmetic in I(...)."
+    )
+
+
+class EffectTerm(NamedTuple):
+    """One absorbed factor: the combinations of some columns."""
+
+    columns: tuple[str, ...]
+
+    @property
+    def label(self) -> str:
+        """The name in summaries and in ``fixed_effects``."""
+        return f"fe({':'.join(self.columns)})"
+
+
+def quote_effects(text: str) -> tuple[str, dict[str, EffectTerm]]:
+    """Write each ``fe(...)`` as one quoted name, which the parser then treats as any other term."""
+    found: dict[str, EffectTerm] = {}
+    if "fe" not in text:
+        return text, found
+    for call in reversed(list(_CALL.finditer(outline(text)))):
+        terms = [_read_effect(each) for each in split(text[slice(*call.span(1))], "+,")]
+        found |= {term.label: term for term in terms}
+        names = " + ".join(f"`{term.label}`" for term in terms)
+        text = f"{text[: call.start()]}({names}){text[call.end() :]}"
+    return text, found
+
+
+def _read_effect(text: str) -> EffectTerm:
+    columns = []
+    for piece in split(text, ":^"):
+        wrapped = _WRAPPED.fullmatch(piece)
+        if not (name := _NAME.fullmatch(wrapped[1].strip() if wrapped else piece)):
+            raise FormulaError(
+                f"fe() takes the names of columns, as in fe(firm) or fe(state:year), not {text!r}. "
+                "Store any other grouping as a column first."
+            )
+        columns.append(name["bare"] or name["quoted"])
+    return EffectTerm(tuple(dict.fromkeys(columns)))
+
+
+def split_groups(text: str, is_column: Callable[[str], bool]) -> list[tuple[str, ...]]:
+    """Return the columns that each dimension of clusters crosses. A column's own name wins."""
+
+    def cut(piece: str, separators: str) -> list[str]:
+        try:
+            pieces = [piece] if is_column(piece) else split(piece, separators)
+        except FormulaError:
+            # An odd quote or bracket belongs to a name.
+            return [piece]
+        if len(pieces) > 1 and not all(pieces):
+            raise OptionError(
+                f"groups={text!r} lacks a name. Write 'a:b' for one cluster for each combination, "
+                "or 'a + b' for two-way clusters."
+            )
+        return pieces
+
+    return [
+        tuple(dict.fromkeys(n if is_column(n) else n.strip("`") for n in cut(dimension, ":^")))
+        for dimension in cut(text, "+")
+    ]
+
+
+def check_dimensions(count: int) -> None:
+    """Refuse clusters in more than two dimensions."""
+    if count not in (1, 2):
+        raise OptionError(
+            f"groups has {count} columns, but clusters can have one or two dimensions. "
+            "For labels, give one for each row. For one cluster for each combination, write 'a:b'."
+        )

@@ -25,8 +25,7 @@ from qtreg.data.formulas.parts import (
     names_in,
     only_groups,
 )
-from qtreg.data.terms.evaluation import at_rows, complete_rows, evaluate_all
-from qtreg.data.terms.factors import Evaluated, evaluate
+from qtreg.data.terms.factors import Evaluated, at_rows, complete_rows, evaluate, evaluate_all
 from qtreg.data.terms.matrices import Layout, allocate
 from qtreg.data.terms.variables import Variables, sees_neighbours
 from qtreg.errors import DataError, DataWarning, FormulaError, QtregError

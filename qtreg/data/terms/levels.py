@@ -1,7 +1,13 @@
-"""Doubts about dummies that were not asked for with ``C``."""
+"""Columns that would give dummies though ``C`` did not ask for them.
+
+They are text, or ordered categoricals of numbers, which ``read_stata`` makes of any numeric
+variable with a value label, even a label never used.
+"""
 
 import re
 import unicodedata
+from collections.abc import Collection
+from numbers import Real
 
 import numpy as np
 import pandas as pd
@@ -9,10 +15,12 @@ import pandas as pd
 from qtreg._notes import Note
 from qtreg._options import count_of, list_names
 from qtreg._typing import BoolArray
-from qtreg.data.columns.cleaning import NUMBER_LIKE, count_labels, tally_labels
+from qtreg.data.columns.cleaning import NUMBER_LIKE, as_numbers, count_labels, tally_labels
 from qtreg.data.formulas.parts import Terms, factor_names, factors_of, quote
+from qtreg.data.memory import MAX_COLUMNS
+from qtreg.data.terms.factors import evaluate
 from qtreg.data.terms.variables import Variables, is_bare
-from qtreg.errors import DataError, DataWarning, IdentificationError
+from qtreg.errors import DataError, DataWarning, FormulaError, IdentificationError
 
 MAX_TEXT_LEVELS = 200
 _FEW_LEVELS = 20
@@ -100,3 +108,43 @@ def _look_alike(labels: list[str]) -> tuple[str, str] | None:
         if seen.setdefault(plain, label) != label:
             return seen[plain], label
     return None
+
+
+def is_ordered_number(values: object) -> bool:
+    """Whether a cleaned column is an ordered categorical whose levels are numbers."""
+    if not isinstance(values, pd.Categorical) or not values.ordered:
+        return False
+    return all(isinstance(level, Real) for level in values.remove_unused_categories().categories)
+
+
+def settle_ordered_numbers(
+    terms: Terms,
+    variables: Variables,
+    notes: list[Note],
+    numbers: Collection[str] = (),
+) -> None:
+    """Turn such columns into numbers, in place, if dummies will not do or ``numbers`` says so."""
+    for name, values in variables.columns.items():
+        if not is_ordered_number(values):
+            continue
+        uses = [factor for factor in factors_of(terms) if name in factor_names(factor)]
+        stands_bare = any(map(is_bare, uses))
+        levels = len(values.remove_unused_categories().categories)
+        too_many = stands_bare and levels >= min(MAX_COLUMNS, variables.size)
+        is_number = name in numbers or too_many
+        for factor in uses:
+            try:
+                evaluate(factor, variables, {})
+            except FormulaError:
+                is_number = True
+        if is_number:
+            variables.columns[name] = as_numbers(pd.Series(values), name, notes)
+        # With two levels the dummy and the number give the same fit.
+        if stands_bare and (is_number or levels > 2):
+            reading = "a number" if is_number else f"dummies for its {levels:,} levels"
+            text = (
+                f"Column {name!r} is an ordered categorical of numbers, as read_stata makes of a "
+                f"variable with value labels. It is read as {reading}. Write I({quote(name)}) for "
+                f"the number, or C({quote(name)}) for dummies."
+            )
+            notes.append(Note(text, DataWarning))

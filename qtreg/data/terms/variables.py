@@ -14,8 +14,8 @@ from qtreg._notes import Note
 from qtreg.data.columns.cleaning import as_numbers, clean, is_categorical
 from qtreg.data.columns.frames import column_of, has_column
 from qtreg.data.columns.ids import LONG, OBJECT, factorize, is_long
+from qtreg.data.formulas.expression import read_expression
 from qtreg.data.formulas.parts import Terms, factor_names, factors_of, is_lookup, only_groups
-from qtreg.data.terms.expression import read_expression
 from qtreg.data.terms.missing import SEES_NEIGHBOURS, nullable
 from qtreg.data.terms.scope import CallerNames
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from qtreg._typing import BoolArray, FloatArray, IntArray
+from qtreg.data.assembly import within_columns
 from qtreg.data.design import Design
-from qtreg.data.effect_rank import within_columns
 from qtreg.data.rank import dependent_columns, gram_matrix
 from qtreg.errors import IdentificationError
 from qtreg.inference.dependence import Dependence

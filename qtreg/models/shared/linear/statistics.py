@@ -7,8 +7,8 @@ import numpy as np
 
 from qtreg._typing import FloatArray
 from qtreg._weighted import weighted_quantiles
+from qtreg.data.assembly import redundant_levels
 from qtreg.data.design import Design
-from qtreg.data.effect_rank import redundant_levels
 from qtreg.models.shared.linear.estimate import LinearFit
 from qtreg.solvers.within import orthonormal
 

@@ -1,22 +1,40 @@
-"""The steps that depend on a term's role, for data in memory and in partitions alike."""
+"""The steps from a formula's terms to columns, for data in memory and in partitions alike."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from qtreg._notes import Note
+from qtreg._notes import Note, announce
 from qtreg._options import list_names
-from qtreg._typing import BoolArray
+from qtreg._typing import BoolArray, FloatArray, IntArray
+from qtreg.data.assembly import Screen
 from qtreg.data.columns.binary import Coding, find_coding, is_one_or_two
 from qtreg.data.columns.cleaning import as_numbers
 from qtreg.data.columns.frames import has_column
-from qtreg.data.formulas.parts import Parts, Terms, factor_names, factors_of, names_in
-from qtreg.data.terms.factors import Evaluated, evaluate
-from qtreg.data.terms.matrices import Layout, lay_out, with_intercept
-from qtreg.data.terms.variables import Variables, is_bare, sees_neighbours
-from qtreg.errors import CollinearityWarning, DataWarning, FormulaError, IdentificationError
+from qtreg.data.formulas.parts import Parts, Terms, factor_names, factors_of, names_in, parse_terms
+from qtreg.data.sample import mask_of
+from qtreg.data.terms.factors import (
+    Evaluated,
+    at_rows,
+    check_size,
+    evaluate,
+    evaluate_all,
+    find_gaps,
+)
+from qtreg.data.terms.levels import check_levels, settle_ordered_numbers
+from qtreg.data.terms.matrices import Layout, keep_columns, lay_out, stack, with_intercept
+from qtreg.data.terms.scope import borrow
+from qtreg.data.terms.variables import Variables, gather, is_bare, sees_neighbours
+from qtreg.errors import (
+    CollinearityWarning,
+    DataError,
+    DataWarning,
+    FormulaError,
+    IdentificationError,
+    OptionError,
+)
 
 
 class Layouts(NamedTuple):
@@ -130,3 +148,36 @@ def _check_empty(layouts: Layouts, notes: list[Note]) -> None:
     if names := [str(term) for term in controls.empty]:
         text = f"Dropped from the controls, as constant in the rows used: {list_names(names)}."
         notes.append(Note(text, CollinearityWarning))
+
+
+def evaluate_terms(
+    text: str, data: pd.DataFrame, rows: IntArray, scope: Mapping[str, Any], argument: str
+) -> tuple[FloatArray, list[str]]:
+    """Return the independent columns of a right-hand side, which must be complete at ``rows``."""
+    if not isinstance(text, str):
+        raise OptionError(f"{argument} must be terms such as 'x1 + x2', not {text!r}.")
+    parts = parse_terms(text)
+    keep = mask_of(rows, len(data))
+    notes: list[Note] = []
+    variables = gather(parts.terms, *borrow(parts.terms, data, scope), notes)
+    settle_ordered_numbers(parts.terms, variables, notes)
+    found = evaluate_all(parts.terms, variables)
+    of_columns, undefined = find_gaps(parts.terms, variables, found)
+    for name, gap in of_columns + undefined:
+        if count := int((gap & keep).sum()):
+            raise DataError(
+                f"{name!r} in {argument} is missing in {count:,} of the rows used. "
+                "Drop those rows from the data first."
+            )
+    check_levels(parts.terms, variables, keep, notes)
+    found = at_rows(found, keep)
+    check_size(parts.terms, found, len(rows))
+    layout = lay_out(with_intercept(parts.terms, parts.intercept), (), found)
+    names, columns = layout.build(found, len(rows))
+    if not names:
+        raise OptionError(f"{argument}={text!r} has no terms. Write '1' for a constant alone.")
+    announce(notes)
+    # Only the span of these columns matters, so the redundant ones go without a warning.
+    matrix = stack(columns, len(rows))
+    kept = Screen(matrix, names).independent(list(range(len(names))))
+    return keep_columns(matrix, kept, overwrite=True), [names[position] for position in kept]
