@@ -39,8 +39,8 @@ _RESULTS = {
     "Results of MisclassifiedIVQR": "models.misclassified.results.MisclassifiedResults",
     "The reduced form": "models.misclassified.reduced_form.ReducedFormResults",
     "A placebo": "results.placebo.Placebo",
-    "A prediction": "results.prediction.Prediction",
-    "Contrasts": "results.contrasts.ContrastTest",
+    "A prediction": "results.combinations.Prediction",
+    "Contrasts": "results.combinations.ContrastTest",
     "A confidence region": "models.ivqr.region.ConfidenceRegion",
 }
 

@@ -5,12 +5,14 @@ the excess.
 """
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from html import escape
 from itertools import pairwise
 
 import numpy as np
+
+from qtreg._typing import FloatArray
 
 Interval = tuple[float, float]
 
@@ -62,10 +64,8 @@ class ConfidenceSet:
     def __str__(self) -> str:
         if self.is_empty:
             return "empty (every value is rejected)"
-        pieces = " U ".join(
-            f"{'[('[math.isinf(low)]}{low:.5g}, {high:.5g}{'])'[math.isinf(high)]}"
-            for low, high in self.intervals
-        )
+        ends = [f"{end:.5g}" for interval in self.intervals for end in interval]
+        pieces = write_union(self.intervals, ends)
         traits = []
         if len(self.intervals) > 1:
             traits.append("disjoint")
@@ -79,6 +79,14 @@ class ConfidenceSet:
 
     def _repr_html_(self) -> str:
         return f"<p>{escape(repr(self))}</p>"
+
+
+def write_union(intervals: Sequence[Interval], ends: Sequence[str]) -> str:
+    """Write intervals whose ends, in order, are written already. An infinite end is open."""
+    return " U ".join(
+        f"{'(' if math.isinf(low) else '['}{left}, {right}{')' if math.isinf(high) else ']'}"
+        for (low, high), left, right in zip(intervals, ends[::2], ends[1::2], strict=True)
+    )
 
 
 def merge_intervals(intervals: Iterable[Interval]) -> list[Interval]:
@@ -201,3 +209,28 @@ def _midpoints_to_test(tested: dict[float, float], scale: float) -> list[float]:
     same_decision = (excesses[:-1] <= 0) == (excesses[1:] <= 0)
     gaps = close & same_decision & (np.diff(values) > 0.1 * scale)
     return ((values[:-1] + values[1:]) / 2)[gaps].tolist()
+
+
+def anderson_rubin_set(
+    estimate: float, share: float, covariance: FloatArray, critical: float
+) -> list[Interval]:
+    """Return the set of Anderson and Rubin (1949) for a ratio of two means.
+
+    Let A and B estimate the instrument's effects on the outcome and on the treatment. The set holds
+    each effect tau with (A - tau B)^2 <= z^2 Var(A - tau B), a quadratic inequality in tau. It is
+    an interval, two rays or the whole line.
+
+    ``estimate`` is A / B, ``share`` is B and ``critical`` is z. ``covariance`` is that of
+    (A - estimate B, B), so that the inequality is solved for tau - estimate.
+    """
+    (outcome, cross), (_, treatment) = (critical**2 * covariance).tolist()
+    leading = share**2 - treatment
+    discriminant = cross**2 + leading * outcome
+    if leading <= 0 and discriminant <= 0:
+        return [(-math.inf, math.inf)]
+    # This form of the roots stays exact as one of them runs off to infinity.
+    pivot = -cross - math.copysign(math.sqrt(max(discriminant, 0.0)), cross)
+    near = -outcome / pivot if pivot else 0.0
+    far = pivot / leading if leading else math.copysign(math.inf, pivot)
+    low, high = sorted((estimate + near, estimate + far))
+    return [(low, high)] if leading >= 0 else [(-math.inf, low), (high, math.inf)]

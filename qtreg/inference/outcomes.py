@@ -1,8 +1,9 @@
-"""What tests return."""
+"""Critical values and p-values, and what tests return."""
 
 import math
 from dataclasses import dataclass
 from html import escape
+from typing import Any
 
 import numpy as np
 from scipy.special import chdtrc, fdtrc, ndtr, ndtri, stdtr, stdtrit
@@ -95,10 +96,81 @@ class FirstStageTable:
     conditional_f: list[float]
 
 
-def critical_value(alpha: float, df: float = math.inf) -> float:
-    """Return the two-sided critical value of Student's law, or by default of the normal."""
+@dataclass(frozen=True, eq=False)
+class Pointwise:
+    """Estimates with the law of each one's t statistic: the source of all intervals and p-values.
+
+    Attributes
+    ----------
+    df
+        The degrees of freedom of Student's law, infinite for the normal: one number for all the
+        estimates, or an array shaped like them.
+    null
+        What the tests take each estimand to be.
+    """
+
+    estimates: FloatArray
+    std_errors: FloatArray
+    df: float | FloatArray
+    null: float | FloatArray = 0.0
+
+    def __getitem__(self, places: Any) -> "Pointwise":
+        df, null = (np.asarray(v)[places] if np.ndim(v) else v for v in (self.df, self.null))
+        return Pointwise(self.estimates[places], self.std_errors[places], df, null)
+
+    @property
+    def symbol(self) -> str:
+        """The letter that heads the statistics in a table."""
+        return "z" if np.isinf(self.df).all() else "t"
+
+    @property
+    def statistics(self) -> FloatArray:
+        """The t statistics, NaN where a standard error is zero."""
+        return (self.estimates - self.null) / np.where(self.std_errors > 0, self.std_errors, np.nan)
+
+    @property
+    def pvalues(self) -> FloatArray:
+        """The two-sided p-values."""
+        return two_sided_pvalues(self.statistics, self.df)
+
+    def margins(self, alpha: float) -> FloatArray:
+        """Return half the length of each confidence interval."""
+        return critical_values(alpha, self.df) * self.std_errors
+
+    def limits(self, alpha: float) -> dict[str, FloatArray]:
+        """Return the ``lower`` and the ``upper`` confidence limits, each as one column."""
+        margins = self.margins(alpha)
+        return {
+            "lower": (self.estimates - margins).ravel(),
+            "upper": (self.estimates + margins).ravel(),
+        }
+
+    def columns(self, alpha: float) -> dict[str, FloatArray]:
+        """Return the columns of a table with one row for each estimate."""
+        return {
+            "estimate": self.estimates.ravel(),
+            "std_error": self.std_errors.ravel(),
+            "statistic": self.statistics.ravel(),
+            "p_value": self.pvalues.ravel(),
+            **self.limits(alpha),
+        }
+
+
+def critical_values(alpha: float, df: float | FloatArray) -> FloatArray:
+    """Return two-sided critical values of Student's law, or where ``df`` is infinite the normal."""
     tail = check_alpha(alpha) / 2
-    return float(-ndtri(tail) if math.isinf(df) else -stdtrit(df, tail))
+    return -np.where(np.isinf(df), ndtri(tail), stdtrit(df, tail))
+
+
+def critical_value(alpha: float, df: float = math.inf) -> float:
+    """Return the critical value of one statistic, by default a normal one."""
+    return float(critical_values(alpha, df))
+
+
+def two_sided_pvalues(statistics: FloatArray, df: float | FloatArray = math.inf) -> FloatArray:
+    """Return p-values from Student's law, or where ``df`` is infinite from the normal."""
+    below = -np.abs(statistics)
+    return 2 * np.where(np.isinf(df), ndtr(below), stdtr(df, below))
 
 
 def wald_outcome(name: str, null: str, statistic: float, count: int, df: float) -> HypothesisTest:
@@ -122,14 +194,3 @@ def f_outcome(wald: HypothesisTest, df_denom: int) -> FTest:
         statistic *= df_denom / wald.df_denom
     pvalue = float(fdtrc(count, df_denom, statistic))
     return FTest("F test", wald.null, statistic, pvalue, count, df_denom=df_denom)
-
-
-def z_statistics(estimates: FloatArray, std_errors: FloatArray) -> FloatArray:
-    """Return estimates over standard errors, NaN where a standard error is zero."""
-    return estimates / np.where(std_errors > 0, std_errors, np.nan)
-
-
-def two_sided_pvalues(statistics: FloatArray, df: float = math.inf) -> FloatArray:
-    """Return p-values from Student's law, or by default from the normal."""
-    below = -np.abs(statistics)
-    return 2 * (ndtr(below) if math.isinf(df) else stdtr(df, below))

@@ -7,14 +7,22 @@ band is b(q) +- c s(q), where c is the 1 - alpha quantile of max |e(q)| / s(q). 
 
 with the same function of e(q), as in Chernozhukov and Hansen (2006). For a one-sided null, only
 values of the wrong sign count.
+
+A process may run over several terms too. With a term for each row of controls x, it is the process
+in (q, x) of Wüthrich (2019, theorem 2).
 """
 
 import math
 
 import numpy as np
+import pandas as pd
 
-from qtreg._typing import FloatArray
-from qtreg.inference.outcomes import HypothesisTest, critical_value
+from qtreg._notes import Finding, Findings, check
+from qtreg._options import list_quantiles
+from qtreg._typing import FloatArray, IntArray
+from qtreg.errors import ConvergenceWarning
+from qtreg.inference.outcomes import HypothesisTest, Pointwise, critical_values
+from qtreg.inference.uncertainty import Bootstrapped, Uncertainty
 
 NULLS = {
     "no_effect": "the effect of {} is zero at every quantile",
@@ -26,14 +34,33 @@ NULLS = {
 STATISTICS = {"ks": "Kolmogorov-Smirnov test", "cvm": "Cramér-von Mises test"}
 
 
+def band(
+    pointwise: Pointwise, errors: FloatArray, scales: FloatArray, alpha: float
+) -> pd.DataFrame:
+    """Return the uniform band around some estimates, given draws of their errors."""
+    estimates = pointwise.estimates
+    margins = band_critical_value(errors, scales, alpha, pointwise.df) * pointwise.std_errors
+    columns = {"estimate": estimates, "lower": estimates - margins, "upper": estimates + margins}
+    return pd.DataFrame({name: values.ravel() for name, values in columns.items()})
+
+
 def band_critical_value(
-    errors: FloatArray, scales: FloatArray, alpha: float, df: float = math.inf
-) -> float:
-    """Return the multiple of the standard errors that covers the whole process."""
-    pointwise = critical_value(alpha, df)
+    errors: FloatArray, scales: FloatArray, alpha: float, df: float | FloatArray = math.inf
+) -> FloatArray:
+    """Return the multiple of the standard errors that covers the process, shaped like ``df``."""
+    pointwise = critical_values(alpha, df)
     largest = np.abs(_studentise(errors, scales)).max(axis=1)
     # Simulation noise must not make a band narrower than the pointwise intervals.
-    return max(_simulated_critical_value(largest, alpha), pointwise)
+    return np.maximum(_simulated_critical_value(largest, alpha), pointwise)
+
+
+@check(ConvergenceWarning)
+def unconverged_process(what: str, failed: FloatArray) -> Findings:
+    """Warn that a band or a test of the whole curve rests on estimates that did not converge."""
+    if len(failed):
+        yield Finding(
+            f"{what} rests on estimates that did not converge, at {list_quantiles(failed)}."
+        )
 
 
 def process_test(
@@ -69,3 +96,34 @@ def _distance(process: FloatArray, null: str, statistic: str) -> FloatArray:
     elif null == "nonpositive":
         process = np.maximum(process, 0)
     return np.abs(process).max(axis=-1) if statistic == "ks" else (process**2).mean(axis=-1)
+
+
+def joint_process(
+    uncertainty: Uncertainty, terms: IntArray, columns: IntArray, seed: int
+) -> tuple[FloatArray, FloatArray]:
+    """Return draws of the errors and their standard errors, ordered by term and then by quantile.
+
+    Each is in units of its own standard error, since terms need not share a unit.
+    """
+    std_errors = uncertainty.std_errors[np.ix_(terms, columns)].reshape(1, -1)
+    units = np.where(std_errors > 0, std_errors, np.inf)
+    flat: Uncertainty
+    if isinstance(uncertainty, Bootstrapped):
+        draws = uncertainty.errors[:, terms][:, :, columns]
+        flat = Bootstrapped(draws.reshape(len(draws), 1, -1) / units)
+    else:
+        scales = units / np.repeat(uncertainty.units[terms], len(columns))
+        flat = _Correlated(uncertainty.scaled_covariance(terms, columns) / scales / scales.T)
+    flat.cluster_count = uncertainty.cluster_count
+    return flat.process(0, np.arange(units.size), seed)
+
+
+class _Correlated(Uncertainty):
+    """Normal errors of one term, with a given correlation matrix."""
+
+    def __init__(self, correlations: FloatArray) -> None:
+        self._correlations = correlations
+        self.std_errors = np.ones((1, len(correlations)))
+
+    def scaled_covariance(self, terms: IntArray, columns: IntArray) -> FloatArray:
+        return self._correlations[np.ix_(columns, columns)]

@@ -1,4 +1,4 @@
-"""Linear restrictions on terms at one or many quantiles, and their tests.
+"""Linear combinations of terms at one or many quantiles: their errors, and tests of them.
 
 For the hypothesis R b = r about estimates b with the covariance V, the Wald statistic
 
@@ -9,14 +9,15 @@ is chi-squared, with as many degrees of freedom as R has independent rows.
 
 import math
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 
-from qtreg._notes import Note, announce
+from qtreg._notes import Advice, Cure, Finding, Findings, Note, announce, check
 from qtreg._options import list_names, suggest
+from qtreg._rows import row_blocks
 from qtreg._typing import FloatArray, IntArray
 from qtreg.errors import InferenceWarning, OptionError, UnavailableError
 from qtreg.inference.outcomes import HypothesisTest, wald_outcome
@@ -98,9 +99,13 @@ class Restrictions:
         return effect, units * np.sqrt(np.maximum(covariance.diagonal(), 0))
 
     def wald_test(
-        self, params: FloatArray, uncertainty: Uncertainty, columns: IntArray
+        self,
+        params: FloatArray,
+        uncertainty: Uncertainty,
+        columns: IntArray,
+        advised: Callable[[Iterable[Note]], list[Note]] = list,
     ) -> HypothesisTest:
-        """Test the restrictions jointly."""
+        """Test the restrictions jointly. Warnings keep the cures that ``advised`` leaves them."""
         flat = self.coefs.reshape(len(self.coefs), -1)
         used = flat[:, flat.any(axis=0)]
         used = used / np.maximum(np.abs(used).max(axis=0), 1e-300)
@@ -118,36 +123,19 @@ class Restrictions:
             )
         labels = self.labels()
         null = ", ".join(labels[:4]) + (f" and {len(labels) - 4} more" if len(labels) > 4 else "")
-        self._check_clusters(params, uncertainty, columns, covariance, rank)
-        return wald_outcome("Wald test", null, statistic, rank, uncertainty.df)
-
-    def _check_clusters(
-        self,
-        params: FloatArray,
-        uncertainty: Uncertainty,
-        columns: IntArray,
-        covariance: FloatArray,
-        rank: int,
-    ) -> None:
-        """Refuse or doubt a clustered covariance that has its rank only by rounding and noise."""
+        test = wald_outcome("Wald test", null, statistic, rank, uncertainty.df)
         if rank < 2 or not uncertainty.cluster_count or not np.isfinite(covariance).all():
-            return
+            return test
         plain = self._estimate_and_covariance(params, uncertainty, columns, unclustered=True)[1]
+        # A clustered covariance may have its rank only by rounding and noise.
         if least_variance_ratio(covariance, plain) < _LEAST_RATIO:
             raise UnavailableError(
                 "The clustered covariance of these restrictions is singular, or nearly so. That "
                 "happens when the terms tested are dummies of the clusters, or vary within one "
                 "cluster only. Test fewer, or use finer clusters or cov_type='robust'."
             )
-        if (
-            math.isinf(uncertainty.df)
-            and rank * _CLUSTERS_PER_RESTRICTION > uncertainty.cluster_count
-        ):
-            text = (
-                f"With {rank} restrictions and {uncertainty.cluster_count:,} clusters, the Wald "
-                "test rejects too often. Test fewer at once; ks_test suits many quantiles."
-            )
-            announce([Note(text, InferenceWarning)])
+        announce(advised(many_restrictions(rank, uncertainty)))
+        return test
 
     def _estimate_and_covariance(
         self,
@@ -174,6 +162,19 @@ class Restrictions:
         scaled /= units[:, None]
         effect = coefs @ params[np.ix_(terms, columns[used])].ravel()
         return effect, scaled @ covariance @ scaled.T, units
+
+
+@check(InferenceWarning)
+def many_restrictions(count: int, uncertainty: Uncertainty) -> Findings:
+    """Warn that a Wald test has too many restrictions for its clusters."""
+    clusters = uncertainty.cluster_count
+    if math.isinf(uncertainty.df) and count * _CLUSTERS_PER_RESTRICTION > clusters:
+        yield Finding(
+            f"With {count} restrictions and {clusters:,} clusters, the Wald test rejects too "
+            "often.",
+            "Test fewer at once.",
+            Advice("; {cures} suits many quantiles.", Cure("ks_test", member="ks_test")),
+        )
 
 
 def wald_statistic(gap: FloatArray, covariance: FloatArray) -> tuple[float, int]:
@@ -283,3 +284,26 @@ def _read(
             "zero or a missing value."
         )
     return constraint.coefs, constraint.constants.ravel()
+
+
+def combination_errors(
+    uncertainty: Uncertainty, loadings: FloatArray, columns: IntArray
+) -> FloatArray:
+    """Return the errors of ``loadings @ params``, as rows by the quantiles ``columns``.
+
+    The combination g'b has the variance g'Vg. An estimate that is NaN, or whose error is, spoils
+    only the combinations that depend on it.
+    """
+    errors = np.full((len(loadings), len(columns)), np.nan)
+    for position, column in enumerate(columns):
+        known = np.isfinite(uncertainty.std_errors[:, column])
+        if not known.any():
+            continue
+        covariance = uncertainty.scaled_covariance(np.flatnonzero(known), np.array([column]))
+        units = uncertainty.units[known]
+        for rows in row_blocks(len(loadings), len(known)):
+            scaled = loadings[rows][:, known] * (units / units.max())
+            variances = ((scaled @ covariance) * scaled).sum(axis=1)
+            errors[rows, position] = units.max() * np.sqrt(np.maximum(variances, 0))
+        errors[(loadings[:, ~known] != 0).any(axis=1), position] = np.nan
+    return errors

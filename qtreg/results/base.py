@@ -2,19 +2,51 @@
 
 import os
 from abc import abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from numbers import Real
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
 
 import numpy as np
+import pandas as pd
 
 from qtreg._options import at_quantiles, list_quantiles, strict_keywords
 from qtreg._typing import FloatArray, IntArray
 from qtreg.errors import UnknownQuantileError
+from qtreg.inference.outcomes import HypothesisTest
 from qtreg.results.storage import codec
 
 if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
+
+T = TypeVar("T")
+# Why some results lack a member that statsmodels' have, and what to use in its place.
+_NO_REGRESSION = "these results are no regression of the outcome on their terms"
+_REASONS = {
+    ("df_resid", "df_model"): f"{_NO_REGRESSION}. nobs counts the rows",
+    ("predict", "get_prediction", "fittedvalues", "resid"): (
+        f"{_NO_REGRESSION}. Fit QuantReg, IVQR, LocationScaleQR or ComplierQuantReg for one"
+    ),
+    ("prsquared",): (
+        "it compares minima of the check loss over all rows, which only QuantReg finds. Judge "
+        "this fit by its warnings and tests"
+    ),
+    ("rsquared", "rsquared_adj", "ssr", "ess", "centered_tss", "uncentered_tss"): (
+        "the fit minimises no sum of squares. QuantReg's results have prsquared"
+    ),
+    ("mse", "mse_model", "mse_resid", "mse_total"): "the fit minimises no sum of squares",
+    ("llf", "aic", "bic"): "the fit has no likelihood. Compare nested models with wald_test",
+    ("fvalue", "f_pvalue"): "name the terms to test, as in f_test('x1 = 0, x2 = 0')",
+    ("scale", "normalized_cov_params"): "the covariance has no common factor. Use cov_params()",
+    ("sparsity", "bandwidth"): (
+        "no one density serves every row and covariance. To set the kernel's bandwidth, pass "
+        "cov_kwds={'bandwidth': ...}"
+    ),
+    ("iterations", "history"): "the fit is no reweighted least squares. See converged",
+    ("use_t",): "tests use the normal law, or Student's with under 50 clusters",
+    ("HC0_se", "HC1_se", "HC2_se", "HC3_se"): "use get_robustcov_results('HC0').bse, or 'HC1'",
+    ("remove_data",): "results are read-only. save(path) writes them without the data",
+}
+REASONS = {name: reason for names, reason in _REASONS.items() for name in names}
 
 
 class BaseResults:
@@ -115,6 +147,28 @@ class BaseResults:
     def _quantiles(self) -> FloatArray:
         return self._record.quantiles[self._columns]
 
+    @property
+    def _axis(self) -> str:
+        """The name of what the columns run over. A curve over other values overrides it."""
+        return "q"
+
+    @property
+    def _axis_label(self) -> str:
+        return "Quantile" if self._axis == "q" else self._axis
+
+    @property
+    def _index(self) -> pd.Index:
+        return pd.Index(self._quantiles, name=self._axis)
+
+    def _by_quantile(self, values: Sequence[T], name: str) -> T | pd.Series:
+        if self._scalar:
+            return values[0]
+        return pd.Series(values, index=self._index, name=name)
+
+    def _answers(self, answers: Sequence[T], name: str) -> T | pd.Series:
+        """Return ``_by_quantile`` of sets or tests, in a Series that shows them whole."""
+        return answers[0] if self._scalar else Answers(self._by_quantile(answers, name))
+
     @abstractmethod
     def _to_saved(self) -> Mapping[str, Any]:
         """Return the state to save, which holds nothing row by row.
@@ -127,3 +181,19 @@ class BaseResults:
     @abstractmethod
     def _from_saved(cls, state: Mapping[str, Any]) -> Self:
         """Rebuild results from what ``_to_saved`` returned."""
+
+
+class Answers(pd.Series):
+    """A Series of tests or sets that prints them in full, where pandas would cut each short."""
+
+    def __repr__(self) -> str:
+        return self._table().to_string()
+
+    def _repr_html_(self) -> str:
+        return self._table().to_html()
+
+    def _table(self) -> pd.DataFrame:
+        if not all(isinstance(each, HypothesisTest) for each in self):
+            return pd.DataFrame({self.name: [str(each) for each in self]}, index=self.index)
+        rows = [(each.statistic, each.df, each.pvalue) for each in self]
+        return pd.DataFrame(rows, self.index, ["statistic", "df", "p_value"]).round(4)

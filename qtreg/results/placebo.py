@@ -10,10 +10,10 @@ import pandas as pd
 
 from qtreg._options import strict_keywords
 from qtreg._typing import FloatArray
-from qtreg.inference.outcomes import critical_value
+from qtreg.inference.outcomes import Pointwise
 from qtreg.results.plotting import plots
-from qtreg.results.plotting.legend import legend_below
-from qtreg.results.plotting.plot_text import literal
+from qtreg.results.plotting.line_style import literal
+from qtreg.results.plotting.plots import legend_below
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -50,19 +50,20 @@ class Placebo:
         estimates: FloatArray,
         std_errors: FloatArray,
         alpha: float,
-        df: float,
+        df: float | FloatArray,
     ) -> None:
         self.reps = len(estimates)
         self.alpha = alpha
         self._title = title
         self._terms = list(terms)
         self._points = points
+        margins = Pointwise(estimates, std_errors, df).margins(alpha).reshape(self.reps, -1)
         estimates = estimates.reshape(self.reps, -1)
         std_errors = std_errors.reshape(self.reps, -1)
         usable = np.isfinite(estimates) & np.isfinite(std_errors)
         self.failed_reps = int((~usable).any(axis=1).sum())
         self._counts = usable.sum(axis=0)
-        rejected = np.abs(estimates) > critical_value(alpha, df) * std_errors
+        rejected = np.abs(estimates) > margins
         # Pandas leaves out the failed refits, and gives NaN where none is left.
         kept, errors, rejections = (
             pd.DataFrame(np.where(usable, values, np.nan))

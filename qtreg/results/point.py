@@ -1,8 +1,9 @@
-"""Results that have point estimates: their tests, and what refits them."""
+"""Results that have point estimates. This is their interface; the work is done elsewhere."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Self
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -18,30 +19,238 @@ from qtreg._options import (
 )
 from qtreg._progress import shows_progress
 from qtreg._threads import takes_jobs
-from qtreg.errors import OptionError, UnavailableError
+from qtreg._typing import FloatArray, IntArray
+from qtreg.errors import NotApplicableError, OptionError, UnavailableError
 from qtreg.inference import process
-from qtreg.inference.estimate import Difference
+from qtreg.inference.estimate import Difference, Estimate
 from qtreg.inference.outcomes import (
     FTest,
     HypothesisTest,
+    Pointwise,
+    critical_value,
+    critical_values,
     f_outcome,
 )
 from qtreg.inference.parallel import check_workers
 from qtreg.inference.placebo import replicate
 from qtreg.inference.restrictions import Restrictions
-from qtreg.results.contrasts import ContrastTest
+from qtreg.inference.uncertainty import Bootstrapped
+from qtreg.results.base import REASONS, BaseResults
+from qtreg.results.combinations import ContrastTest
 from qtreg.results.placebo import Placebo
-from qtreg.results.presentation import Presentation
-from qtreg.results.record import infer_record
+from qtreg.results.plotting import plots
+from qtreg.results.plotting.line_style import LineOptions, literal
+from qtreg.results.plotting.plots import legend_below
+from qtreg.results.record import FittedModel, Record, SavedModel, infer_record, with_param_names
+from qtreg.results.storage import records
+from qtreg.results.tables.summary import Contents, summarise, summarise_in_frames
+from qtreg.results.terms import (
+    CONSTANTS,
+    choose_column,
+    choose_terms,
+    long_controls,
+    rename,
+    retitled,
+)
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+    from statsmodels.iolib.summary import Summary
+    from statsmodels.iolib.summary2 import Summary as Summary2
+
+# The normal draws of so many estimates take 160 MB.
+_LARGEST_PROCESS = 1000
 
 
-class Results(Presentation):
+class Results(BaseResults):
     """Read-only estimates with their uncertainty, at one quantile or many.
 
     With one ``q``, members such as ``params`` are Series by term. With a list they are data
     frames of terms by quantiles, and ``results[0.5]`` or iteration gives one-quantile results.
     Results come from a model's ``fit`` or from ``qtreg.load``.
     """
+
+    _record: Record[Estimate, object]
+    # The dataclass of the record's extras.
+    _extras_type: ClassVar[type[Any] | None] = None
+    # What ``plot(compare=...)`` can draw.
+    _comparisons: ClassVar[tuple[str, ...]] = ("qr",)
+
+    if not TYPE_CHECKING:
+        # Hidden from type checkers, which would otherwise accept any misspelt member.
+
+        def __getattr__(self, name: str) -> Any:
+            if name in REASONS and not hasattr(type(self), name):
+                raise NotApplicableError(f"{name} has no meaning here: {REASONS[name]}.")
+            # Python also comes here when a property raises, and would lose its reason.
+            return object.__getattribute__(self, name)
+
+    @property
+    def params(self) -> pd.Series | pd.DataFrame:
+        """The estimates."""
+        return self._by_term(self._params)
+
+    @property
+    def bse(self) -> pd.Series | pd.DataFrame:
+        """The standard errors; NaN with ``cov_type="none"``."""
+        return self._by_term(self._std_errors)
+
+    @property
+    def tvalues(self) -> pd.Series | pd.DataFrame:
+        """The estimates over their standard errors."""
+        return self._by_term(self._pointwise.statistics)
+
+    @property
+    def pvalues(self) -> pd.Series | pd.DataFrame:
+        """Two-sided p-values, from the normal law or, with under 50 clusters, from Student's."""
+        return self._by_term(self._pointwise.pvalues)
+
+    @property
+    def converged(self) -> bool | pd.Series:
+        """Whether the estimate solves its equations: a bool, or a Series by quantile."""
+        return self._by_quantile(self._record.converged[self._columns].tolist(), "converged")
+
+    @property
+    def cov_type(self) -> str:
+        """The kind of covariance."""
+        return self._record.cov_type
+
+    @property
+    def model(self) -> FittedModel:
+        """The model that was fitted. A saved file keeps only its names and formula."""
+        record = self._record
+        if record.live is None:
+            return SavedModel(record.description, record.terms)
+        return with_param_names(record.live.fit.model, record.terms)
+
+    @property
+    def notes(self) -> list[str]:
+        """The notes and warnings that stand under the summary."""
+        return [note.text for note in self._record.notes]
+
+    @property
+    def first_stage(self) -> pd.DataFrame:
+        """The strength of the instruments for each endogenous term, by least squares.
+
+        The columns are the robust ``f_statistic``, clustered when the fit is, its ``p_value`` and
+        ``df``, the ``partial_r2``, and the ``conditional_f`` of Sanderson and Windmeijer (2016),
+        which asks whether the instruments move this term apart from the other endogenous ones.
+        """
+        return self._record.first_stage_frame()
+
+    @property
+    def failed_draws(self) -> int:
+        """The number of bootstrap draws that failed at one quantile or more."""
+        uncertainty = self._record.uncertainty
+        return uncertainty.failures if isinstance(uncertainty, Bootstrapped) else 0
+
+    @strict_keywords
+    def conf_int(self, alpha: float = 0.05, method: str = "normal") -> pd.DataFrame:
+        """Return pointwise confidence intervals.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+        method : {"normal", "percentile"}
+            With under 50 clusters, "normal" takes Student's law. Percentile intervals need
+            ``cov_type="bootstrap"``.
+
+        Returns
+        -------
+        DataFrame
+            Columns ``lower`` and ``upper``, by term or by (term, q).
+        """
+        pointwise = self._pointwise
+        limits = pointwise.limits(alpha)
+        if check_choice("method", method, ("normal", "percentile")) == "percentile":
+            uncertainty = self._record.uncertainty
+            if not isinstance(uncertainty, Bootstrapped):
+                raise UnavailableError("Percentile intervals need draws. Use cov_type='bootstrap'.")
+            errors = uncertainty.percentiles((alpha / 2, 1 - alpha / 2))[..., self._columns]
+            # Draws of few clusters are too narrow, just as their standard errors are too sure.
+            stretch = critical_values(alpha, pointwise.df) / critical_value(alpha)
+            lower, upper = pointwise.estimates + stretch * errors
+            limits = {"lower": lower.ravel(), "upper": upper.ravel()}
+        return pd.DataFrame(limits, index=self._joint_index(self._record.terms))
+
+    @strict_keywords
+    def to_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return one row for each term and quantile.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            Columns ``term``, ``q``, ``estimate``, ``std_error``, ``statistic``, ``p_value``,
+            ``lower`` and ``upper``.
+        """
+        terms = self._record.terms
+        labels = {
+            "term": [term for term in terms for _ in self._columns],
+            "q": np.tile(self._quantiles, len(terms)),
+        }
+        return pd.DataFrame({**labels, **self._pointwise.columns(alpha)})
+
+    @strict_keywords
+    def to_list(self) -> list[Self]:
+        """Return the results at each quantile.
+
+        maketables calls this to give each a column. statsmodels' ``summary_col`` does not, and
+        fails on results at several quantiles, so pass it this list.
+        """
+        return list(self)
+
+    @strict_keywords
+    def cov_params(self, terms: str | Sequence[str] | None = None) -> pd.DataFrame:
+        """Return the covariance of the estimates, joint across quantiles.
+
+        Parameters
+        ----------
+        terms : str or list of str, optional
+            Limit the matrix to these terms.
+
+        Returns
+        -------
+        DataFrame
+            Indexed both ways by term, or by (term, q).
+        """
+        places = self._places("all" if terms is None else terms)
+        index = self._joint_index([self._record.terms[place] for place in places])
+        covariance = self._record.uncertainty.covariance(np.array(places), self._columns)
+        return pd.DataFrame(covariance, index=index, columns=index)
+
+    @strict_keywords
+    def conf_band(
+        self, term: str | Sequence[str] | None = None, alpha: float = 0.05, *, seed: int = 0
+    ) -> pd.DataFrame:
+        """Return a band that covers one term, or several, at all the fitted quantiles at once.
+
+        Parameters
+        ----------
+        term : str, list of str or "all", optional
+            By default the first endogenous term. One band covers all the terms of a list.
+        alpha : float
+            One minus the confidence level.
+        seed : int
+            Seeds the normal draws behind an analytic critical value.
+
+        Returns
+        -------
+        DataFrame
+            Columns ``estimate``, ``lower`` and ``upper``, by quantile, or for a list as in
+            ``conf_int``.
+        """
+        if term is None or (isinstance(term, str) and not self._means_all(term)):
+            return self._term_band(self._place(term), self._columns, alpha, seed)
+        places, errors, scales = self._joint_process("conf_band", term, seed)
+        index = self._joint_index([self._record.terms[place] for place in places])
+        return process.band(self._pointwise[places], errors, scales, alpha).set_axis(index)
 
     @strict_keywords
     @shows_progress
@@ -109,7 +318,9 @@ class Results(Presentation):
         HypothesisTest
         """
         parsed = Restrictions.parse(restrictions, self._record.terms, self._quantiles)
-        return parsed.wald_test(self._record.params, self._record.uncertainty, self._columns)
+        record = self._record
+        advised = list if record.live is None else record.live.fit.advised
+        return parsed.wald_test(record.params, record.uncertainty, self._columns, advised)
 
     @strict_keywords
     def f_test(self, restrictions: Any) -> FTest:
@@ -148,7 +359,7 @@ class Results(Presentation):
         """
         parsed = Restrictions.parse(restrictions, self._record.terms, self._quantiles)
         effect, sd = parsed.estimates(self._record.params, self._record.uncertainty, self._columns)
-        return ContrastTest(parsed.labels(), effect, sd, parsed.constants, self._df)
+        return ContrastTest(parsed.labels(), Pointwise(effect, sd, self._df, parsed.constants))
 
     @strict_keywords
     @shows_progress
@@ -232,10 +443,271 @@ class Results(Presentation):
         estimates, std_errors = replicate(
             live.refitter, live.covariance, places, self._columns, reps, seed, n_jobs, progress
         )
-        points = pd.Index(self._quantiles, name=self._axis)
+        df = self._pointwise[places].df
         return Placebo(
-            record.description.estimator, terms, points, estimates, std_errors, alpha, self._df
+            record.description.estimator, terms, self._index, estimates, std_errors, alpha, df
         )
+
+    @strict_keywords
+    def summary(
+        self,
+        alpha: float = 0.05,
+        terms: str | Sequence[str] | None = None,
+        *,
+        yname: str | None = None,
+        xname: Sequence[str] | Mapping[str, str] | None = None,
+        title: str | None = None,
+    ) -> "Summary":
+        """Return a table of the estimates, with each term's role and any notes.
+
+        At several quantiles, the effects have their tests and intervals by quantile, and so do up
+        to three terms that you name. Other terms share one table of terms by quantiles.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+        terms : "all", str or list of str, optional
+            By default every term, or at several quantiles the effects if there are any, with a
+            long run of dummies folded into one line. A name such as ``"C(g)"`` stands for all of
+            that term's columns.
+        yname : str, optional
+            The name to show for the outcome.
+        xname : list of str or dict, optional
+            The names to show for all the terms in ``params``, or a dict of those to change.
+        title : str, optional
+            The line above the table.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            Prints as text, and has ``as_html``, ``as_latex`` and ``as_csv``.
+        """
+        contents = self._contents(alpha, yname, xname, title)
+        return summarise(
+            contents, terms, self._summary_terms, self._record.terms[self._place(None)]
+        )
+
+    @strict_keywords
+    def summary2(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | Mapping[str, str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+        float_format: str = "%.4f",
+    ) -> "Summary2":
+        """Return statsmodels' second kind of summary, whose ``tables`` are data frames.
+
+        Parameters
+        ----------
+        yname, xname, title, alpha
+            As for ``summary``.
+        float_format : str
+            How the numbers print.
+
+        Returns
+        -------
+        statsmodels.iolib.summary2.Summary
+            ``tables[1]`` holds every estimate unrounded. At several quantiles its rows are named
+            as in ``d[0.25]``.
+        """
+        return summarise_in_frames(self._contents(alpha, yname, xname, title), float_format)
+
+    @strict_keywords
+    def plot(
+        self,
+        term: str | None = None,
+        ax: "Axes | None" = None,
+        *,
+        alpha: float = 0.05,
+        compare: bool | str | Sequence[str] = False,
+        label: str | None = None,
+        color: Any = None,
+        band: bool = True,
+        **line_kwds: Any,
+    ) -> "Axes":
+        """Plot one term by quantile, with pointwise intervals and a uniform band.
+
+        A quantile without an estimate is left blank, and the band covers the others. Further
+        results on the same axes take another colour, marker, dash and hatching.
+
+        Parameters
+        ----------
+        term : str, optional
+            By default the first endogenous term.
+        ax : matplotlib Axes, optional
+            Where to draw.
+        alpha : float
+            One minus the confidence level.
+        compare : bool, "qr", "2sls" or a list of these
+            Add the estimate that takes the treatment as exogenous, two-stage least squares, or
+            with True all that the model has.
+        label : str, optional
+            The curve's name in the legend. By default the estimator's.
+        color : matplotlib colour, optional
+            The colour of the curve and of its intervals.
+        band : bool
+            Draw the uniform band.
+        **line_kwds
+            matplotlib's options for the curve, such as ``linestyle``, ``lw`` and ``marker``.
+
+        Returns
+        -------
+        matplotlib Axes
+        """
+        options = LineOptions.check(self.plot, label, color, band, line_kwds)
+        name = self._record.terms[self._place(term)]
+        return self._draw(name, ax, alpha, compare, options, with_legend=True)
+
+    @strict_keywords
+    def plot_coefficients(
+        self,
+        terms: Sequence[str] | None = None,
+        *,
+        alpha: float = 0.05,
+        compare: bool | str | Sequence[str] = False,
+        label: str | None = None,
+        color: Any = None,
+        band: bool = True,
+        **line_kwds: Any,
+    ) -> "Figure":
+        """Plot every term by quantile, one panel each.
+
+        Parameters
+        ----------
+        terms : "all", str or list of str, optional
+            By default all but long runs of dummies. A name such as ``"C(g)"`` stands for all of
+            that term's columns.
+        alpha, compare, label, color, band, **line_kwds
+            As for ``plot``.
+
+        Returns
+        -------
+        matplotlib Figure
+        """
+        options = LineOptions.check(self.plot_coefficients, label, color, band, line_kwds)
+        names = choose_terms("all" if terms is None else terms, self._record.terms)
+        if terms is None:
+            runs = long_controls(self._record)
+            folded = {column for run in runs.values() for column in run}
+            names = [name for name in names if name not in folded]
+        return plots.panels(
+            names, lambda name, ax: self._draw(name, ax, alpha, compare, options, with_legend=False)
+        )
+
+    @property
+    def _pointwise(self) -> Pointwise:
+        return self._record.pointwise[:, self._columns]
+
+    @property
+    def _df(self) -> float:
+        """The degrees of freedom of a combination of the estimates."""
+        return self._record.uncertainty.df
+
+    @property
+    def _rank(self) -> int:
+        """The number of free coefficients, as far as the terms and the levels tell it."""
+        record = self._record
+        # The fixed effects hold the constant, which each factor but the first repeats.
+        sizes = [len(factor.levels) for factor in record.fixed_effects]
+        return len(record.terms) + sum(sizes) - max(len(sizes) - 1, 0)
+
+    @property
+    def _params(self) -> FloatArray:
+        return self._record.params[:, self._columns]
+
+    @property
+    def _std_errors(self) -> FloatArray:
+        return self._record.uncertainty.std_errors[:, self._columns]
+
+    @property
+    def _effects(self) -> list[str]:
+        """The terms that are effects of a treatment, or else all."""
+        terms = self._record.terms
+        return [term for term in self._record.description.endogenous if term in terms] or [*terms]
+
+    @cached_property
+    def _exogenous(self) -> Estimate:
+        """The estimate that takes the treatment as exogenous, fitted once for all its uses."""
+        return self._record.need_data("The comparison with an exogenous fit").estimate.exogenous()
+
+    @property
+    def _summary_terms(self) -> str | list[str]:
+        """The terms that a summary shows by default."""
+        return self._effects if self._record.description.endogenous and not self._scalar else "all"
+
+    def _by_term(self, values: FloatArray, index: Any = None) -> pd.Series | pd.DataFrame:
+        index = list(self._record.terms) if index is None else index
+        if self._scalar:
+            return pd.Series(values[:, 0], index=index)
+        return pd.DataFrame(values, index=index, columns=self._index)
+
+    def _joint_index(self, terms: Sequence[str]) -> pd.Index:
+        if self._scalar:
+            return pd.Index(list(terms))
+        # Levels in the order of their codes spare users pandas' warning about unsorted indexes.
+        codes = np.indices((len(terms), len(self))).reshape(2, -1)
+        return pd.MultiIndex(
+            [list(terms), self._quantiles], list(codes), names=["term", self._axis]
+        )
+
+    def _place(self, term: str | None) -> int:
+        terms = self._record.terms
+        if term is None:
+            effects = [name for name in self._record.description.endogenous if name in terms]
+            slopes = [name for name in terms if name not in CONSTANTS]
+            term = (*effects, *slopes, *terms)[0]
+        return terms.index(choose_column(term, terms))
+
+    def _places(self, terms: str | Sequence[str]) -> list[int]:
+        return list(map(self._record.terms.index, choose_terms(terms, self._record.terms)))
+
+    def _means_all(self, term: str) -> bool:
+        return term == "all" and term not in self._record.terms
+
+    def _term_band(self, place: int, columns: IntArray, alpha: float, seed: int) -> pd.DataFrame:
+        """Return the band that covers one term at some of the record's quantiles."""
+        record = self._record
+        self._check_process("conf_band", seed, columns)
+        errors, scales = record.uncertainty.process(place, columns, seed)
+        curve = replace(record.pointwise[place, columns], std_errors=scales)
+        index = pd.Index(record.quantiles[columns], name=self._axis)
+        return process.band(curve, errors, scales, alpha).set_axis(index)
+
+    def _joint_process(
+        self, what: str, terms: str | Sequence[str], seed: int
+    ) -> tuple[IntArray, FloatArray, FloatArray]:
+        """Return the places of several terms, and the studentised draws of their errors."""
+        places = np.array(self._places(terms))
+        self._check_process(what, seed, self._columns)
+        if (size := len(places) * len(self)) > _LARGEST_PROCESS:
+            raise OptionError(
+                f"{what} can cover {_LARGEST_PROCESS:,} estimates at once, not {size:,}. Use fewer "
+                "terms or quantiles."
+            )
+        return places, *process.joint_process(self._record.uncertainty, places, self._columns, seed)
+
+    def _check_process(self, what: str, seed: int, columns: IntArray, least: int = 1) -> None:
+        check_integer("seed", seed, 0)
+        if self.q is None or len(columns) < least:
+            raise UnavailableError(f"{what} needs several quantiles. Fit with a list of q.")
+        record = self._record
+        is_failed = ~record.converged & ~np.isnan(record.params).all(axis=0)
+        failed = record.quantiles[columns][is_failed[columns]]
+        announce(process.unconverged_process(what, failed))
+
+    def _to_saved(self) -> Mapping[str, Any]:
+        return {**records.pack(self._record, self._columns), "column": self._column}
+
+    @classmethod
+    def _from_saved(cls, state: Mapping[str, Any]) -> Self:
+        results = cls(records.unpack(state, cls._extras_type), state["column"])
+        results._check_extras()
+        return results
+
+    def _check_extras(self) -> None:
+        """Raise ``ValueError`` unless the extras from a file fit the estimates."""
 
     def _joint_ks_test(
         self, null: str, terms: str | Sequence[str], statistic: str, seed: int
@@ -247,3 +719,58 @@ class Results(Presentation):
         values = (self._params[places] / np.where(std_errors > 0, std_errors, np.inf)).ravel()
         name = "each of " + list_names([self._record.terms[place] for place in places])
         return process.process_test(values, errors, scales, null, statistic, name)
+
+    def _contents(self, alpha: float, yname: Any, xname: Any, title: Any) -> Contents:
+        record = self._record
+        about = retitled(record.description, yname, title)
+        converged = np.tile(record.converged[self._columns], len(record.terms))
+        estimates = self.to_frame(alpha).assign(converged=converged)
+        names = dict(zip(record.terms, rename(record.terms, xname), strict=True))
+        return Contents(record, about, estimates, alpha, names, self._axis_label)
+
+    def _draw(
+        self,
+        term: str,
+        ax: "Axes | None",
+        alpha: float,
+        compare: Any,
+        options: LineOptions,
+        with_legend: bool,
+    ) -> "Axes":
+        frame = self.to_frame(alpha)
+        curve = frame[frame["term"] == term].set_index("q")
+        curve["converged"] = self._record.converged[self._columns]
+        band = None
+        known = self._columns[np.isfinite(curve["std_error"].to_numpy())]
+        if options.band and len(known) > 1:
+            band = self._term_band(self._place(term), known, alpha, seed=0).reindex(curve.index)
+        lines = dict(self._comparison(kind, term) for kind in self._chosen_comparisons(compare))
+        ax = plots.axes_or_new(ax)
+        style = options.next_style(ax, self._record.description.estimator)
+        plots.effect(ax, curve, band, lines, alpha, style)
+        xlabel, ylabel = self._plot_labels(term)
+        ax.set(xlabel=literal(xlabel), ylabel=literal(ylabel))
+        if with_legend:
+            legend_below(ax)
+        return ax
+
+    def _plot_labels(self, term: str) -> tuple[str, str]:
+        """Return the labels of the horizontal and the vertical axis."""
+        about = self._record.description
+        across = "" if self.q is None else self._axis_label
+        return across, f"Effect of {term} on {about.outcome}" if term in about.endogenous else term
+
+    def _chosen_comparisons(self, compare: Any) -> Sequence[str]:
+        if compare is False or compare is None:
+            return []
+        if not self._comparisons:
+            raise OptionError("These results have nothing to compare with. Leave out compare=.")
+        if compare is True:
+            return self._comparisons
+        kinds = compare if isinstance(compare, list | tuple) else [compare]
+        return [check_choice("compare", kind, self._comparisons) for kind in kinds]
+
+    def _comparison(self, kind: str, term: str) -> tuple[str, FloatArray]:
+        """Return the label and the values by quantile of a line to compare with."""
+        other = self._exogenous
+        return "Treated as exogenous", other.params[other.terms.index(term), self._columns]

@@ -1,19 +1,24 @@
 """Everything that results know, in one frozen value."""
 
+import copy
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
+from types import SimpleNamespace
 from typing import Any, Generic, Protocol, TypeVar
+
+import numpy as np
+import pandas as pd
 
 from qtreg._notes import Note, announce
 from qtreg._typing import BoolArray, FloatArray
 from qtreg.checks.instruments import FirstStageF
 from qtreg.checks.review import review
-from qtreg.errors import NotSavedError, WeakInstrumentWarning
+from qtreg.errors import NotApplicableError, NotSavedError, WeakInstrumentWarning
 from qtreg.inference.covariance import Covariance
 from qtreg.inference.dependence import Dependence
 from qtreg.inference.estimate import Estimate
 from qtreg.inference.level_effects import LevelEffects
-from qtreg.inference.outcomes import FirstStageTable
+from qtreg.inference.outcomes import FirstStageTable, Pointwise
 from qtreg.inference.placebo import Refitter
 from qtreg.inference.uncertainty import Uncertainty
 
@@ -196,6 +201,33 @@ class Record(Generic[EstimateT, ExtrasT]):
         """The notes on the data and the estimate, and then those on the uncertainty."""
         return self.description.notes + self.cov_notes
 
+    @property
+    def pointwise(self) -> Pointwise:
+        """Each estimate with its standard error and its law, as terms by quantiles."""
+        return Pointwise(self.params, self.uncertainty.std_errors, self.uncertainty.df)
+
+    @property
+    def has_first_stage(self) -> bool:
+        """Whether there is a first stage to show, which needs an excluded instrument."""
+        if self.first_stage is None:
+            return False
+        about = self.description
+        is_perfect = np.isinf(self.first_stage.f_statistic).all()
+        return not (about.instruments == about.endogenous and is_perfect)
+
+    def first_stage_frame(self) -> pd.DataFrame:
+        """Return one row for each endogenous term, or say why there is none."""
+        endogenous = list(self.description.endogenous)
+        if not endogenous:
+            raise NotApplicableError(
+                "These results have no first_stage: they have no endogenous term."
+            )
+        if self.first_stage is None:
+            raise NotSavedError(
+                "The file of these results holds no first_stage. Fit the model again."
+            )
+        return pd.DataFrame(asdict(self.first_stage), index=endogenous)
+
     def derive(
         self, build: Callable[[EstimateT], DerivedT], title: str, scalar: bool
     ) -> "Record[DerivedT, None]":
@@ -270,3 +302,37 @@ def infer_record(
         fixed_effects=estimate.fixed_effects(),
         live=live,
     )
+
+
+class SavedModel:
+    """The names and formula of the model behind saved results."""
+
+    def __init__(self, about: Description, terms: Sequence[str]) -> None:
+        self._estimator = about.estimator
+        self.formula = about.formula
+        self.nobs = about.nobs
+        self.endog_names = about.outcome
+        self.exog_names = list(terms)
+        self.roles = SimpleNamespace(
+            endogenous=list(about.endogenous),
+            instruments=list(about.instruments),
+            controls=list(about.controls),
+        )
+
+    def __getattr__(self, name: str) -> Any:
+        raise not_saved(f"model.{name}")
+
+    def __repr__(self) -> str:
+        return f"<{self._estimator}: {self.formula or self.endog_names}, without its data>"
+
+
+def with_param_names(model: FittedModel, terms: Sequence[str]) -> FittedModel:
+    """Return the model, or a copy that names these terms if they are not its regressors.
+
+    ``summary_col`` labels rows from the model, which a derived estimate shares with its parent.
+    """
+    if model.exog_names == list(terms):
+        return model
+    named: Any = copy.copy(model)
+    named.data = SimpleNamespace(param_names=list(terms))
+    return named

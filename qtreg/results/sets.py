@@ -1,6 +1,5 @@
 """The members of results that are sets, with no point estimate."""
 
-import math
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -13,18 +12,14 @@ from qtreg._notes import Note
 from qtreg._options import check_alpha, strict_keywords
 from qtreg._typing import FloatArray
 from qtreg.errors import NotApplicableError, OptionError
-from qtreg.inference.confidence_set import ConfidenceSet, Interval
-from qtreg.results.answers import Answers
-from qtreg.results.base import BaseResults
-from qtreg.results.first_stage import first_stage_frame, first_stage_tables
-from qtreg.results.inapplicable import REASONS
-from qtreg.results.interop import SavedModel
+from qtreg.inference.confidence_set import ConfidenceSet, Interval, write_union
+from qtreg.results.base import REASONS, BaseResults
 from qtreg.results.point import Results
-from qtreg.results.record import Description, FittedModel
-from qtreg.results.tables.naming import rename, retitled
+from qtreg.results.record import Description, FittedModel, SavedModel
 from qtreg.results.tables.numbers import format_numbers
-from qtreg.results.tables.summary import compose
+from qtreg.results.tables.summary import compose, first_stage_tables
 from qtreg.results.tables.table import Table
+from qtreg.results.terms import rename, retitled
 
 if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
@@ -59,7 +54,7 @@ class SetResults(BaseResults):
     def __getattr__(self, name: str) -> NoReturn:
         if name == "first_stage":
             # Python comes here when that property raises, and would lose its reason.
-            first_stage_frame(self._record.reduced_form._record)
+            self._record.reduced_form._record.first_stage_frame()
         if name in REASONS:
             raise NotApplicableError(
                 f"{name} has no meaning here: there is no point estimate. Use conf_set(), or "
@@ -88,7 +83,7 @@ class SetResults(BaseResults):
     @property
     def first_stage(self) -> pd.DataFrame:
         """The strength of the instruments for the reported treatment, as for other results."""
-        return first_stage_frame(self._record.reduced_form._record)
+        return self._record.reduced_form._record.first_stage_frame()
 
     @strict_keywords
     def conf_set(self, alpha: float | None = None) -> ConfidenceSet | pd.Series:
@@ -159,15 +154,11 @@ class SetResults(BaseResults):
     def _further_columns(self) -> dict[str, list[str]]:
         """Return the estimator's own columns of the summary, by heading."""
 
-    @property
-    def _index(self) -> pd.Index:
-        return pd.Index(self._quantiles, name="q")
-
     def _sets(
         self, sets: Sequence[list[Interval]], alpha: float | None, name: str
     ) -> ConfidenceSet | pd.Series:
         found = [ConfidenceSet(list(intervals), alpha) for intervals in sets]
-        return found[0] if self._scalar else Answers(found, index=self._index, name=name)
+        return self._answers(found, name)
 
     def _written(self, sets: Sequence[list[Interval]]) -> list[str]:
         """Write out those of the record's sets that these results show."""
@@ -182,8 +173,4 @@ def hull(intervals: list[Interval]) -> Interval:
 
 def _write_set(intervals: list[Interval], precision: float) -> str:
     ends = format_numbers(np.ravel(intervals).tolist(), precision, 3)
-    pieces = [
-        f"{'[('[math.isinf(low)]}{left}, {right}{'])'[math.isinf(high)]}"
-        for (low, high), left, right in zip(intervals, ends[::2], ends[1::2], strict=True)
-    ]
-    return " U ".join(pieces) or "empty"
+    return write_union(intervals, ends) or "empty"

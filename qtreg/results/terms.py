@@ -1,13 +1,14 @@
-"""Choosing among the terms of some results, and folding long runs of them."""
+"""Choosing and renaming the terms of some results, and folding long runs of them."""
 
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
-from qtreg._options import list_names, suggest
+from qtreg._options import count_of, list_names, suggest
 from qtreg.errors import OptionError
 from qtreg.inference.whole_terms import Meaning, is_dummy, meaning, whole_terms
-from qtreg.results.record import Description
+from qtreg.results.record import Description, Record
 
 CONSTANTS = ("Intercept", "const")
 # The days of the week still show in full.
@@ -50,6 +51,12 @@ def long_runs(columns: Sequence[str], effects: Sequence[str]) -> dict[str, list[
     }
     others = set(columns).difference(CONSTANTS, *runs.values())
     return runs if others else {}
+
+
+def long_controls(record: Record[Any, Any]) -> dict[str, list[str]]:
+    """Return the long runs among the terms of one fit."""
+    about = record.description
+    return long_runs(record.terms, about.endogenous + about.instruments)
 
 
 def fixed_effects(about: Description) -> dict[str, str]:
@@ -107,3 +114,36 @@ def _columns_of(name: Any, known: Sequence[str]) -> list[str]:
         if runs:
             return [column for run in runs for column in run]
     raise OptionError(f"There is no term {name!r}. {suggest(name, [*wholes, *known])}")
+
+
+def check_text(option: str, given: Any, default: str) -> str:
+    """Return a string, or the default in place of None."""
+    if given is not None and not isinstance(given, str):
+        raise OptionError(f"{option} must be a string, not {given!r}.")
+    return default if given is None else given
+
+
+def retitled(about: Description, yname: Any, title: Any) -> Description:
+    """Return a description with the user's title and name for the outcome, where given."""
+    outcome = check_text("yname", yname, about.outcome)
+    return replace(about, outcome=outcome, title=check_text("title", title, about.title))
+
+
+def rename(names: Sequence[str], xname: Any) -> list[str]:
+    """Return the names to show: statsmodels' full list of them, or a dict of those to change."""
+    if xname is None:
+        return list(names)
+    if isinstance(xname, Mapping):
+        known = set(map(meaning, names))
+        for name in xname:
+            if meaning(str(name)) not in known:
+                raise OptionError(f"xname has no {name!r} to rename. {suggest(name, names)}")
+        shown = by_meaning({str(name): str(label) for name, label in xname.items()}, names)
+        return [shown.get(name, name) for name in names]
+    given = list(xname) if isinstance(xname, Iterable) and not isinstance(xname, str) else [xname]
+    if len(given) != len(names):
+        raise OptionError(
+            f"xname has {count_of(len(given), 'name')} for {count_of(len(names), 'row')}. Give one "
+            f"for each of {list_names(names, 12)}, or a dict of those to change."
+        )
+    return [str(name) for name in given]

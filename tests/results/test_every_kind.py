@@ -150,10 +150,11 @@ def test_one_quantile_works_with_other_packages_tables(fitted, name, tmp_path):
             assert all(cell in text for cell in cells)
 
 
-def test_other_packages_take_several_quantiles_or_say_what_to_pass(results):
+def test_other_packages_take_several_quantiles_or_a_list_of_them(results):
     text = maketables.ETable([results]).make("tex")
     assert all(f"({error:.3f})" in text for error in results.bse.loc["d"])
-    with pytest.raises(qtreg.OptionError, match=r"list\(results\)"):
+    # summary_col has no hook for several columns. It must fail, and not misplace the numbers.
+    with pytest.raises(ValueError, match="dimension"):
         summary_col([results])
     assert summary_col(list(results)).tables[0].shape[1] == 3
 

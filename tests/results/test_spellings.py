@@ -10,7 +10,7 @@ import pytest
 import qtreg
 from qtreg import IVQR, LATE, LocalQTE, QuantReg, compare
 from qtreg.inference.whole_terms import meaning
-from qtreg.results.plotting.plot_text import user_label
+from qtreg.results.plotting.line_style import user_label
 
 pytestmark = pytest.mark.filterwarnings("ignore::qtreg.QtregWarning")
 SAVED = Path(__file__).parent / "saved"

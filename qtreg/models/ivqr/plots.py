@@ -9,10 +9,8 @@ import pandas as pd
 
 from qtreg._typing import FloatArray
 from qtreg.inference.confidence_set import ConfidenceSet
-from qtreg.results.plotting.legend import legend_below
-from qtreg.results.plotting.line_style import DASHES, LineOptions, is_main
-from qtreg.results.plotting.plot_text import literal
-from qtreg.results.plotting.plots import CONTRAST, arrow, axes_or_new
+from qtreg.results.plotting.line_style import DASHES, LineOptions, is_main, literal
+from qtreg.results.plotting.plots import CONTRAST, arrow, axes_or_new, legend_below
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

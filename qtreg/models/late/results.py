@@ -12,8 +12,7 @@ from qtreg._progress import shows_progress
 from qtreg._threads import takes_jobs
 from qtreg.data.design import Design
 from qtreg.errors import UnavailableError
-from qtreg.inference.anderson_rubin import anderson_rubin_set
-from qtreg.inference.confidence_set import ConfidenceSet
+from qtreg.inference.confidence_set import ConfidenceSet, anderson_rubin_set
 from qtreg.inference.outcomes import critical_value
 from qtreg.models.late.bandwidths import PlugInBandwidths
 from qtreg.models.late.controls import read_controls

@@ -9,15 +9,14 @@ import numpy as np
 from qtreg._typing import FloatArray
 from qtreg.inference.confidence_set import Interval
 from qtreg.models.misclassified.record import MisclassifiedRecord
-from qtreg.results.plotting.legend import legend_below
-from qtreg.results.plotting.line_style import LineOptions, LineStyle
-from qtreg.results.plotting.plot_text import literal
+from qtreg.results.plotting.line_style import LineOptions, LineStyle, literal
 from qtreg.results.plotting.plots import (
     CONTRAST,
     MOST_MARKERS,
     NEUTRAL,
     arrow,
     axes_or_new,
+    legend_below,
     mark_zero,
 )
 

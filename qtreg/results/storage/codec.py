@@ -15,7 +15,8 @@ from qtreg.errors import QtregWarning, ResultsFileError
 from qtreg.inference.confidence_set import ConfidenceSet
 from qtreg.results.record import Description
 from qtreg.results.storage import archive
-from qtreg.results.storage.field_types import check_fields
+from qtreg.results.storage.extras import check_fields
+from qtreg.results.storage.migrations import complete_note
 
 # A file can ask for these classes and for the kinds of results, and for nothing else.
 _VALUES: dict[str, Any] = {"description": Description, "note": Note, "set": ConfidenceSet}
@@ -131,4 +132,6 @@ def _decode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
             results = KINDS[body["kind"]]._from_saved(each(body["state"]))
             check_fields(results._record)
             return results
+        case "note":
+            return Note(**complete_note(each(body)))
     return _VALUES[tag](**{_FIELD_NAMES.get(key, key): item for key, item in each(body).items()})

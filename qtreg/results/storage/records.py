@@ -4,12 +4,14 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from qtreg._typing import IntArray
 from qtreg.inference.estimate import Estimate
+from qtreg.inference.level_effects import LevelEffects
 from qtreg.inference.outcomes import FirstStageTable
 from qtreg.results.record import FitStatistics, Record
-from qtreg.results.storage import covariance, effects, extras
+from qtreg.results.storage import covariance, extras
 
 _PLAIN = ("description", "terms", "scalar", "cov_type")
 
@@ -18,7 +20,7 @@ def pack(record: Record[Estimate, object], columns: IntArray) -> dict[str, Any]:
     """Return the record without its data, and with the covariance at the given quantiles."""
     table = record.first_stage
     first_stage = {} if table is None else {"first_stage": extras.pack(table)}
-    factors = [effects.pack(each) for each in record.fixed_effects]
+    factors = [_pack_effects(each) for each in record.fixed_effects]
     return {
         **pack_statistics(record.statistics),
         **({"fixed_effects": factors} if factors else {}),
@@ -66,6 +68,40 @@ def unpack(state: Mapping[str, Any], extras_type: type[Any] | None) -> Record[An
         first_stage=first_stage,
         statistics=statistics,
         fixed_effects=tuple(
-            effects.unpack(each, shape[1]) for each in state.get("fixed_effects", ())
+            _unpack_effects(each, shape[1]) for each in state.get("fixed_effects", ())
         ),
     )
+
+
+def _pack_effects(effects: LevelEffects) -> dict[str, Any]:
+    """Return one factor, with a list of labels for each of the columns that it crosses."""
+    levels = effects.levels
+    columns = [_pack_labels(levels.get_level_values(j)) for j in range(levels.nlevels)]
+    return {"term": effects.term, "columns": columns, "values": effects.values}
+
+
+def _unpack_effects(state: Mapping[str, Any], quantiles: int) -> LevelEffects:
+    """Rebuild one factor. Reshaping fails if the parts do not belong together."""
+    columns = [_unpack_labels(each) for each in state["columns"]]
+    levels = columns[0] if len(columns) == 1 else pd.MultiIndex.from_arrays(columns)
+    return LevelEffects(str(state["term"]), levels, state["values"].reshape(len(levels), quantiles))
+
+
+def _pack_labels(labels: pd.Index) -> dict[str, Any]:
+    """Keep numbers, flags, dates and text as they are, and write any other label as text."""
+    name = str(labels.name)
+    if isinstance(labels, pd.DatetimeIndex):
+        zone = None if labels.tz is None else str(labels.tz)
+        in_utc = (labels if zone is None else labels.tz_convert(None)).to_numpy()
+        return {"name": name, "labels": in_utc.astype(str), "dates": True, "zone": zone}
+    if labels.dtype.kind in "biuf":
+        return {"name": name, "labels": np.array(labels.tolist())}
+    plain = [each if isinstance(each, int | float | str) else str(each) for each in labels]
+    return {"name": name, "labels": plain}
+
+
+def _unpack_labels(state: Mapping[str, Any]) -> pd.Index:
+    if not state.get("dates"):
+        return pd.Index(state["labels"], name=state["name"])
+    dates = pd.DatetimeIndex(state["labels"].astype("datetime64"), name=state["name"])
+    return dates if state["zone"] is None else dates.tz_localize("UTC").tz_convert(state["zone"])

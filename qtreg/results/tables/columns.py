@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from qtreg._notes import Note
 from qtreg.errors import OptionError
 from qtreg.results.base import BaseResults
-from qtreg.results.first_stage import has_first_stage
 from qtreg.results.point import Results
-from qtreg.results.tables.cells import numeral, user_text
-from qtreg.results.tables.stacked import Cell
+from qtreg.results.tables.numbers import Cell
+from qtreg.results.tables.table import numeral, user_text
 from qtreg.results.terms import fixed_effects, shared_spellings
 
 
@@ -40,7 +40,7 @@ class Column:
     cells: Mapping[str, Mapping[float | None, Cell]]
     header: Mapping[str, str]
     effects: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Note, ...] = ()
     axis: str = "q"
     axis_label: str = "Quantile"
     fixed_effects: Mapping[str, str] = field(default_factory=dict)
@@ -123,7 +123,7 @@ def _read(model: int, group: str, heading: str, results: Results) -> Column:
     ):
         header[results._axis_label] = f"{quantiles[0]:g}"
     effects = tuple(term for term in about.endogenous if term in record.terms)
-    warnings = tuple(note.text for note in record.notes if note.category)
+    warnings = tuple(note for note in record.notes if note.category)
     return Column(
         results,
         model,
@@ -141,7 +141,7 @@ def _read(model: int, group: str, heading: str, results: Results) -> Column:
 
 
 def _strengths(results: Results) -> dict[str, Strength]:
-    if not has_first_stage(results._record):
+    if not results._record.has_first_stage:
         return {}
     statistics = results.first_stage[list(Strength._fields)]
     return {term: Strength(*numbers) for term, *numbers in statistics.itertuples()}

@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from qtreg._notes import Note
 from qtreg._options import check_choice, check_flag, check_integer, check_numbers, strict_keywords
 from qtreg.errors import OptionError
 from qtreg.inference.whole_terms import whole_terms
-from qtreg.results.tables import footer, paper, stacked
-from qtreg.results.tables.cells import INDENT, joined, user_text
+from qtreg.results.tables import footer
 from qtreg.results.tables.columns import Column, read_columns
 from qtreg.results.tables.comparison_table import Comparison
-from qtreg.results.tables.stacked import CellRow
-from qtreg.results.tables.table import Table
+from qtreg.results.tables.numbers import CellRow, decimals_for, explain_marks, stack
+from qtreg.results.tables.table import INDENT, Table, joined, user_text
 from qtreg.results.terms import CONSTANTS, by_meaning, choose_terms, long_runs
 
 _STARS = (0.1, 0.05, 0.01)
@@ -112,11 +112,11 @@ def compare(
     numbers = _numbers(columns, estimates, by_quantile)
     doubts = _warnings(columns) if check_flag("warnings", warnings) else []
     if notes is False:
-        return Comparison(table, [], numbers)
-    legend = stacked.legend(body, levels)
+        return Comparison(table, [], numbers, [])
+    legend = explain_marks(body, levels)
     added = _check_notes(notes)
-    on_screen = [joined(start, text) for start, text in doubts]
-    on_paper = [joined(start, paper.without_hints(text)) for start, text in doubts]
+    on_screen = [joined(start, note.text) for start, note in doubts]
+    on_paper = [joined(start, note.on_paper or note.text) for start, note in doubts]
     return Comparison(table, [*legend, *on_screen, *added], numbers, [*legend, *on_paper, *added])
 
 
@@ -185,7 +185,7 @@ def _body(
 ) -> list[list[str]]:
     """Write the estimates. With an ``axis``, each term's quantiles run down under its name."""
     if decimals is None:
-        decimals = stacked.decimals_for(row for rows in estimates.values() for row in rows.values())
+        decimals = decimals_for(row for rows in estimates.values() for row in rows.values())
     lines: list[list[str]] = []
     for term, found in estimates.items():
         rows = list(found.values())
@@ -193,7 +193,7 @@ def _body(
         if axis is not None:
             lines.append([*labels, *[""] * len(rows[0])])
             labels = [INDENT + ("overall" if q is None else f"{axis} = {q:g}") for q in found]
-        lines += stacked.stack(labels, rows, decimals, levels)
+        lines += stack(labels, rows, decimals, levels)
     return lines
 
 
@@ -216,18 +216,18 @@ def _numbers(
     )
 
 
-def _warnings(columns: list[Column]) -> list[tuple[str, str]]:
+def _warnings(columns: list[Column]) -> list[tuple[str, Note]]:
     """Return each distinct warning after the words that say whose it is."""
-    owners: dict[str, dict[str, None]] = {}
+    owners: dict[Note, dict[str, None]] = {}
     for column in columns:
-        for text in column.warnings:
-            owners.setdefault(text, {})[column.name] = None
+        for note in column.warnings:
+            owners.setdefault(note, {})[column.name] = None
     everyone = {column.name for column in columns}
     found = []
-    for text, whose in owners.items():
+    for note, whose in owners.items():
         listed = [part for name in whose for part in (", ", name)][1:]
         start = "Warning: " if set(whose) == everyone else joined("Warning for ", *listed, ": ")
-        found.append((start, text))
+        found.append((start, note))
     return found
 
 

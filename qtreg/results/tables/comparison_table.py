@@ -1,17 +1,20 @@
 """The table that ``compare`` returns, in each of its formats."""
 
+import importlib.util
+import io
 import os
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import IO
+from pathlib import Path
+from typing import IO, Any
 
 import pandas as pd
 
 from qtreg._options import check_flag, check_integer, strict_keywords
-from qtreg.results.tables import escaping, html, latex, office
-from qtreg.results.tables.cells import user_text
-from qtreg.results.tables.naming import check_text
-from qtreg.results.tables.table import Table, csv_lines, text_notes
+from qtreg.errors import OptionError, ResultsFileError
+from qtreg.results.tables import escaping, html, latex
+from qtreg.results.tables.table import Table, csv_lines, text_notes, user_text
+from qtreg.results.terms import check_text
 
 # Text that is wider would wrap in most consoles.
 _WIDEST_TEXT = 120
@@ -28,11 +31,11 @@ class Comparison:
         table: Table,
         notes: Sequence[str],
         numbers: pd.DataFrame,
-        paper_notes: Sequence[str] | None = None,
+        paper_notes: Sequence[str],
     ) -> None:
         self._table = table
         self._notes = list(notes)
-        self._paper_notes = list(notes if paper_notes is None else paper_notes)
+        self._paper_notes = list(paper_notes)
         self._numbers = numbers
 
     def __repr__(self) -> str:
@@ -111,11 +114,11 @@ class Comparison:
         caption : str, optional
             A line above the table.
         """
-        office.require("openpyxl", "openpyxl", "excel")
+        _require("openpyxl", "openpyxl", "excel")
         from qtreg.results.tables import excel
 
         book = excel.workbook(self._table, self._paper_notes, check_text("caption", caption, ""))
-        office.write(path, ".xlsx", book.save)
+        _write(path, ".xlsx", book.save)
 
     @strict_keywords
     def to_docx(
@@ -138,12 +141,12 @@ class Comparison:
         max_columns : int, optional
             The most columns of estimates in one part.
         """
-        office.require("docx", "python-docx", "docx")
+        _require("docx", "python-docx", "docx")
         from qtreg.results.tables import word
 
         parts = self._parts(word.fits_page, max_columns)
         document = word.document(parts, self._paper_notes, check_text("caption", caption, ""))
-        office.write(path, ".docx", document.save)
+        _write(path, ".docx", document.save)
 
     @strict_keywords
     def as_csv(self) -> str:
@@ -189,3 +192,36 @@ class Comparison:
 
 def _text_width(table: Table) -> int:
     return table.width + table.column_count
+
+
+def _require(module: str, package: str, extra: str) -> None:
+    """Say how to install the package behind ``to_excel`` or ``to_docx``, if it is missing."""
+    if importlib.util.find_spec(module) is None:
+        raise OptionError(
+            f"to_{extra} needs {package}, from the extra qtreg[{extra}]. Run: pip install {package}"
+        )
+
+
+def _write(path: Any, suffix: str, save: Callable[[IO[bytes]], object]) -> None:
+    """Write what ``save`` makes to a path or a binary file, once it is complete."""
+    is_file = isinstance(path, io.IOBase) and not isinstance(path, io.TextIOBase)
+    if not is_file and not isinstance(path, str | os.PathLike):
+        raise OptionError(
+            f"path must be a name such as 'table{suffix}' or a binary file, not {path!r}."
+        )
+    if not is_file and Path(path).suffix.lower() != suffix:
+        raise OptionError(
+            f"{os.fspath(path)!r} must end in {suffix}, or other programs will not open it."
+        )
+    buffer = io.BytesIO()
+    save(buffer)
+    try:
+        if is_file:
+            path.write(buffer.getvalue())
+        else:
+            Path(path).expanduser().write_bytes(buffer.getvalue())
+    except OSError as error:
+        raise ResultsFileError(
+            f"Cannot write {str(path)!r} ({error.strerror or error}). Name a file in a folder that "
+            "exists and that you may write to, and close it in any other program."
+        ) from None

@@ -9,9 +9,8 @@ from openpyxl import Workbook  # type: ignore[import-untyped]
 from openpyxl.styles import Alignment, Border, Font, Side  # type: ignore[import-untyped]
 from openpyxl.utils import get_column_letter  # type: ignore[import-untyped]
 
-from qtreg.results.tables import escaping, paper
-from qtreg.results.tables.cells import INDENT, Numeral
-from qtreg.results.tables.table import Table, runs
+from qtreg.results.tables import escaping
+from qtreg.results.tables.table import INDENT, Numeral, Table, column_widths, ems, is_long, runs
 
 _PRINTED = re.compile(r"(\(?)[-+]?([\d,]+)\.?(\d*)(e[-+]?\d+)?(.*)")
 # Excel measures columns in digits, of half an em, and rows in points.
@@ -28,7 +27,7 @@ def workbook(table: Table, notes: Sequence[str], caption: str | None) -> Any:
     book = Workbook()
     sheet = book.active
     sheet.title = "Estimates"
-    widths = [_DIGITS_PER_EM * width + 3 for width in paper.column_widths(table)]
+    widths = [_DIGITS_PER_EM * width + 3 for width in column_widths(table)]
     for column, width in enumerate(widths, start=1):
         sheet.column_dimensions[get_column_letter(column)].width = width
     line = 1
@@ -59,7 +58,7 @@ def _body(sheet: Any, first: int, table: Table) -> int:
         for row in section:
             for column, text in enumerate(row, start=1):
                 _put(sheet, line, column, text)
-            if paper.is_long(row[0]):
+            if is_long(row[0]):
                 # Wrapping at words leaves part of each line empty.
                 room = 0.85 * sheet.column_dimensions["A"].width
                 _fit_height(sheet, line, row[0], room, _BODY_SIZE)
@@ -85,7 +84,7 @@ def _put(sheet: Any, line: int, column: int, text: str) -> Any:
         cell.quotePrefix = True
     if column == 1:
         cell.alignment = Alignment(
-            "left", indent=int(text.startswith(INDENT)), wrap_text=paper.is_long(text)
+            "left", indent=int(text.startswith(INDENT)), wrap_text=is_long(text)
         )
     else:
         cell.alignment = Alignment(horizontal="center")
@@ -116,5 +115,5 @@ def _paragraph(sheet: Any, line: int, text: str, widths: Sequence[float], font: 
 
 def _fit_height(sheet: Any, line: int, text: str, width: float, size: float) -> None:
     """Give wrapped text its lines, which a spreadsheet does not do on opening a file."""
-    lines = math.ceil(_DIGITS_PER_EM * paper.ems(text) * size / _BODY_SIZE / width)
+    lines = math.ceil(_DIGITS_PER_EM * ems(text) * size / _BODY_SIZE / width)
     sheet.row_dimensions[line].height = _LEADING * size * max(lines, 1)

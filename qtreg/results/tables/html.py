@@ -3,9 +3,7 @@
 from collections.abc import Sequence
 from html import escape
 
-from qtreg.results.tables import paper
-from qtreg.results.tables.cells import INDENT
-from qtreg.results.tables.table import Table, runs
+from qtreg.results.tables.table import INDENT, Table, is_long, runs
 
 # These keep notebooks from reading ``$`` as mathematics.
 _NO_MATH = "tex2jax_ignore mathjax_ignore"
@@ -57,7 +55,7 @@ def row(cells: Sequence[str], style: str = "") -> str:
 def label(text: str) -> str:
     """Return the cell that names a row."""
     indent = "padding-left: 1.8em" if text.startswith(INDENT) else ""
-    wrapping = "min-width: 10em" if paper.is_long(text) else "white-space: nowrap"
+    wrapping = "min-width: 10em" if is_long(text) else "white-space: nowrap"
     return cell(text.strip(), "th", "left", _styles("font-weight: normal", indent, wrapping))
 
 

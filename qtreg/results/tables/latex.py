@@ -5,9 +5,17 @@ from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
-from qtreg.results.tables import paper
-from qtreg.results.tables.cells import FIGURE, INDENT, UserText, to_latex
-from qtreg.results.tables.table import Table, runs
+from qtreg.results.tables.table import (
+    FIGURE,
+    INDENT,
+    Table,
+    UserText,
+    column_widths,
+    ems,
+    is_long,
+    runs,
+    to_latex,
+)
 
 # The article class at 11pt has the least, 32.9 ems.
 _TEXT_WIDTH = 32.5
@@ -65,7 +73,7 @@ def rows(table: Table, escape: bool = True) -> list[str]:
             lines.append(r"\midrule")
         for row in section:
             cells = [_cell(cell, escape) for cell in row]
-            if paper.is_long(row[0], partial(_ems, escape=escape)):
+            if is_long(row[0], partial(_ems, escape=escape)):
                 # Its last line carries the estimate, so that the standard error comes next.
                 cells[0] = rf"\parbox[b]{{{label_width:.1f}em}}{{\raggedright\strut {cells[0]}}}"
             lines.append(" & ".join(cells) + r" \\")
@@ -147,11 +155,11 @@ def _cell(cell: str, escape: bool) -> str:
 
 
 def _widths(table: Table, escape: bool) -> list[float]:
-    return paper.column_widths(table, partial(_ems, escape=escape))
+    return column_widths(table, partial(_ems, escape=escape))
 
 
 def _ems(cell: str, escape: bool) -> float:
     if isinstance(cell, UserText) and not escape:
         # A command sets about one character, and its brackets none.
         cell = re.sub(r"[${}^_]", "", re.sub(r"\\[a-zA-Z]+", "x", cell))
-    return paper.ems(cell)
+    return ems(cell)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -11,17 +11,17 @@ from qtreg._notes import Note
 from qtreg._options import list_quantiles
 from qtreg.inference.estimate import Estimate
 from qtreg.inference.whole_terms import is_dummy, whole_terms
-from qtreg.results.first_stage import first_stage_tables
 from qtreg.results.record import Description, Record
-from qtreg.results.tables import paper, stacked
-from qtreg.results.tables.coefficients import (
+from qtreg.results.tables.numbers import (
+    Cell,
     coefficient_headings,
     coefficient_table,
+    explain_marks,
     folded_rows,
     quantile_grid,
 )
 from qtreg.results.tables.table import Table
-from qtreg.results.terms import count_columns, fixed_effects, fold
+from qtreg.results.terms import choose_terms, count_columns, fixed_effects, fold, long_controls
 
 if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
@@ -29,6 +29,8 @@ if TYPE_CHECKING:
 
 # Longer lists of names are cut short; ``model.roles`` has them all.
 _MOST_NAMES = 40
+# At several quantiles, up to this many chosen terms each get a table with tests and intervals.
+_MOST_DETAILED = 3
 Pairs = Sequence[tuple[str, str]]
 
 
@@ -81,7 +83,7 @@ class Contents:
     @property
     def headings(self) -> list[str]:
         """The headings of the numbers that each estimate has."""
-        headings = coefficient_headings(self.alpha, self.record.uncertainty.df)
+        headings = coefficient_headings(self.alpha, self.record.pointwise.symbol)
         return headings[:1] if self.record.cov_type == "none" else headings
 
     def rows(self, terms: Sequence[str]) -> pd.DataFrame:
@@ -91,7 +93,34 @@ class Contents:
         return self.estimates.iloc[np.add.outer(starts, np.arange(count)).ravel()]
 
 
-def summarise(
+def summarise(contents: Contents, terms: Any, default: str | list[str], example: str) -> "Summary":
+    """Show the terms that the user asked for, or else the ``default``, and say how to see more."""
+    record = contents.record
+    chosen = default if terms is None else terms
+    is_all = isinstance(chosen, str) and chosen == "all"
+    runs = long_controls(record) if terms is None and is_all else {}
+    folded = {column for run in runs.values() for column in run}
+    shown = [term for term in choose_terms(chosen, record.terms) if term not in folded]
+    detailed = _detailed(contents, shown, is_all)
+    others = [term for term in shown if term not in detailed]
+    hints = []
+    if terms is None and len(shown) < len(record.terms):
+        hints.append("summary(terms='all') shows the other coefficients.")
+    if terms is None and others and record.cov_type != "none":
+        hints.append(f"summary(terms={example!r}) shows one term's tests and intervals.")
+    return _lay_out(contents, detailed, others, runs, hints)
+
+
+def _detailed(contents: Contents, shown: list[str], is_all: bool) -> list[str]:
+    """Return those of the terms shown that get their tests and intervals."""
+    if len(contents.quantiles) == 1:
+        return shown
+    if is_all and len(shown) > 1:
+        shown = [term for term in shown if term in contents.about.endogenous]
+    return shown if len(shown) <= _MOST_DETAILED else []
+
+
+def _lay_out(
     contents: Contents,
     detailed: Sequence[str],
     others: Sequence[str],
@@ -124,19 +153,20 @@ def summarise(
 
 def summarise_in_frames(contents: Contents, float_format: str) -> "Summary2":
     """Lay out every estimate under the headings of statsmodels' ``summary2``."""
-    from qtreg.results.tables.summary2 import FrameSummary
+    from qtreg.results.tables.sheet import FrameSummary
 
     estimates = contents.estimates
     labels = [contents.names[term] for term in estimates["term"]]
     if len(contents.quantiles) > 1:
         labels = [f"{label}[{q:g}]" for label, q in zip(labels, estimates["q"], strict=True)]
     numbers = estimates[["estimate", "std_error", "statistic", "p_value", "lower", "upper"]]
-    headings = coefficient_headings(contents.alpha, contents.record.uncertainty.df)
+    headings = coefficient_headings(contents.alpha, contents.record.pointwise.symbol)
     frame = pd.DataFrame(numbers.to_numpy(), labels, ["Coef.", "Std.Err.", *headings[2:]])
     about = contents.about
     heading = [*_sample(about), *_method(about), *contents.header]
-    notes = [*_roles(about), *_remarks(contents.record.notes)]
-    return FrameSummary(about.title, heading, frame, notes, float_format)
+    remarks = _remarks(contents.record.notes)
+    notes = [*_roles(about), *remarks]
+    return FrameSummary(about.title, heading, frame, notes, remarks, float_format)
 
 
 def compose(
@@ -159,8 +189,7 @@ def compose(
     remarks = _remarks(notes)
     advice = [f"Note: {hint}" for hint in hints]
     lines = [*legend, *formulas, *readings, *_roles(about), *remarks, *advice]
-    on_paper = {remark: paper.without_hints(remark) for remark in remarks}
-    return Sheet(heading, tables, lines, on_paper | dict.fromkeys([*readings, *advice], ""))
+    return Sheet(heading, tables, lines, remarks | dict.fromkeys([*readings, *advice], ""))
 
 
 def _at_one_quantile(contents: Contents, terms: Sequence[str], folded: Mapping[str, str]) -> Table:
@@ -188,11 +217,11 @@ def _grid(
     cells = []
     for term in terms:
         numbers = contents.rows([term])[["estimate", "std_error", "p_value"]].to_numpy()
-        cells.append((contents.names[term], [stacked.Cell(*row) for row in numbers.tolist()]))
+        cells.append((contents.names[term], [Cell(*row) for row in numbers.tolist()]))
     # There is no room for intervals, so a star says whether one leaves out zero.
     levels = [] if contents.record.cov_type == "none" else [contents.alpha]
     tables = quantile_grid(title, cells, folded, contents.axis, points, levels)
-    legend = " ".join(stacked.legend(tables[0].rows, levels))
+    legend = " ".join(explain_marks(tables[0].rows, levels))
     return tables, [legend] if legend else []
 
 
@@ -220,12 +249,13 @@ def _roles(about: Description) -> list[str]:
     return [f"{role}: {_listed(columns)}" for role, columns in roles.items() if columns]
 
 
-def _remarks(notes: Sequence[Note]) -> list[str]:
-    distinct = dict.fromkeys(notes)
-    return [
-        *(f"Warning: {note.text}" for note in distinct if note.category),
-        *(f"Note: {note.text}" for note in distinct if not note.category),
-    ]
+def _remarks(notes: Sequence[Note]) -> dict[str, str]:
+    """Return each distinct note as it stands on a screen, warnings first, and as on paper."""
+    remarks = {}
+    for note in sorted(notes, key=lambda note: note.category is None):
+        kind = "Warning" if note.category else "Note"
+        remarks[f"{kind}: {note.text}"] = f"{kind}: {note.on_paper or note.text}"
+    return remarks
 
 
 def _listed(columns: Sequence[str]) -> str:
@@ -239,3 +269,22 @@ def _listed(columns: Sequence[str]) -> str:
     ]
     more = f" and {len(names) - _MOST_NAMES:,} more" if len(names) > _MOST_NAMES else ""
     return ", ".join(names[:_MOST_NAMES]) + more
+
+
+def first_stage_tables(record: Record[Any, Any], names: Mapping[str, str]) -> list[Table]:
+    """Return the summary's table if there is one, with some terms under other ``names``."""
+    if not record.has_first_stage:
+        return []
+    headings = ["", "robust F", "P>F", "partial R2", "conditional F"]
+    rows = [
+        [
+            names.get(row.Index, row.Index),
+            f"{row.f_statistic:,.1f}",
+            f"{row.p_value:.3f}",
+            f"{row.partial_r2:.3f}",
+            f"{row.conditional_f:,.1f}",
+        ]
+        for row in record.first_stage_frame().itertuples()
+    ]
+    width = len(headings) - (len(rows) == 1)
+    return [Table("First stage", headings[:width], [row[:width] for row in rows])]

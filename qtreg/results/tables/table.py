@@ -1,8 +1,9 @@
-"""A table of plain text, written as aligned text, Markdown or CSV."""
+"""A table of text: its cells, its width on a screen and on paper, and its plain formats."""
 
 import csv
 import io
 import math
+import re
 import textwrap
 import unicodedata
 from collections.abc import Callable, Iterable, Sequence
@@ -10,12 +11,67 @@ from dataclasses import dataclass
 from itertools import groupby, pairwise
 
 from qtreg.results.tables import escaping
-from qtreg.results.tables.cells import FIGURE
 
+# A number with what hangs off it: the brackets of a standard error, stars and a flag.
+FIGURE = re.compile(rf"(\(?{escaping.NUMBER.pattern})(\)?)(\**)(!?)")
+# A label that starts so stands under the one above.
+INDENT = "  "
 GAP = 2
 # The characters in a line of a summary.
 PAGE_WIDTH = 78
 _STRETCH = 18
+# Computer Modern's widths in ems. Times and Calibri are narrower.
+_EMS = {
+    **dict.fromkeys(" fijlI.,:;!'[]|", 0.32),
+    **dict.fromkeys("rst()*", 0.41),
+    **dict.fromkeys("0123456789acegoz/", 0.5),
+    **dict.fromkeys("bdhknpquvxy", 0.56),
+    **dict.fromkeys("mMW%@", 0.92),
+}
+_OTHER_EMS = 0.76
+# A label that is longer than the first of these is wrapped at the second.
+_LONGEST_LABEL = 14.0
+_WRAPPED_LABEL = 10.0
+
+
+class Numeral(str):
+    """A number as printed. A spreadsheet holds its unrounded ``value``."""
+
+    value: float
+
+
+class UserText(str):
+    """Text that the user wrote, wholly or in part. ``raw_latex`` escapes only the other parts."""
+
+    raw_latex: str
+
+
+def numeral(text: str, value: float) -> Numeral:
+    """Keep a number with its text."""
+    cell = Numeral(text)
+    cell.value = value
+    return cell
+
+
+def user_text(given: object) -> UserText:
+    """Mark text as the user's own, which may be LaTeX."""
+    text = UserText(given)
+    text.raw_latex = str(given)
+    return text
+
+
+def joined(*parts: str) -> UserText:
+    """Join our text and the user's."""
+    text = UserText("".join(parts))
+    text.raw_latex = "".join(to_latex(part, escape=False) for part in parts)
+    return text
+
+
+def to_latex(text: str, escape: bool = True) -> str:
+    """Escape text for LaTeX. Names from the data are escaped even if the user's text is not."""
+    if isinstance(text, UserText) and not escape:
+        return text.raw_latex
+    return escaping.latex(text)
 
 
 @dataclass(frozen=True)
@@ -193,3 +249,32 @@ def _span(widths: Sequence[int]) -> int:
 
 def _pad(text: str, width: int, align: str) -> str:
     return f"{text:{align}{max(width + len(text) - display_width(text), 1)}}"
+
+
+def ems(text: str) -> float:
+    """Estimate the width of a text, as a multiple of the size of its type."""
+    indent = 1.0 if text.startswith(INDENT) else 0.0
+    return indent + sum(_EMS.get(char, _OTHER_EMS) for char in text.strip())
+
+
+def is_long(label: str, measure: Callable[[str], float] = ems) -> bool:
+    """Say whether a label is to be wrapped."""
+    return measure(label) > _LONGEST_LABEL
+
+
+def column_widths(table: Table, measure: Callable[[str], float] = ems) -> list[float]:
+    """Estimate the width of each column's contents in ems, with long labels wrapped."""
+    labels, *others = zip(*(row for section in table.sections() for row in section), strict=True)
+    widths = [max(_label_width(label, measure) for label in labels)]
+    widths += [max(map(measure, column)) for column in others]
+    for name, start, stop in runs(table.groups or []):
+        lacking = max(measure(name) - sum(widths[start:stop]), 0)
+        for column in range(start, stop):
+            widths[column] += lacking / (stop - start)
+    return widths
+
+
+def _label_width(label: str, measure: Callable[[str], float]) -> float:
+    if not is_long(label, measure):
+        return measure(label)
+    return max(_WRAPPED_LABEL, *map(measure, label.split()))

@@ -10,9 +10,8 @@ from docx.oxml import OxmlElement
 from docx.oxml.ns import qn
 from docx.shared import Inches, Pt
 
-from qtreg.results.tables import escaping, paper
-from qtreg.results.tables.cells import INDENT
-from qtreg.results.tables.table import Table, runs
+from qtreg.results.tables import escaping
+from qtreg.results.tables.table import INDENT, Table, column_widths, runs
 
 # In points. With margins of an inch, the text is this wide on A4 and wider on letter paper.
 _TEXT_WIDTH = 451
@@ -54,7 +53,7 @@ def document(parts: Sequence[Table], notes: Sequence[str], caption: str | None) 
 
 
 def _widths(table: Table, size: int) -> list[float]:
-    return [size * width + _PADDING for width in paper.column_widths(table)]
+    return [size * width + _PADDING for width in column_widths(table)]
 
 
 def _add_table(page: Any, table: Table, size: int) -> None:
@@ -78,7 +77,7 @@ def _add_table(page: Any, table: Table, size: int) -> None:
         for cell in grid.rows[0].cells:
             _rule(cell, "top", _THICK)
     for row in grid.rows[: bool(table.groups) + bool(table.header)]:
-        row._tr.get_or_add_trPr().append(OxmlElement("w:tblHeader"))
+        _properties(row, "tr").append(OxmlElement("w:tblHeader"))
     # An estimate stands by the last line of a long label, and so next to its standard error.
     for row in grid.rows:
         for cell in row.cells:
@@ -119,10 +118,22 @@ def _write(paragraph: Any, text: str, size: int) -> Any:
 
 def _rule(cell: Any, side: str, weight: int) -> None:
     """Draw a cell's border, for which python-docx has no call. The schema wants the top first."""
-    properties = cell._tc.get_or_add_tcPr()
+    properties = _properties(cell, "tc")
     borders = properties.find(qn("w:tcBorders"))
     if borders is None:
         borders = OxmlElement("w:tcBorders")
         properties.append(borders)
     rule = OxmlElement(f"w:{side}", {qn("w:val"): "single", qn("w:sz"): str(weight)})
     borders.insert(0 if side == "top" else len(borders), rule)
+
+
+def _properties(part: Any, tag: str) -> Any:
+    """Return the XML properties of a row ("tr") or a cell ("tc").
+
+    python-docx has only private names for them. If those go, edits fall on an element that is in
+    no document, and the table lacks only its rules and its repeated heading.
+    """
+    try:
+        return getattr(getattr(part, f"_{tag}"), f"get_or_add_{tag}Pr")()
+    except AttributeError:
+        return OxmlElement(f"w:{tag}Pr")

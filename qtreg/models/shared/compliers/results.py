@@ -11,8 +11,8 @@ from qtreg.inference.estimate import Estimate
 from qtreg.models.shared.compliers.extras import ComplierExtras, type_means
 from qtreg.models.shared.compliers.shares import Shares
 from qtreg.results.plotting import plots
-from qtreg.results.plotting.legend import legend_below
-from qtreg.results.plotting.plot_text import literal
+from qtreg.results.plotting.line_style import literal
+from qtreg.results.plotting.plots import legend_below
 from qtreg.results.point import Results
 from qtreg.results.record import Record
 from qtreg.results.storage.extras import require_shape

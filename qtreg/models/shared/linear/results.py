@@ -18,7 +18,7 @@ from qtreg._threads import takes_jobs
 from qtreg._typing import FloatArray, IntArray
 from qtreg.data.design import Design
 from qtreg.errors import NotApplicableError, OptionError
-from qtreg.inference.delta import combination_errors
+from qtreg.inference.restrictions import combination_errors
 from qtreg.matrix.base import DesignMatrix
 from qtreg.matrix.dense import DenseMatrix
 from qtreg.models.shared.linear.estimate import LinearFit
@@ -31,8 +31,8 @@ from qtreg.models.shared.linear.percentage import (
 from qtreg.models.shared.linear.profiles import read_profiles
 from qtreg.models.shared.linear.statistics import count_coefficients, spans_constant
 from qtreg.panel.effects import ByTerm, in_new_rows
+from qtreg.results.combinations import Prediction
 from qtreg.results.point import Results
-from qtreg.results.prediction import Prediction
 from qtreg.results.record import FitStatistics, Record
 from qtreg.results.storage import records
 from qtreg.results.terms import CONSTANTS

@@ -22,9 +22,8 @@ from qtreg.models.shared.potential.estimate import (
 from qtreg.models.shared.potential.functional_results import FunctionalExtras, FunctionalResults
 from qtreg.models.shared.potential.functionals import read_functional
 from qtreg.results.plotting import plots
-from qtreg.results.plotting.legend import legend_below
-from qtreg.results.plotting.line_style import LineOptions
-from qtreg.results.plotting.plot_text import literal
+from qtreg.results.plotting.line_style import LineOptions, literal
+from qtreg.results.plotting.plots import legend_below
 from qtreg.results.point import Results
 from qtreg.results.record import Record
 from qtreg.results.storage.extras import require_shape
