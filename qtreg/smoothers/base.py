@@ -19,6 +19,8 @@ from qtreg._typing import FloatArray
 # Given some rows, returns their values as rows by columns, so all are never held at once.
 RowFunction = Callable[[Rows], FloatArray]
 C = TypeVar("C", bound=type[Any])
+# A score this near 0 or 1 predicts the instrument perfectly.
+CERTAIN = 1e-7
 
 
 def by_rows(targets: RowFunction | FloatArray) -> RowFunction:

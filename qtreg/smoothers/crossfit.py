@@ -29,6 +29,11 @@ class CrossFitted(Smoother):
     seed : int
         Seeds the folds, and the classifier unless it has a ``random_state`` of its own.
 
+    See Also
+    --------
+    SeriesLogit : A flexible score that weighting estimates may rest on alone.
+    qtreg.LATE.fit, qtreg.LocalQTE.fit : The fits that have a doubly robust method.
+
     Notes
     -----
     The score of a row in fold k is the estimate of P(Z = 1 | X) from the rows outside fold k, so a

@@ -10,21 +10,64 @@ on its likelihood scores (``PropensityScore.linearise``), and a known one adds n
 """
 
 import copy
-from typing import Self
+from dataclasses import dataclass, field, replace
+from numbers import Real
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from qtreg._notes import Note
-from qtreg._rows import Rows
-from qtreg._typing import FloatArray, IntArray
-from qtreg.errors import InferenceWarning
-from qtreg.smoothers.base import PropensityScore, Regression, RowFunction, by_rows
-from qtreg.smoothers.crossfit import CrossFittedScore
-from qtreg.smoothers.overlap import CERTAIN, Trim, check_overlap, overlap_notes, trimming_notes
-from qtreg.smoothers.projection import Scaled
+from qtreg._options import check_numbers, count_of
+from qtreg._typing import BoolArray, FloatArray, IntArray
+from qtreg.errors import IdentificationError, OptionError
+from qtreg.smoothers.base import CERTAIN, PropensityScore, Regression, RowFunction, by_rows
+from qtreg.smoothers.checks import (
+    loss_to_truncation,
+    poor_overlap,
+    trimmed_rows,
+    weighting_by_classifier,
+)
+from qtreg.smoothers.projection import Scaled, Summed
 from qtreg.smoothers.specification import Misfit, SpecificationTest
 
+_DEFAULT_TRIM = 0.001
 
+
+class Trim(NamedTuple):
+    """The scores kept, and whether the user chose the bounds."""
+
+    low: float
+    high: float
+    chosen: bool
+
+    @classmethod
+    def from_option(cls, trim: Any) -> "Trim":
+        """Read ``trim``: None, a number t for [t, 1 - t], or a pair of bounds."""
+        if trim is None:
+            return cls(_DEFAULT_TRIM, 1 - _DEFAULT_TRIM, False)
+        bounds = check_numbers("trim", trim)
+        bounds = np.array([bounds, 1 - bounds]) if bounds.ndim == 0 else bounds
+        if bounds.shape != (2,) or not 0 <= bounds[0] < bounds[1] <= 1:
+            raise OptionError(
+                f"trim must be a number from 0 to below 0.5, or a pair (low, high) of propensity "
+                f"scores between 0 and 1, not {trim!r}."
+            )
+        return cls(float(bounds[0]), float(bounds[1]), True)
+
+    def mirrored(self) -> "Trim":
+        """Return the bounds on one minus the score."""
+        return Trim(1 - self.high, 1 - self.low, self.chosen)
+
+    def keeps(self, fitted: FloatArray, on_only: bool) -> BoolArray:
+        """Flag the rows within the bounds. A score of 0 or 1 never is, if it would divide."""
+        # The slack keeps a cell whose frequency equals a bound, however it was rounded.
+        keep = fitted <= min(self.high + 1e-12, 1 - CERTAIN)
+        if on_only and not (self.chosen and self.low > 0):
+            return keep
+        return keep & (fitted >= max(self.low - 1e-12, CERTAIN))
+
+
+@dataclass(eq=False, repr=False)
 class FirstStep:
     """A fitted propensity score with its trimming. It pickles.
 
@@ -38,44 +81,41 @@ class FirstStep:
         False at the rows trimmed.
     sampling, weights
         The row weights of the fit, and the same with zeros at the rows trimmed.
-    kind, label
-        ``"known"``, ``"parametric"`` or ``"flexible"``; and a description.
     regressions
         How other targets are regressed on the controls, with the instrument off and on.
     on_only
         Whether the estimand concerns rows with the instrument on, so that low scores are harmless.
+    is_flipped
+        Whether ``z`` has its values swapped, so that ``score`` is that of 1 - z.
     """
 
-    def __init__(
-        self,
-        score: PropensityScore,
-        test: SpecificationTest,
-        z: FloatArray,
-        weights: FloatArray,
-        trim: Trim,
-        name: str,
-        on_only: bool,
-    ) -> None:
-        self._test = test
-        self.z = z
-        self.trim = trim
-        self.name = name
-        self.on_only = on_only
-        self.kind = score.kind
-        self.label = score.label
-        self._flipped = False
-        self.regressions: tuple[Regression, ...] = (score.regression, score.regression)
-        self._set_score(score, weights)
+    score: PropensityScore
+    test: SpecificationTest
+    z: FloatArray
+    sampling: FloatArray
+    trim: Trim
+    name: str
+    on_only: bool
+    regressions: tuple[Regression, ...]
+    is_flipped: bool = False
+
+    def __post_init__(self) -> None:
+        self.kind = self.score.kind
+        self.label = self.score.label
+        self.fitted = 1 - self.score.fitted if self.is_flipped else self.score.fitted
+        self._trim_and_clip()
+        self.weights: FloatArray = self.sampling * self.keep
+        self._refuse_without_overlap()
 
     @property
     def trimming_notes(self) -> list[Note]:
         """How many rows were trimmed, and why."""
-        return trimming_notes(self.fitted, self.z, self.keep, self.trim, self.name)
+        return trimmed_rows(self)
 
     @property
     def overlap_notes(self) -> list[Note]:
         """A warning if overlap is poor."""
-        return overlap_notes(self.p, self.z, self.weights, self.on_only, self.name)
+        return poor_overlap(self, self.p)
 
     @property
     def notes(self) -> list[Note]:
@@ -84,7 +124,7 @@ class FirstStep:
 
     def rejection(self, groups: IntArray | None) -> Misfit | None:
         """Return why the data reject the score, if they do. ``groups`` are codes of clusters."""
-        return self._test.rejection(groups)
+        return self.test.rejection(groups)
 
     def header(self) -> list[tuple[str, str]]:
         """Return lines for the head of a summary."""
@@ -92,36 +132,25 @@ class FirstStep:
 
     def weighting_notes(self) -> list[Note]:
         """Return doubts about an estimator that rests on this score alone."""
-        if not isinstance(self.score, CrossFittedScore):
-            return []
-        text = (
-            "A classifier's error passes into a weighting estimate, and standard errors do not "
-            "allow for it. Use propensity='auto', or method='doubly_robust' in LATE or LocalQTE."
-        )
-        return [Note(text, InferenceWarning)]
+        return weighting_by_classifier(self.score)
 
     def refit(self, weights: FloatArray) -> Self:
         """Fit and trim again under other row weights, some perhaps zero, with the same tuning."""
-        step = copy.copy(self)
-        step._set_score(self.score.refit(weights), weights)
-        return step
+        return replace(self, score=self.score.refit(weights), sampling=weights)
 
     def flipped(self) -> Self:
         """Return the first step of the instrument with its values swapped."""
-        step = copy.copy(self)
-        step.z = 1 - self.z
-        step.trim = self.trim.mirrored()
-        step._flipped = not self._flipped
-        step.regressions = self.regressions[::-1]
-        step._set_score(self.score, self.sampling)
-        return step
+        return replace(
+            self,
+            z=1 - self.z,
+            trim=self.trim.mirrored(),
+            regressions=self.regressions[::-1],
+            is_flipped=not self.is_flipped,
+        )
 
     def with_trim(self, trim: Trim) -> Self:
         """Return the same fit with other bounds."""
-        step = copy.copy(self)
-        step.trim = trim
-        step._set_score(self.score, self.sampling)
-        return step
+        return replace(self, trim=trim)
 
     def tuned_to(self, pilot: FloatArray) -> Self:
         """Return the step whose ``regress`` within each arm is smoothed to suit ``pilot``."""
@@ -152,7 +181,7 @@ class FirstStep:
         derivatives = by_rows(derivative)
         # Where the score is trimmed or clipped, a small change in it moves no moment.
         interior = self.keep & (self.fitted == self.p)
-        signed = Scaled(derivatives, interior * (-1.0 if self._flipped else 1.0))
+        signed = Scaled(derivatives, interior * (-1.0 if self.is_flipped else 1.0))
         if (exact := self.score.linearise(signed)) is not None:
             return exact
         # Inverse weights put 1 / p^2 in the derivative; what is left is smooth enough to regress.
@@ -161,15 +190,27 @@ class FirstStep:
             scaled = Scaled(derivatives, propensity**2)
             mean = self.score.regression.regress(scaled, self.weights * (self.z == arm))
             parts.append(Scaled(mean, interior * (self.z - self.p) / propensity))
-        return _Sum(*parts)
+        return Summed(*parts)
 
-    def _set_score(self, score: PropensityScore, weights: FloatArray) -> None:
-        self.score = score
-        self.sampling = weights
-        self.fitted = 1 - score.fitted if self._flipped else score.fitted
-        self._trim_and_clip()
-        self.weights = weights * self.keep
-        check_overlap(self.fitted, self.z, weights, self.keep, self.trim, self.name)
+    def _refuse_without_overlap(self) -> None:
+        """Refuse a score that separates the instrument's values, or a trim that leaves only one."""
+        fitted = self.fitted
+        on = (self.sampling > 0) & (self.z == 1)
+        off = (self.sampling > 0) & (self.z == 0)
+        if not (on.any() and off.any()):
+            raise IdentificationError(f"Only one value of {self.name!r} is left in the rows used.")
+        if np.where(on, fitted, np.inf).min() > np.where(off, fitted, -np.inf).max() + CERTAIN:
+            raise IdentificationError(
+                f"The controls predict {self.name!r} perfectly, so no rows with it on and off can "
+                "be compared. Drop the controls that determine it; propensity='cells' needs "
+                "discrete controls."
+            )
+        if not ((on & self.keep).any() and (off & self.keep).any()):
+            raise IdentificationError(
+                f"Trimming to [{self.trim.low:g}, {self.trim.high:g}] leaves no rows at one value "
+                f"of {self.name!r}: the propensity score runs from {fitted.min():.3g} to "
+                f"{fitted.max():.3g}. Use a smaller trim or fewer controls."
+            )
 
     def _trim_and_clip(self) -> None:
         """Set ``keep`` and ``p`` from ``fitted``."""
@@ -177,10 +218,48 @@ class FirstStep:
         self.p = np.clip(self.fitted, CERTAIN, 1 - CERTAIN)
 
 
-class _Sum:
-    def __init__(self, first: RowFunction, second: RowFunction) -> None:
-        self._first = first
-        self._second = second
+@dataclass(eq=False, repr=False)
+class TruncatedStep(FirstStep):
+    """A first step whose ``p`` gives no row an inverse weight above ``cap``.
 
-    def __call__(self, rows: Rows) -> FloatArray:
-        return self._first(rows) + self._second(rows)
+    This is the truncation of Frölich and Melly (2007, section 5.1). A row's inverse weight is one
+    over the probability of its own value of the instrument.
+
+    It trims only on request, and so keeps a linear score that leaves (0, 1).
+    """
+
+    cap: float = field(kw_only=True)
+
+    @property
+    def capped(self) -> BoolArray:
+        """The rows whose weight is cut. For an effect on rows with Z on, theirs need no weight."""
+        own = np.where(self.z == 1, self.fitted, 1 - self.fitted)
+        return self.keep & (own < 1 / self.cap) & ~(self.on_only & (self.z == 1))
+
+    @property
+    def overlap_notes(self) -> list[Note]:
+        """Warnings if overlap stays poor, or if the cap can bias the estimate."""
+        bounded = self.fitted.clip(CERTAIN if self.on_only else 1 / self.cap, 1 - 1 / self.cap)
+        return [*poor_overlap(self, bounded), *loss_to_truncation(self)]
+
+    def header(self) -> list[tuple[str, str]]:
+        """Add the cap, and how many rows it cuts."""
+        count = count_of(int(self.capped.sum()), "row")
+        return [*super().header(), ("Weights truncated", f"{count}, at {self.cap:g}")]
+
+    def _trim_and_clip(self) -> None:
+        self.keep = np.ones(len(self.z), dtype=bool)
+        if self.trim.chosen:
+            self.keep = self.trim.keeps(self.fitted, self.on_only)
+        at_cap = np.where(self.z == 1, 1 / self.cap, 1 - 1 / self.cap)
+        self.p = np.where(self.capped, at_cap, self.fitted.clip(CERTAIN, 1 - CERTAIN))
+
+
+def check_cap(truncate: Any) -> float:
+    """Return the option ``truncate``."""
+    if not isinstance(truncate, Real) or not 2 < float(truncate) < np.inf:
+        raise OptionError(
+            f"truncate is the largest inverse weight, a number above 2, not {truncate!r}. "
+            "To cap the weights of scores beyond 0.02 and 0.98, use truncate=50."
+        )
+    return float(truncate)

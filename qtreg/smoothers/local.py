@@ -22,9 +22,14 @@ from qtreg._options import (
 from qtreg._typing import FloatArray
 from qtreg.errors import ConvergenceError, OptionError
 from qtreg.smoothers.base import PropensityScore, Smoother, strict_options
-from qtreg.smoothers.kernels import KERNELS, ORDERS, make_kernel
-from qtreg.smoothers.local_regression import LocalRegression
-from qtreg.smoothers.variables import KernelVariables, classify
+from qtreg.smoothers.local_regression import (
+    KERNELS,
+    ORDERS,
+    KernelVariables,
+    LocalRegression,
+    classify,
+    make_kernel,
+)
 
 UNDERSMOOTH = 0.5
 _MOST_TERMS = 200
@@ -171,6 +176,11 @@ class LocalPolynomial(LocalSmoother):
     min_neighbors : int
         A point's bandwidth is widened until its fit is as precise as a mean of so many rows.
 
+    See Also
+    --------
+    LocalLogit : The same kernel, with fits that stay between 0 and 1.
+    SeriesLogit : A logit on one polynomial for all rows, which suits many controls.
+
     Notes
     -----
     The score at x is the constant of the polynomial P that minimises ::
@@ -217,6 +227,11 @@ class LocalLogit(LocalSmoother):
 
     It takes the options of ``LocalPolynomial``, whose cross-validation it also uses. A point's
     bandwidth is widened as well where its neighbours are perfectly separated.
+
+    See Also
+    --------
+    LocalPolynomial : The options, and a faster fit by least squares.
+    SeriesLogit : A logit on one polynomial for all rows, which suits many controls.
 
     Notes
     -----

@@ -1,22 +1,29 @@
-"""Local polynomial regression at given bandwidths, and their choice by cross-validation.
+"""Local polynomial regression with a product kernel, and its bandwidths by cross-validation.
 
 ``local_loops`` gives the fit at a point. Cross-validation minimises the weighted squared error of
 leave-one-out fits over a grid of bandwidths, with the sum taken over at most 1,500 rows.
 """
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from functools import cache
+from typing import NamedTuple, Self
 
 import numpy as np
+from numpy.polynomial import polynomial
 
-from qtreg._typing import FloatArray, IntArray
-from qtreg.errors import DataError
-from qtreg.smoothers.base import Regression, RowFunction, by_rows
-from qtreg.smoothers.kernels import Kernel
+from qtreg._options import suggest
+from qtreg._typing import BoolArray, FloatArray, IntArray
+from qtreg.errors import DataError, OptionError
+from qtreg.smoothers.base import Regression, RowFunction, by_rows, varying_columns
 from qtreg.smoothers.local_loops import fit_points
-from qtreg.smoothers.variables import KernelVariables
+
+# The power of (1 - u^2) on [-1, 1].
+_POWERS = {"epanechnikov": 1, "biweight": 2, "triweight": 3, "uniform": 0}
+KERNELS = (*_POWERS, "gaussian")
+ORDERS = (2, 4, 6, 8)
+_GAUSSIAN_REACH = 8.5
 
 # The compiled loop fits this many evaluation points in one call.
 _POINTS_PER_CALL = 32
@@ -25,6 +32,86 @@ _VALIDATION_POINTS = 1500
 _BANDWIDTHS = 12.8 / 2 ** (np.arange(17) / 2)
 _POOLINGS = (1.0, 0.5, 0.25, 0.1, 0.03, 0.0)
 _NO_RESPONSE = np.empty(0)
+
+
+class Kernel(NamedTuple):
+    """Two polynomials in u^2 within ``reach`` of zero, times exp(-u^2 / 2) if ``gaussian``.
+
+    A kernel of order r is K(u) = P(u^2) K2(u), where K2 is of second order. The polynomial P, of
+    degree r / 2 - 1, makes K integrate to one and u^j K integrate to zero for 0 < j < r. ``shape``
+    gives K2, and ``factor`` is P.
+    """
+
+    shape: FloatArray
+    factor: FloatArray
+    gaussian: bool
+    reach: float
+
+    def at(self, u: FloatArray) -> FloatArray:
+        """Return the kernel's values."""
+        coef = polynomial.polymul(self.shape, self.factor)
+        values = polynomial.polyval(u * u, coef) * (np.abs(u) <= self.reach)
+        return values * np.exp(-u * u / 2) if self.gaussian else values
+
+    def nodes(self) -> tuple[FloatArray, FloatArray]:
+        """Return points, and weights that integrate a smooth function against the kernel."""
+        points, weights = np.polynomial.legendre.leggauss(80)
+        return points * self.reach, weights * self.reach * self.at(points * self.reach)
+
+
+@cache
+def make_kernel(name: str, order: int = 2) -> Kernel:
+    """Return the kernel that integrates to one and has no moments below ``order``."""
+    gaussian = name == "gaussian"
+    shape = polynomial.polypow([1.0, -1.0], _POWERS.get(name, 0))
+    base = Kernel(shape, np.ones(1), gaussian, _GAUSSIAN_REACH if gaussian else 1.0)
+    points, weights = base.nodes()
+    powers = polynomial.polyvander(points**2, order // 2 - 1)
+    factor = np.linalg.solve((powers.T * weights) @ powers, np.eye(order // 2)[0])
+    return base._replace(factor=factor)
+
+
+class KernelVariables(NamedTuple):
+    """Rows by variables: standardised continuous controls, and the codes of discrete ones."""
+
+    continuous: FloatArray
+    scales: FloatArray
+    names: list[str]
+    codes: FloatArray
+    ordered: BoolArray
+
+
+def classify(
+    controls: FloatArray, names: Sequence[str], ordered: Sequence[str], unordered: Sequence[str]
+) -> KernelVariables:
+    """Sort the columns into kinds. Adjacent dummies that exclude each other are one variable."""
+    places = varying_columns(controls)
+    for name in (*ordered, *unordered):
+        if name not in (valid := [names[place] for place in places]):
+            raise OptionError(f"The smoother names {name!r}, not a control. {suggest(name, valid)}")
+    continuous = []
+    codes = list[FloatArray]()
+    ranked = []
+    extendable = False
+    for place in places:
+        values, ranks = np.unique(controls[:, place], return_inverse=True)
+        dummy = len(values) == 2
+        if dummy and extendable and not codes[-1][ranks == 1].any():
+            codes[-1][ranks == 1] = codes[-1].max() + 1
+        elif dummy or names[place] in (*ordered, *unordered):
+            codes.append(ranks.astype(float))
+            ranked.append(not dummy and names[place] in ordered)
+        else:
+            continuous.append(place)
+        extendable = dummy
+    x = controls[:, continuous]
+    return KernelVariables(
+        (x - x.mean(axis=0)) / x.std(axis=0),
+        x.std(axis=0),
+        [names[place] for place in continuous],
+        np.array(codes).reshape(len(codes), len(controls)).T,
+        np.array(ranked, dtype=bool),
+    )
 
 
 @dataclass(frozen=True, eq=False)

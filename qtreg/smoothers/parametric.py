@@ -1,6 +1,6 @@
-"""Scores that are known, or a logit or probit on fixed columns.
+"""Scores on fixed columns: known, a logit or probit, or fitted by least squares.
 
-A fitted score is p = L(X'b). Let s be a row's likelihood score in the index and H the observed
+A logit or probit is p = L(X'b). Let s be a row's likelihood score in the index and H the observed
 information. The row's influence on sum w g' p, for any derivatives g', is
 
     s X' H^-1 sum w g' L'(X'b) X.
@@ -15,7 +15,7 @@ from qtreg._typing import FloatArray
 from qtreg._weighted import effective_count
 from qtreg.errors import ConvergenceError
 from qtreg.smoothers.base import PropensityScore, Regression, RowFunction
-from qtreg.smoothers.projection import Combination, Projection, Scaled
+from qtreg.smoothers.projection import Cells, Combination, Projection, Scaled
 from qtreg.solvers.binary import BinaryRegression, likelihood_terms, slope
 
 
@@ -103,3 +103,37 @@ class IndexScore(PropensityScore):
         self._weights = weights
         self.fitted = fit.fitted
         self.separated = fit.separated
+
+
+class ProjectedScore(PropensityScore):
+    """The least-squares fit of the instrument: a constant, a linear function or cell means."""
+
+    def __init__(
+        self,
+        model: Regression,
+        regression: Regression,
+        z: FloatArray,
+        weights: FloatArray,
+        label: str,
+    ) -> None:
+        self._model = model
+        self._z = z
+        self._weights = weights
+        self.regression = regression
+        self.label = label
+        self.kind = "flexible" if isinstance(model, Cells) else "parametric"
+        self.fitted = model.fitted_values(z, weights)
+
+    def refit(self, weights: FloatArray) -> PropensityScore:
+        """Fit under other row weights."""
+        return ProjectedScore(self._model, self.regression, self._z, weights, self.label)
+
+    def linearise(self, derivatives: RowFunction) -> RowFunction:
+        """Project the derivatives, which is exact since a projection is its own adjoint."""
+        return Scaled(self._model.regress(derivatives, self._weights), self._z - self.fitted)
+
+    def index_model(self) -> tuple[FloatArray, FloatArray] | None:
+        """Return the columns of a linear fit. Cell means leave nothing to test."""
+        if not isinstance(self._model, Projection):
+            return None
+        return self._model.basis, np.ones(len(self.fitted))

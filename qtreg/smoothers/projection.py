@@ -1,11 +1,14 @@
-"""Least squares on a basis or within cells, and the propensity scores fitted that way."""
+"""Least squares on a basis or within cells, with fits that are read a few rows at a time."""
+
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
 from qtreg._rows import Rows, row_blocks
 from qtreg._typing import FloatArray, IntArray
-from qtreg.smoothers.base import PropensityScore, Regression, RowFunction
+from qtreg.matrix.row_keys import content_ranks
+from qtreg.smoothers.base import Regression, RowFunction
 from qtreg.solvers.orthonormal import cross_product
 
 _NO_VARIATION = 1e-11
@@ -68,13 +71,8 @@ class Cells(Regression):
     """Means among the rows with equal controls. A cell without weight gets the overall mean."""
 
     def __init__(self, controls: FloatArray) -> None:
-        codes = np.zeros(len(controls), dtype=np.intp)
-        for column in controls.T:
-            values, places = np.unique(column, return_inverse=True)
-            if len(values) > 1:
-                codes = np.unique(codes * len(values) + places, return_inverse=True)[1]
-        self.codes = codes
-        self.count = int(codes.max()) + 1
+        self.codes = content_ranks(list(controls.T), len(controls))
+        self.count = int(self.codes.max()) + 1
 
     def regress(self, targets: RowFunction, weights: FloatArray) -> RowFunction:
         """Fit on the rows with weight, and predict at any row."""
@@ -96,68 +94,47 @@ class Cells(Regression):
         return weights * (shares[self.codes] + totals[sizes == 0].sum() / sizes.sum())
 
 
-class ProjectedScore(PropensityScore):
-    """The least-squares fit of the instrument: a constant, a linear function or cell means."""
-
-    def __init__(
-        self,
-        model: Regression,
-        regression: Regression,
-        z: FloatArray,
-        weights: FloatArray,
-        label: str,
-    ) -> None:
-        self._model = model
-        self._z = z
-        self._weights = weights
-        self.regression = regression
-        self.label = label
-        self.kind = "flexible" if isinstance(model, Cells) else "parametric"
-        self.fitted = model.fitted_values(z, weights)
-
-    def refit(self, weights: FloatArray) -> PropensityScore:
-        """Fit under other row weights."""
-        return ProjectedScore(self._model, self.regression, self._z, weights, self.label)
-
-    def linearise(self, derivatives: RowFunction) -> RowFunction:
-        """Project the derivatives, which is exact since a projection is its own adjoint."""
-        return Scaled(self._model.regress(derivatives, self._weights), self._z - self.fitted)
-
-    def index_model(self) -> tuple[FloatArray, FloatArray] | None:
-        """Return the columns of a linear fit. Cell means leave nothing to test."""
-        if not isinstance(self._model, Projection):
-            return None
-        return self._model.basis, np.ones(len(self.fitted))
-
-
+# These functions of rows are classes and not closures, so that they pickle.
+@dataclass(eq=False)
 class Combination:
     """Linear combinations of a basis, by rows."""
 
-    def __init__(self, basis: FloatArray, coef: FloatArray) -> None:
-        self._basis = basis
-        self._coef = coef
+    basis: FloatArray
+    coef: FloatArray
 
     def __call__(self, rows: Rows) -> FloatArray:
         """Return the values at some rows."""
-        return self._basis[rows] @ self._coef
+        return self.basis[rows] @ self.coef
 
 
+@dataclass(eq=False)
 class Scaled:
     """A function of rows times one factor for each row."""
 
-    def __init__(self, values: RowFunction, factors: FloatArray) -> None:
-        self._values = values
-        self._factors = factors
+    values: RowFunction
+    factors: FloatArray
 
     def __call__(self, rows: Rows) -> FloatArray:
         """Return the values at some rows."""
-        return self._values(rows) * self._factors[rows, None]
+        return self.values(rows) * self.factors[rows, None]
 
 
-class _Lookup:
-    def __init__(self, table: FloatArray, codes: IntArray) -> None:
-        self._table = table
-        self._codes = codes
+@dataclass(eq=False)
+class Summed:
+    """The sum of two functions of rows."""
+
+    first: RowFunction
+    second: RowFunction
 
     def __call__(self, rows: Rows) -> FloatArray:
-        return self._table[self._codes[rows]]
+        """Return the values at some rows."""
+        return self.first(rows) + self.second(rows)
+
+
+@dataclass(eq=False)
+class _Lookup:
+    table: FloatArray
+    codes: IntArray
+
+    def __call__(self, rows: Rows) -> FloatArray:
+        return self.table[self.codes[rows]]

@@ -14,15 +14,13 @@ from qtreg._typing import FloatArray, IntArray
 from qtreg.errors import ConvergenceError, OptionError, QtregError
 from qtreg.smoothers.base import PropensityScore, Smoother
 from qtreg.smoothers.crossfit import CrossFitted
-from qtreg.smoothers.first_step import FirstStep
+from qtreg.smoothers.first_step import FirstStep, Trim, TruncatedStep
 from qtreg.smoothers.local import LocalLogit, LocalPolynomial
-from qtreg.smoothers.overlap import Trim
-from qtreg.smoothers.parametric import IndexScore, KnownScore
-from qtreg.smoothers.projection import Cells, ProjectedScore, Projection, with_constant
+from qtreg.smoothers.parametric import IndexScore, KnownScore, ProjectedScore
+from qtreg.smoothers.projection import Cells, Projection, with_constant
 from qtreg.smoothers.series import SeriesLogit
 from qtreg.smoothers.specification import SpecificationTest
 from qtreg.smoothers.splines import SplineScore, outlier_hinges
-from qtreg.smoothers.truncation import TruncatedStep
 from qtreg.solvers.binary import LINKS
 from qtreg.solvers.orthonormal import Orthonormal
 
@@ -85,16 +83,15 @@ def fit_propensity(
     names = [f"x{j}" for j in range(controls.shape[1])] if names is None else names
     data = ScoreData(controls, z, weights, names, name, outcome, groups, on_only)
     if isinstance(propensity, str) and propensity == "auto":
-        score, test = choose_score(data)
+        score, test = _choose_score(data)
     else:
         score = _fit_chosen(propensity, data)
         test = data.test(score)
-    if cap is not None:
-        return TruncatedStep(score, test, z, weights, bounds, name, on_only, cap)
-    return FirstStep(score, test, z, weights, bounds, name, on_only)
+    parts = score, test, z, weights, bounds, name, on_only, (score.regression, score.regression)
+    return FirstStep(*parts) if cap is None else TruncatedStep(*parts, cap=cap)
 
 
-def choose_score(data: ScoreData) -> tuple[PropensityScore, SpecificationTest]:
+def _choose_score(data: ScoreData) -> tuple[PropensityScore, SpecificationTest]:
     """Return the logit, or a flexible score if the data reject that.
 
     That is the series logit, unless it is rejected too or trims rows, and splines do better.

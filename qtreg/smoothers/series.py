@@ -33,6 +33,11 @@ class SeriesLogit(Smoother):
         Whether products of different controls enter. By default they do if the quadratic then
         has at most ``2 sqrt(n)`` terms, and ten rows for each term.
 
+    See Also
+    --------
+    LocalLogit : A logit around each point, which suits few continuous controls.
+    CrossFitted : Any scikit-learn classifier as the score.
+
     Notes
     -----
     The score is L(R(X)'b), where L is the logistic function, R(X) holds the powers of the controls

@@ -19,13 +19,11 @@ from qtreg.errors import ConvergenceError
 from qtreg.matrix.absorbed import AbsorbedMatrix, NormalEquations
 from qtreg.matrix.base import CheckLossPass
 from qtreg.solvers.absorbed_interior import Optimum, solve_rows
-from qtreg.solvers.check_loss import RowWeights
-from qtreg.solvers.orthonormal import Orthonormal
-from qtreg.solvers.profiled_loss import Profile, ProfiledLoss
+from qtreg.solvers.check_loss import Profile, ProfiledLoss, RowWeights
+from qtreg.solvers.orthonormal import Orthonormal, WithinOrthonormal
 from qtreg.solvers.quantile_lp import QuantileLP, Solution
 from qtreg.solvers.simplex import count_wrong_sides
 from qtreg.solvers.ties import ZERO, residual_scale
-from qtreg.solvers.within import WithinOrthonormal
 
 _MAX_ROUNDS = 40
 _REFINEMENTS = 2
@@ -77,7 +75,7 @@ class AbsorbedLP:
         """Return the same design under other weights."""
         return AbsorbedLP(self.coordinates, weights)
 
-    def loss_at(self, q: float) -> ProfiledLoss:
+    def _loss_at(self, q: float) -> ProfiledLoss:
         """Return the loss at one quantile."""
         loss = self._loss
         if loss is None or loss.q != q:
@@ -86,7 +84,7 @@ class AbsorbedLP:
 
     def solve(self, y: FloatArray, q: float, guess: FloatArray | None = None) -> Solution:
         """Minimise the weighted check loss, starting from the coefficients ``guess`` if given."""
-        loss = self.loss_at(q)
+        loss = self._loss_at(q)
         coordinates = self.coordinates
         start = coordinates.to_theta(self._cold_start(y, q) if guess is None else guess)
         centre = loss.approach(y, start)
@@ -94,8 +92,8 @@ class AbsorbedLP:
         is_free = np.zeros(self.size, dtype=bool)
         for _ in range(_MAX_ROUNDS):
             scale = residual_scale(centre.residuals, y)
-            is_free |= self.is_near(centre.residuals, centre.anchors, wanted, scale)
-            part = self.subproblem(centre, is_free)
+            is_free |= self._is_near(centre.residuals, centre.anchors, wanted, scale)
+            part = self._subproblem(centre, is_free)
             theta, signs, bounded = self._solve_on(part, loss, centre, scale)
             residuals = y - self._matrix.multiply(theta)
             tolerance = ZERO * residual_scale(residuals, y)
@@ -136,29 +134,23 @@ class AbsorbedLP:
         """Screen ``reuse`` cheaply, given the new outcome at the basis and then the near rows."""
         count = len(solution.basis)
         theta = self._through(solution.basis, y[:count])
-        residuals = y[count:] - self._matrix.multiply(theta, solution.near)
-        return not (solution.signs[solution.near] * residuals < -100 * solution.tolerance).any()
+        return solution.may_hold(y[count:] - self._matrix.multiply(theta, solution.near))
 
     def reuse(self, solution: Solution, y: FloatArray) -> Solution | None:
         """Return the solution for another outcome if the same scores are optimal for it."""
         basis = solution.basis
-        signs = solution.signs
-        tolerance = solution.tolerance
         theta = self._through(basis, y[basis])
         residuals = y - self._matrix.multiply(theta)
-        if np.abs(residuals[basis]).max() > tolerance:
-            return None
-        if count_wrong_sides(residuals, signs, self.weights, tolerance):
+        if np.abs(residuals[basis]).max() > solution.tolerance:
             return None
         point = self._point(theta, residuals, solution.q)
-        coef = self.coordinates.from_theta(theta)
-        return Solution(solution.q, coef, basis, signs, solution.near, tolerance, point)
+        return solution.moved_to(self.coordinates.from_theta(theta), point, self.weights)
 
     def rows_needed(self, crossings: float) -> int:
         """Return how many nearby rows should hold all that cross the fit on its way."""
         return int(4 * crossings + 8 * self._unknowns + 100)
 
-    def is_near(
+    def _is_near(
         self, residuals: FloatArray, anchors: IntArray, count: int, scale: float
     ) -> BoolArray:
         """Flag about ``count`` rows nearest the fit and all on it, other than the anchors."""
@@ -172,7 +164,7 @@ class AbsorbedLP:
         radius = np.partition(distances, count)[count]
         return distances <= max(radius, 10 * ZERO * scale)
 
-    def subproblem(self, centre: Profile, is_free: BoolArray) -> FreeRows:
+    def _subproblem(self, centre: Profile, is_free: BoolArray) -> FreeRows:
         """Return the problem on the flagged rows and the anchors of their groups."""
         is_free = is_free.copy()
         is_free[centre.anchors[self._matrix.effects.groups[is_free]]] = True
@@ -247,7 +239,7 @@ class AbsorbedLP:
 
     def _cold_start(self, y: FloatArray, q: float) -> FloatArray:
         """Start from least squares, on an outcome whose outliers within the groups are cut back."""
-        within = self.loss_at(q).evaluate(y, np.zeros(self._matrix.shape[1])).residuals
+        within = self._loss_at(q).evaluate(y, np.zeros(self._matrix.shape[1])).residuals
         limit = 20 * residual_scale(within, y)
         return self.coordinates.regress(y - within + within.clip(-limit, limit))
 

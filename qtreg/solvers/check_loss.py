@@ -1,26 +1,34 @@
-"""The weighted check loss on one design, and Newton steps that come close to its minimum.
+"""The weighted check loss with fixed effects or without, and Newton steps towards its minimum.
 
 With Q the design in orthonormal coordinates, the loss of Koenker and Bassett (1978) is
 
     L(theta) = sum w rho_q(y - Q theta),    rho_q(e) = e (q - 1{e < 0}).
 
 It has no curvature of its own. A Newton step takes as its Hessian sum w f Q Q', where f is a
-uniform kernel on the rows nearest the fit. The steps only choose where the simplex starts, so no
-answer depends on the constants here.
+uniform kernel on the rows nearest the fit. The steps only choose where the exact solver starts, so
+no answer depends on their constants.
 """
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from qtreg._jit import plain
+from qtreg._progress import heartbeat
 from qtreg._typing import FloatArray, IntArray
+from qtreg.matrix.absorbed import AbsorbedMatrix, NormalEquations
 from qtreg.matrix.base import CheckLossPass, DesignMatrix
+from qtreg.matrix.group_quantiles import group_quantiles
+from qtreg.matrix.row_keys import as_noise
 from qtreg.solvers import simplex
+from qtreg.solvers.ties import NOISE
 
+# The tilt that picks one of several optimal vertices, as a share of a light row's weight.
+TILT = 1e-6
 _MAX_NEWTON_STEPS = 15
+_MAX_PROFILED_STEPS = 12
 # A pilot sample pays once the passes that it saves are this many times longer than its own.
 _PILOT_SAVING = 20
 # The ridge covers directions, such as rare dummies, that the rows near the fit miss.
@@ -57,6 +65,10 @@ class RowWeights:
     def on(self, rows: IntArray) -> Self:
         """Return the weights of some rows that have weight, with the tolerances of the whole."""
         return replace(self, values=self.values[rows], positive=len(rows))
+
+    def tilt_strength(self, q: float) -> float:
+        """Return the size of the tie-breaking tilt, which shrinks in the tails as scores do."""
+        return TILT * self.light * min(1.0, 10 * q, 10 * (1 - q))
 
 
 @dataclass(frozen=True, eq=False)
@@ -188,3 +200,117 @@ class CheckLoss:
         densities = self.weights.values[rows] * self.inverse_norms[rows]
         step = self.matrix.take(rows).solve_gram(densities, score, _RIDGE)
         return None if step is None or radius == 0 else step * (2 * radius / stride)
+
+
+class Profile(NamedTuple):
+    """A fit whose groups' effects are optimal, given its other coefficients.
+
+    Attributes
+    ----------
+    anchors
+        For each group, a row on the fit.
+    scores, score
+        The rows' w psi, and their total on each column less the tilt.
+    """
+
+    theta: FloatArray
+    residuals: FloatArray
+    anchors: IntArray
+    scores: FloatArray
+    score: FloatArray
+    loss: float
+
+
+class ProfiledLoss:
+    """The loss at one quantile, with the largest factor's effects minimised out.
+
+    Given the slopes and any further effects, a group's effect is the quantile of its residuals.
+    What is left has few coefficients, and so many kinks that it is nearly smooth. The design's
+    explicit columns are orthonormal.
+
+    Attributes
+    ----------
+    tilt
+        The tiny linear term of the loss that picks one vertex where several are optimal. It prefers
+        low effects, and then follows noise that owes nothing to the order of the rows.
+    """
+
+    def __init__(self, matrix: AbsorbedMatrix, weights: RowWeights, q: float) -> None:
+        self.matrix = matrix
+        self.weights = weights
+        self.q = q
+        effects = matrix.effects
+        self._slopes = width = matrix.explicit.shape[1]
+        self.groups = slice(width, width + effects.counts[0])
+
+        strength = weights.tilt_strength(q)
+        of_groups = np.maximum(effects.totals(weights.values)[effects.groups], 0.01 * weights.light)
+        by_row = strength * weights.values / of_groups
+        if len(effects.counts) > 1:
+            by_row *= 1 + 0.5 * as_noise(effects.keys)
+        self.tilt = matrix.transpose_multiply(by_row)
+        self.tilt[:width] += 0.3 * strength * np.resize(NOISE[:width], width)
+
+    def evaluate(self, y: FloatArray, theta: FloatArray) -> Profile:
+        """Return the fit with the groups' effects in ``theta`` replaced by the best ones."""
+        heartbeat()
+        matrix = self.matrix
+        values = y - matrix.multiply(theta)
+        found = group_quantiles(
+            matrix.effects, values, self.weights.values, self.q, self.tilt[self.groups]
+        )
+        theta = theta.copy()
+        theta[self.groups] += found.levels
+        score = matrix.transpose_multiply(found.scores) - self.tilt
+        loss = float(found.scores @ found.residuals)
+        return Profile(theta, found.residuals, found.anchors, found.scores, score, loss)
+
+    def crossings(self, point: Profile) -> float:
+        """Estimate how many rows must change sides: each takes about one weight off the score."""
+        of_slopes = np.linalg.norm(point.score[: self._slopes])
+        of_further = np.abs(point.score[self.groups.stop :]).sum()
+        return float(of_slopes + of_further) / self.weights.mean
+
+    def approach(self, y: FloatArray, theta: FloatArray) -> Profile:
+        """Take Newton steps while they are cheaper than the rows that they spare the solver."""
+        point = self.evaluate(y, theta)
+        size, width = self.matrix.shape
+        unknowns = width - self.matrix.effects.counts[0]
+        # The next solver's work on a row is about that of a hundred passes here.
+        enough = 2 * unknowns + 30 + size / 1000
+        hessian = None
+        length = 1.0
+        for turn in range(_MAX_PROFILED_STEPS if size > 20 * unknowns else 0):
+            crossings = self.crossings(point)
+            if crossings < enough:
+                break
+            if turn % 3 == 0 and (hessian := self._hessian(point, unknowns)) is None:
+                break
+            assert hessian is not None
+            step = hessian.solve(point.score)
+            before = float(point.score @ step)
+            for _ in range(3):
+                trial = self.evaluate(y, point.theta + length * step)
+                # The secant along the step corrects the level of the kernel's density.
+                fall = max(before - float(trial.score @ step), 1e-300)
+                length *= min(max(before / fall, 0.2), 2.0)
+                if trial.loss < point.loss:
+                    break
+            else:
+                break
+            point = trial
+            if turn > 1 and self.crossings(point) > 0.9 * crossings:
+                break
+        return point
+
+    def _hessian(self, point: Profile, unknowns: int) -> NormalEquations | None:
+        """Return sum w f A A', with f a uniform kernel on the rows nearest the fit."""
+        distances = np.abs(point.residuals)
+        size = len(distances)
+        share = min(max(0.15, 40 * unknowns / size), 0.7)
+        sample = distances[:: size // 2000 | 1]
+        if not sample.any():
+            return None
+        radius = float(np.quantile(sample[sample > 0], share))
+        densities = ((distances <= radius) + 0.01 * share) * self.weights.values / (2 * radius)
+        return NormalEquations(self.matrix, densities, _RIDGE)

@@ -12,7 +12,7 @@ takes back any that changed sides.
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.linalg import lapack
@@ -25,12 +25,11 @@ from qtreg._typing import BoolArray, FloatArray, IntArray, SignArray
 from qtreg.errors import ConvergenceError, IdentificationError
 from qtreg.matrix.base import CheckLossPass, DesignMatrix
 from qtreg.solvers import simplex
-from qtreg.solvers.check_loss import CheckLoss, RowWeights
+from qtreg.solvers.check_loss import TILT, CheckLoss, RowWeights
 from qtreg.solvers.interior import interior_point, nearest_basis
 from qtreg.solvers.orthonormal import Orthonormal, collinear
 from qtreg.solvers.ties import JITTER, NOISE, ZERO, noise, residual_scale
 
-_TILT = 1e-6
 _INTERIOR_TILT = 2e-3
 _MAX_ROUNDS = 60
 _MAX_REFACTORS = 500
@@ -81,6 +80,16 @@ class Solution:
     def residuals(self) -> FloatArray:
         """The residuals of all rows."""
         return self.point.residuals
+
+    def may_hold(self, near_residuals: FloatArray) -> bool:
+        """Whether no near row has clearly changed sides, given their residuals in another fit."""
+        return not (self.signs[self.near] * near_residuals < -100 * self.tolerance).any()
+
+    def moved_to(self, coef: FloatArray, point: CheckLossPass, weights: FloatArray) -> Self | None:
+        """Return the solution with the same basis at another point, if no row changes sides."""
+        if simplex.count_wrong_sides(point.residuals, self.signs, weights, self.tolerance):
+            return None
+        return replace(self, coef=coef, anchor=point, rescan=None)
 
 
 class Subproblem(NamedTuple):
@@ -234,20 +243,14 @@ class QuantileLP:
         """Screen ``reuse`` cheaply, given the new outcome at the basis and then the near rows."""
         matrix = self._loss.matrix
         theta = y[: self.width] @ simplex.invert(matrix.rows(solution.basis).T)
-        residuals = y[self.width :] - matrix.multiply(theta, solution.near)
-        return not (solution.signs[solution.near] * residuals < -100 * solution.tolerance).any()
+        return solution.may_hold(y[self.width :] - matrix.multiply(theta, solution.near))
 
     def reuse(self, solution: Solution, y: FloatArray) -> Solution | None:
         """Return the solution for another outcome if the same basis is optimal for it."""
-        basis = solution.basis
-        signs = solution.signs
-        tolerance = solution.tolerance
         y = plain(y)
-        coef = self.interpolate(basis, y) + 0.0
+        coef = self.interpolate(solution.basis, y) + 0.0
         point = self._loss.evaluate(y, solution.q, self.coordinates.factor @ coef)
-        if simplex.count_wrong_sides(point.residuals, signs, self.weights, tolerance):
-            return None
-        return Solution(solution.q, coef, basis, signs, solution.near, tolerance, point)
+        return solution.moved_to(coef, point, self.weights)
 
     def for_window(
         self, columns: FloatArray, y: FloatArray, inverse_norms: FloatArray, q: float
@@ -268,7 +271,7 @@ class QuantileLP:
     def tilt(self, q: float) -> tuple[FloatArray, float]:
         """Return the tie-breaking tilt of the objective, and the smaller slope taken as flat."""
         weights = self._loss.weights
-        strength = _TILT * weights.light * min(1.0, 10 * q, 10 * (1 - q))
+        strength = weights.tilt_strength(q)
         return strength * self._tilt_direction, 1e-4 * strength + 2e-16 * weights.total
 
     def _union(self, *selections: IntArray | BoolArray) -> IntArray:
@@ -320,7 +323,7 @@ class QuantileLP:
         if self._subproblem is not None or self.width < _WIDE_COLUMNS:
             return self._loss.approach(y, q, theta), None
         # The simplex's own tilt, but strong enough to be felt: a small part of a row a column.
-        tilt = _INTERIOR_TILT * self.width / _TILT * self.tilt(q)[0]
+        tilt = _INTERIOR_TILT * self.width / TILT * self.tilt(q)[0]
         if original.has_cheap_gram:
             start = self.coordinates.inverse @ theta
             tilt = self.coordinates.factor.T @ tilt

@@ -11,7 +11,7 @@ from statsmodels.nonparametric.kernel_regression import KernelReg
 from qtreg import OptionError
 from qtreg.smoothers import LocalLogit, LocalPolynomial
 from qtreg.smoothers.base import by_rows
-from qtreg.smoothers.kernels import KERNELS, ORDERS, make_kernel
+from qtreg.smoothers.local_regression import KERNELS, ORDERS, make_kernel
 from qtreg.smoothers.propensity import fit_propensity
 
 

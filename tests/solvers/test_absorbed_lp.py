@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from qtreg.matrix.absorbed import demeaned, with_effects
 from qtreg.matrix.effects import FixedEffects
 from qtreg.solvers.absorbed_lp import quantile_lp
-from qtreg.solvers.within import orthonormal
+from qtreg.solvers.orthonormal import orthonormal
 from tests.oracles import check_loss, highs
 
 

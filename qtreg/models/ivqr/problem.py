@@ -22,10 +22,8 @@ from qtreg.inference.robust_test import RobustTest
 from qtreg.matrix.absorbed import demeaned
 from qtreg.matrix.dense import DenseMatrix
 from qtreg.solvers.absorbed_lp import AnyLP, quantile_lp
-from qtreg.solvers.origin import Origin, less
-from qtreg.solvers.orthonormal import Orthonormal
+from qtreg.solvers.orthonormal import Origin, Orthonormal, less, orthonormal
 from qtreg.solvers.quantile_lp import Solution
-from qtreg.solvers.within import orthonormal
 
 
 class Trial(NamedTuple):

@@ -25,8 +25,7 @@ from numpy.polynomial import legendre
 from qtreg._typing import FloatArray
 from qtreg._weighted import effective_count
 from qtreg.errors import DataError, IdentificationError
-from qtreg.smoothers.kernels import Kernel
-from qtreg.smoothers.local_regression import LocalRegression
+from qtreg.smoothers.local_regression import Kernel, LocalRegression
 
 _DEGREES = range(2, 7)
 _FEWEST_ROWS = 10

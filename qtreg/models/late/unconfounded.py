@@ -29,9 +29,8 @@ from qtreg.inference.outcomes import HypothesisTest, two_sided_pvalues
 from qtreg.models.late.contrast import Recipe
 from qtreg.models.late.estimate import LATEEstimate, MeanEstimate, tune_regressions
 from qtreg.results.tables.numbers import format_numbers
-from qtreg.smoothers.first_step import FirstStep
+from qtreg.smoothers.first_step import FirstStep, Trim
 from qtreg.smoothers.local import LocalSmoother
-from qtreg.smoothers.overlap import Trim
 from qtreg.smoothers.propensity import fit_propensity
 
 _FEW_VIOLATIONS = 0.05

@@ -29,8 +29,7 @@ from qtreg.models.shared.compliers.sample import ComplierSample
 from qtreg.models.shared.potential.estimate import PotentialExtras
 from qtreg.models.shared.potential.results import PotentialResults
 from qtreg.results.record import Record
-from qtreg.smoothers.first_step import FirstStep
-from qtreg.smoothers.truncation import check_cap
+from qtreg.smoothers.first_step import FirstStep, check_cap
 
 
 @dataclass(frozen=True, eq=False)

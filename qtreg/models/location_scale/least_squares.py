@@ -17,7 +17,7 @@ from qtreg._typing import FloatArray, IntArray
 from qtreg.data.design import Design
 from qtreg.inference.density import Density
 from qtreg.models.location_scale.fit import MomentFit, QuantileInfluence
-from qtreg.solvers.within import orthonormal
+from qtreg.solvers.orthonormal import orthonormal
 
 # A fitted scale has a relative error near sqrt(coefficients / rows). Below this share of that, its
 # inverse is noise.

@@ -35,8 +35,7 @@ from qtreg.inference.outcomes import FirstStageTable, wald_outcome
 from qtreg.inference.restrictions import wald_statistic
 from qtreg.matrix.dense import DenseMatrix
 from qtreg.matrix.sparse import compressed
-from qtreg.solvers.orthonormal import factor_and_inverse
-from qtreg.solvers.within import orthonormal
+from qtreg.solvers.orthonormal import factor_and_inverse, orthonormal
 
 _NO_FIT = 1e-14
 _CLUSTERS_PER_INSTRUMENT = 5

@@ -24,8 +24,7 @@ from qtreg.smoothers.curvature import design_effect
 from qtreg.smoothers.projection import basis_with_constant
 from qtreg.smoothers.splines import MeanFit, controls_matter, fit_linear, fit_logit, grow_splines
 from qtreg.solvers.binary import BinaryRegression
-from qtreg.solvers.orthonormal import least_squares
-from qtreg.solvers.within import orthonormal
+from qtreg.solvers.orthonormal import least_squares, orthonormal
 
 _ROWS_PER_CONTROL = 10
 # Residuals that clusters make this much more variable change sign cluster by cluster.

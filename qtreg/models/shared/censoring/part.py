@@ -13,7 +13,7 @@ from qtreg.data.rank import dependent_columns, gram_matrix
 from qtreg.errors import IdentificationError
 from qtreg.inference.dependence import Dependence
 from qtreg.models.shared.linear.estimate import LinearEstimate
-from qtreg.solvers.within import orthonormal
+from qtreg.solvers.orthonormal import orthonormal
 
 AtQuantiles = Callable[[FloatArray, Design, Dependence], LinearEstimate]
 _NEGLIGIBLE = 1e-7

@@ -19,9 +19,9 @@ from qtreg.models.shared.binary import is_own_instrument
 from qtreg.models.shared.compliers.first_step import fit_first_step
 from qtreg.models.shared.compliers.shares import check_compliers, compliance_shares, take_up
 from qtreg.smoothers.base import RowFunction
+from qtreg.smoothers.first_step import TruncatedStep
 from qtreg.smoothers.projection import Scaled
 from qtreg.smoothers.propensity import for_the_treatment
-from qtreg.smoothers.truncation import TruncatedStep
 
 
 class ComplierSample:

@@ -21,7 +21,7 @@ from qtreg.models.shared.first_stage import FirstStage
 from qtreg.panel.bias import rows_in_groups, short_panel_bias
 from qtreg.panel.effects import by_factor
 from qtreg.solvers.absorbed_lp import quantile_lp
-from qtreg.solvers.within import orthonormal
+from qtreg.solvers.orthonormal import orthonormal
 
 
 class LinearFit(Estimate):

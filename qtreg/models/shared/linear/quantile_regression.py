@@ -24,7 +24,7 @@ from qtreg.inference.dependence import Dependence
 from qtreg.inference.moments import QuantileMoments
 from qtreg.models.shared.linear.estimate import LinearEstimate
 from qtreg.solvers.absorbed_lp import quantile_lp
-from qtreg.solvers.within import orthonormal
+from qtreg.solvers.orthonormal import orthonormal
 
 
 class QuantRegEstimate(LinearEstimate):

@@ -10,7 +10,7 @@ from qtreg._weighted import weighted_quantiles
 from qtreg.data.assembly import redundant_levels
 from qtreg.data.design import Design
 from qtreg.models.shared.linear.estimate import LinearFit
-from qtreg.solvers.within import orthonormal
+from qtreg.solvers.orthonormal import orthonormal
 
 
 def count_coefficients(design: Design) -> int:
