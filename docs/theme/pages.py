@@ -4,9 +4,10 @@ They are the README, the guide for contributors, the notebooks with their commit
 reference from the docstrings. Links are written for the repository, and are redirected here.
 """
 
-import importlib
+import inspect
 import json
 import re
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -25,23 +26,23 @@ _AFTER_THE_MANUAL = "---\nsearch:\n  boost: 0.2\n---\n\n"
 # These classes are private, so each stands under a heading that says where it comes from. A member
 # is not repeated under a class that inherits it.
 _RESULTS = {
-    "All results with estimates": "results.point.Results",
-    "Results of the linear models": "models.shared.linear.results.LinearResults",
-    "Results of the models for compliers": "models.shared.compliers.results.ComplierResults",
-    "Results with two distributions": "models.shared.potential.results.PotentialResults",
-    "Results of QuantReg": "models.quantreg.QuantRegResults",
-    "Results of IVQR": "models.ivqr.results.IVQRResults",
-    "Results of LocationScaleQR": "models.location_scale.results.LocationScaleResults",
-    "Results of LocalQTE": "models.local_qte.model.LocalQTEResults",
-    "Results of LATE": "models.late.results.LATEResults",
-    "Results of PlugInIVQR": "models.plugin.results.PlugInIVQRResults",
-    "Conditional effects of PlugInIVQR": "models.plugin.results.PlugInConditionalResults",
-    "Results of MisclassifiedIVQR": "models.misclassified.results.MisclassifiedResults",
-    "The reduced form": "models.misclassified.reduced_form.ReducedFormResults",
-    "A placebo": "results.placebo.Placebo",
-    "A prediction": "results.combinations.Prediction",
-    "Contrasts": "results.combinations.ContrastTest",
-    "A confidence region": "models.ivqr.region.ConfidenceRegion",
+    "All results with estimates": "Results",
+    "Results of the linear models": "LinearResults",
+    "Results of the models for compliers": "ComplierResults",
+    "Results with two distributions": "PotentialResults",
+    "Results of QuantReg": "QuantRegResults",
+    "Results of IVQR": "IVQRResults",
+    "Results of LocationScaleQR": "LocationScaleResults",
+    "Results of LocalQTE": "LocalQTEResults",
+    "Results of LATE": "LATEResults",
+    "Results of PlugInIVQR": "PlugInIVQRResults",
+    "Conditional effects of PlugInIVQR": "PlugInConditionalResults",
+    "Results of MisclassifiedIVQR": "MisclassifiedResults",
+    "The reduced form": "ReducedFormResults",
+    "A placebo": "Placebo",
+    "A prediction": "Prediction",
+    "Contrasts": "ContrastTest",
+    "A confidence region": "ConfidenceRegion",
 }
 
 
@@ -126,9 +127,9 @@ def _reference_pages() -> dict[str, str]:
             heading = name if page != "functions" else f"{module.__name__}.{name}"
             pages[page].append(_entry(value, heading, members))
     shown: list[type] = []
-    for heading, path in _RESULTS.items():
-        module_name, name = f"qtreg.{path}".rsplit(".", 1)
-        results = getattr(importlib.import_module(module_name), name)
+    classes = _classes()
+    for heading, name in _RESULTS.items():
+        results = classes[name]
         parents = [each for each in shown if issubclass(results, each)]
         members = {
             member
@@ -140,6 +141,17 @@ def _reference_pages() -> dict[str, str]:
     return {
         f"reference/{name}.md": _AFTER_THE_MANUAL + "\n\n".join(blocks)
         for name, blocks in pages.items()
+    }
+
+
+def _classes() -> dict[str, type]:
+    """Return the classes that importing the package defines. No two of them share a name."""
+    modules = [module for name, module in sys.modules.items() if name.startswith("qtreg.")]
+    return {
+        name: value
+        for module in modules
+        for name, value in inspect.getmembers(module, inspect.isclass)
+        if value.__module__ == module.__name__
     }
 
 

@@ -38,6 +38,19 @@ class ConfidenceSet:
         Disjoint and increasing. The list may be empty, and ends may be infinite.
     alpha : float or None
         One minus the confidence level; None for an estimated set.
+
+    See Also
+    --------
+    IVQR : One of the models whose results have ``conf_set``.
+
+    Examples
+    --------
+    >>> import qtreg
+    >>> rays = qtreg.ConfidenceSet([(-float("inf"), -1.0), (2.0, float("inf"))])
+    >>> rays
+    95% confidence set: (-inf, -1] U [2, inf) (disjoint, unbounded)
+    >>> 0 in rays
+    False
     """
 
     intervals: list[Interval]

@@ -128,6 +128,22 @@ class BaseResults:
         ----------
         path : str or path
             Used as given; ``.qtreg`` is the customary ending. An existing file is replaced.
+
+        See Also
+        --------
+        qtreg.load : Open the file.
+
+        Examples
+        --------
+        >>> import qtreg
+        >>> data = qtreg.datasets.load("engel")
+        >>> results = qtreg.QuantReg.from_formula("foodexp ~ income", data).fit([0.25, 0.75])
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     results.save(f"{folder}/engel.qtreg")
+        ...     loaded = qtreg.load(f"{folder}/engel.qtreg")
+        >>> loaded.params.equals(results.params)
+        True
         """
         codec.save(self, path)
 

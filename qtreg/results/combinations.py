@@ -24,6 +24,18 @@ class ContrastTest:
     ----------
     effect, sd, statistic, tvalue, pvalue : float or ndarray
         Floats for one restriction, arrays for several. ``effect`` estimates the left-hand side.
+
+    See Also
+    --------
+    Results.t_test : What makes it.
+
+    Examples
+    --------
+    >>> import qtreg
+    >>> data = qtreg.datasets.load("engel")
+    >>> results = qtreg.QuantReg.from_formula("foodexp ~ income", data).fit([0.25, 0.75])
+    >>> results.t_test("income = 0.5").to_frame()["estimate"].round(2).to_dict()
+    {'income[0.25] = 0.5': 0.47, 'income[0.75] = 0.5': 0.64}
     """
 
     def __init__(self, labels: list[str], contrasts: Pointwise) -> None:
@@ -91,6 +103,18 @@ class Prediction:
         By row, and by quantile if there are several.
     predicted_mean, se_mean : Series or DataFrame
         The same, under the names that they have in statsmodels' ``QuantReg``.
+
+    See Also
+    --------
+    qtreg.QuantReg : One of the models whose results have ``get_prediction``.
+
+    Examples
+    --------
+    >>> import qtreg
+    >>> data = qtreg.datasets.load("engel")
+    >>> results = qtreg.QuantReg.from_formula("foodexp ~ income", data).fit(0.5)
+    >>> results.get_prediction(data.head(2)).summary_frame()["mean"].round().tolist()
+    [317.0, 385.0]
     """
 
     def __init__(

@@ -40,6 +40,19 @@ class Placebo:
         The number of refits, and the level at which each tests for an effect.
     failed_reps : int
         The refits that gave no estimate or no standard error, at one quantile or more.
+
+    See Also
+    --------
+    Results.placebo : What makes it.
+
+    Examples
+    --------
+    >>> import qtreg
+    >>> data = qtreg.datasets.load("401k").iloc[::10]
+    >>> results = qtreg.LATE.from_formula("nettfa ~ p401k | e401k + inc", data).fit()
+    >>> placebo = results.placebo(reps=10, n_jobs=1)
+    >>> placebo.reps, placebo.failed_reps
+    (10, 0)
     """
 
     def __init__(

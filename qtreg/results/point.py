@@ -69,6 +69,21 @@ class Results(BaseResults):
     With one ``q``, members such as ``params`` are Series by term. With a list they are data
     frames of terms by quantiles, and ``results[0.5]`` or iteration gives one-quantile results.
     Results come from a model's ``fit`` or from ``qtreg.load``.
+
+    See Also
+    --------
+    qtreg.compare : Several results in one table.
+    qtreg.load : Results from a file.
+
+    Examples
+    --------
+    >>> import qtreg
+    >>> data = qtreg.datasets.load("engel")
+    >>> results = qtreg.QuantReg.from_formula("foodexp ~ income", data).fit([0.25, 0.75])
+    >>> results.params.loc["income"].round(2).to_dict()
+    {0.25: 0.47, 0.75: 0.64}
+    >>> print(results[0.75].params["income"].round(2))
+    0.64
     """
 
     _record: Record[Estimate, object]
@@ -161,6 +176,19 @@ class Results(BaseResults):
         -------
         DataFrame
             Columns ``lower`` and ``upper``, by term or by (term, q).
+
+        See Also
+        --------
+        conf_band : Limits that hold at all the quantiles at once.
+
+        Examples
+        --------
+        >>> import qtreg
+        >>> data = qtreg.datasets.load("engel")
+        >>> results = qtreg.QuantReg.from_formula("foodexp ~ income", data).fit([0.25, 0.75])
+        >>> lower, upper = results.conf_int(alpha=0.1).loc["income", 0.75]
+        >>> lower < 0.64 < upper
+        True
         """
         pointwise = self._pointwise
         limits = pointwise.limits(alpha)
@@ -189,6 +217,20 @@ class Results(BaseResults):
         DataFrame
             Columns ``term``, ``q``, ``estimate``, ``std_error``, ``statistic``, ``p_value``,
             ``lower`` and ``upper``.
+
+        See Also
+        --------
+        summary : The same numbers, laid out for reading.
+
+        Examples
+        --------
+        >>> import qtreg
+        >>> data = qtreg.datasets.load("engel")
+        >>> results = qtreg.QuantReg.from_formula("foodexp ~ income", data).fit([0.25, 0.75])
+        >>> results.to_frame()[["term", "q", "estimate"]].round(2).tail(2)
+             term     q  estimate
+        2  income  0.25      0.47
+        3  income  0.75      0.64
         """
         terms = self._record.terms
         labels = {
@@ -203,8 +245,20 @@ class Results(BaseResults):
 
         maketables calls this to give each a column. statsmodels' ``summary_col`` does not, and
         fails on results at several quantiles, so pass it this list.
+
+        See Also
+        --------
+        qtreg.compare : A table with a column for each quantile.
+
+        Examples
+        --------
+        >>> import qtreg
+        >>> data = qtreg.datasets.load("engel")
+        >>> results = qtreg.QuantReg.from_formula("foodexp ~ income", data).fit([0.25, 0.75])
+        >>> [each.q for each in results.to_list()]
+        [0.25, 0.75]
         """
-        return list(self)
+        return list(iter(self))
 
     @strict_keywords
     def cov_params(self, terms: str | Sequence[str] | None = None) -> pd.DataFrame:
@@ -219,6 +273,18 @@ class Results(BaseResults):
         -------
         DataFrame
             Indexed both ways by term, or by (term, q).
+
+        See Also
+        --------
+        t_test : The standard error of a combination of the estimates.
+
+        Examples
+        --------
+        >>> import qtreg
+        >>> data = qtreg.datasets.load("engel")
+        >>> results = qtreg.QuantReg.from_formula("foodexp ~ income", data).fit([0.25, 0.75])
+        >>> results.cov_params("income").index.tolist()
+        [('income', 0.25), ('income', 0.75)]
         """
         places = self._places("all" if terms is None else terms)
         index = self._joint_index([self._record.terms[place] for place in places])
@@ -245,6 +311,20 @@ class Results(BaseResults):
         DataFrame
             Columns ``estimate``, ``lower`` and ``upper``, by quantile, or for a list as in
             ``conf_int``.
+
+        See Also
+        --------
+        conf_int : Intervals that each hold at one quantile.
+        ks_test : Tests of the whole curve.
+
+        Examples
+        --------
+        >>> import qtreg
+        >>> data = qtreg.datasets.load("engel")
+        >>> results = qtreg.QuantReg.from_formula("foodexp ~ income", data).fit([0.25, 0.75])
+        >>> band = results.conf_band("income")
+        >>> print((band["lower"] > 0).all())
+        True
         """
         if term is None or (isinstance(term, str) and not self._means_all(term)):
             return self._term_band(self._place(term), self._columns, alpha, seed)
@@ -279,6 +359,19 @@ class Results(BaseResults):
         Returns
         -------
         HypothesisTest
+
+        See Also
+        --------
+        conf_band : A band around the whole curve.
+        wald_test : Tests at a few quantiles.
+
+        Examples
+        --------
+        >>> import qtreg
+        >>> data = qtreg.datasets.load("engel")
+        >>> results = qtreg.QuantReg.from_formula("foodexp ~ income", data).fit([0.25, 0.75])
+        >>> results.ks_test("no_effect", "income").pvalue < 0.01
+        True
         """
         check_choice("null", null, process.NULLS)
         check_choice("statistic", statistic, process.STATISTICS)
@@ -316,6 +409,20 @@ class Results(BaseResults):
         Returns
         -------
         HypothesisTest
+
+        See Also
+        --------
+        f_test : The F form of this test.
+        t_test : Each restriction by itself.
+
+        Examples
+        --------
+        >>> import qtreg
+        >>> data = qtreg.datasets.load("engel")
+        >>> results = qtreg.QuantReg.from_formula("foodexp ~ income", data).fit([0.25, 0.75])
+        >>> test = results.wald_test("income[0.25] = income[0.75]")
+        >>> test.df, test.pvalue < 0.05
+        (1, True)
         """
         parsed = Restrictions.parse(restrictions, self._record.terms, self._quantiles)
         record = self._record
@@ -339,6 +446,18 @@ class Results(BaseResults):
         -------
         FTest
             With statsmodels' ``fvalue``, ``pvalue``, ``df_num`` and ``df_denom``.
+
+        See Also
+        --------
+        wald_test : The chi-squared form of this test.
+
+        Examples
+        --------
+        >>> import qtreg
+        >>> data = qtreg.datasets.load("engel")
+        >>> results = qtreg.QuantReg.from_formula("foodexp ~ income", data).fit([0.25, 0.75])
+        >>> results.f_test("income = 0").df_num
+        2
         """
         clusters = self._record.uncertainty.cluster_count
         df_denom = clusters - 1 if clusters else self.nobs - self._rank
@@ -356,6 +475,18 @@ class Results(BaseResults):
         Returns
         -------
         ContrastTest
+
+        See Also
+        --------
+        wald_test : All the restrictions at once.
+
+        Examples
+        --------
+        >>> import qtreg
+        >>> data = qtreg.datasets.load("engel")
+        >>> results = qtreg.QuantReg.from_formula("foodexp ~ income", data).fit([0.25, 0.75])
+        >>> round(results.t_test("income[0.75] - income[0.25]").effect, 2)
+        0.17
         """
         parsed = Restrictions.parse(restrictions, self._record.terms, self._quantiles)
         effect, sd = parsed.estimates(self._record.params, self._record.uncertainty, self._columns)
@@ -377,6 +508,19 @@ class Results(BaseResults):
         Returns
         -------
         Results
+
+        See Also
+        --------
+        cov_params : The covariance itself.
+
+        Examples
+        --------
+        >>> import qtreg
+        >>> data = qtreg.datasets.load("engel")
+        >>> results = qtreg.QuantReg.from_formula("foodexp ~ income", data).fit(0.5)
+        >>> drawn = results.get_robustcov_results("bootstrap", reps=50, seed=0)
+        >>> drawn.cov_type, drawn.params.equals(results.params)
+        ('bootstrap', True)
         """
         record = self._record
         live = record.need_data("Another covariance")
@@ -424,6 +568,18 @@ class Results(BaseResults):
         -------
         Placebo
             With ``passed``, ``to_frame()`` and ``plot()``. It prints a table and a verdict.
+
+        See Also
+        --------
+        first_stage : The strength of the instruments.
+
+        Examples
+        --------
+        >>> import qtreg
+        >>> data = qtreg.datasets.load("401k").iloc[::10]
+        >>> results = qtreg.LATE.from_formula("nettfa ~ p401k | e401k + inc", data).fit()
+        >>> results.placebo(reps=10, n_jobs=1).to_frame().columns[:2].tolist()
+        ['bias', 'spread']
         """
         reps = check_integer("reps", reps, 10, MOST_REPS)
         seed = check_integer("seed", seed, 0)
@@ -482,6 +638,20 @@ class Results(BaseResults):
         -------
         statsmodels.iolib.summary.Summary
             Prints as text, and has ``as_html``, ``as_latex`` and ``as_csv``.
+
+        See Also
+        --------
+        to_frame : The numbers, unrounded.
+        qtreg.compare : Several results in one table.
+
+        Examples
+        --------
+        >>> import qtreg
+        >>> data = qtreg.datasets.load("engel")
+        >>> results = qtreg.QuantReg.from_formula("foodexp ~ income", data).fit([0.25, 0.75])
+        >>> summary = results.summary(terms="income", xname={"income": "Income"})
+        >>> summary.tables[1].title
+        'Income'
         """
         contents = self._contents(alpha, yname, xname, title)
         return summarise(
@@ -511,6 +681,18 @@ class Results(BaseResults):
         statsmodels.iolib.summary2.Summary
             ``tables[1]`` holds every estimate unrounded. At several quantiles its rows are named
             as in ``d[0.25]``.
+
+        See Also
+        --------
+        summary : The usual table.
+
+        Examples
+        --------
+        >>> import qtreg
+        >>> data = qtreg.datasets.load("engel")
+        >>> results = qtreg.QuantReg.from_formula("foodexp ~ income", data).fit([0.25, 0.75])
+        >>> print(results.summary2().tables[1].loc["income[0.25]", "Coef."].round(2))
+        0.47
         """
         return summarise_in_frames(self._contents(alpha, yname, xname, title), float_format)
 
@@ -555,6 +737,21 @@ class Results(BaseResults):
         Returns
         -------
         matplotlib Axes
+
+        See Also
+        --------
+        plot_coefficients : A panel for every term.
+        conf_band : The numbers of the band.
+
+        Examples
+        --------
+        >>> import qtreg
+        >>> data = qtreg.datasets.load("engel")
+        >>> results = qtreg.QuantReg.from_formula("foodexp ~ income", data).fit([0.25, 0.75])
+        >>> from matplotlib.figure import Figure
+        >>> ax = results.plot("income", ax=Figure().subplots(), label="Food")
+        >>> ax.get_xlabel()
+        'Quantile'
         """
         options = LineOptions.check(self.plot, label, color, band, line_kwds)
         name = self._record.terms[self._place(term)]
@@ -585,6 +782,18 @@ class Results(BaseResults):
         Returns
         -------
         matplotlib Figure
+
+        See Also
+        --------
+        plot : One term, on axes of your own.
+
+        Examples
+        --------
+        >>> import qtreg
+        >>> data = qtreg.datasets.load("engel")
+        >>> results = qtreg.QuantReg.from_formula("foodexp ~ income", data).fit([0.25, 0.75])
+        >>> [ax.get_title() for ax in results.plot_coefficients().axes]
+        ['Intercept', 'income']
         """
         options = LineOptions.check(self.plot_coefficients, label, color, band, line_kwds)
         names = choose_terms("all" if terms is None else terms, self._record.terms)

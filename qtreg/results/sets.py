@@ -97,6 +97,18 @@ class SetResults(BaseResults):
         Returns
         -------
         ConfidenceSet, or a Series of them by quantile
+
+        See Also
+        --------
+        summary : The sets of all quantiles in a table.
+
+        Examples
+        --------
+        >>> import qtreg
+        >>> data = qtreg.datasets.load("401k").iloc[::10]
+        >>> model = qtreg.MisclassifiedIVQR.from_formula("nettfa ~ p401k | e401k", data)
+        >>> model.fit(0.5).conf_set().alpha
+        0.05
         """
         record = self._record
         if alpha is not None and abs(check_alpha(alpha) - record.alpha) > 1e-12:
@@ -129,6 +141,18 @@ class SetResults(BaseResults):
         -------
         statsmodels.iolib.summary.Summary
             Prints as text, and has ``as_html``, ``as_latex`` and ``as_csv``.
+
+        See Also
+        --------
+        conf_set : The sets themselves.
+
+        Examples
+        --------
+        >>> import qtreg
+        >>> data = qtreg.datasets.load("401k").iloc[::10]
+        >>> model = qtreg.MisclassifiedIVQR.from_formula("nettfa ~ p401k | e401k", data)
+        >>> model.fit(0.5).summary(xname=["401(k)"]).tables[1].title
+        'Effect of 401(k)'
         """
         record = self._record
         about = retitled(record.description, yname, title)

@@ -1,6 +1,8 @@
 """Saving, pickling and tables, for every kind of results."""
 
+import doctest
 import hashlib
+import inspect
 import json
 import pickle
 import zipfile
@@ -13,6 +15,7 @@ from numpy.testing import assert_allclose
 from statsmodels.iolib.summary2 import summary_col
 
 import qtreg
+from qtreg.results import point
 from qtreg.results.base import BaseResults
 from qtreg.results.storage.archive import VERSION
 from tests.results.saved.features import numbers_and_words
@@ -179,3 +182,19 @@ def test_pickled_models_and_results_predict(name):
     refitted = pickle.loads(pickle.dumps(model(name, data))).fit([0.3, 0.6])
     for copy in (refitted, pickle.loads(pickle.dumps(results))):
         assert_allclose(copy.predict(data.iloc[:4]), results.fittedvalues.iloc[:4])
+
+
+def test_the_examples_of_methods_are_found_by_doctest():
+    found = doctest.DocTestFinder().find(point)
+    with_examples = {test.name.rpartition(".")[2] for test in found if test.examples}
+    methods = {name for name, value in vars(point.Results).items() if inspect.isfunction(value)}
+    assert {name for name in methods if not name.startswith("_")} == with_examples - {"Results"}
+
+
+def test_warnings_of_an_older_file_lose_their_code_on_paper(tmp_path):
+    older = qtreg.load(FOLDER / "0.2.0" / "warnings.qtreg")
+    for results in (older, reloaded(older, tmp_path)):
+        for table in (results.summary(), results.summary2(), qtreg.compare(results)):
+            assert "conf_set()" in str(table)
+            assert "errors are unreliable." in table.as_latex()
+            assert "conf" not in table.as_latex()

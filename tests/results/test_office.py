@@ -7,6 +7,7 @@ import docx
 import numpy as np
 import openpyxl
 import pytest
+from docx.oxml.table import CT_Row
 
 from qtreg import OptionError, QuantReg, ResultsFileError, compare
 
@@ -73,3 +74,13 @@ def test_a_missing_package_names_its_extra(table, monkeypatch, module, extra):
     monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(OptionError, match=rf"qtreg\[{extra}\]"):
         getattr(table, f"to_{extra}")(io.BytesIO())
+
+
+def test_a_table_is_written_if_python_docx_renames_its_private_parts(
+    results, tmp_path, monkeypatch
+):
+    monkeypatch.delattr(CT_Row, "get_or_add_trPr")
+    table = compare(results)
+    table.to_docx(tmp_path / "table.docx")
+    written = docx.Document(tmp_path / "table.docx").tables[0]
+    assert written.cell(1, 1).text == table.to_frame(formatted=True).iloc[0, 0]

@@ -65,6 +65,22 @@ def load(path: str | os.PathLike[str]) -> Any:
     ------
     ResultsFileError
         If the file is absent, damaged, or in a newer format.
+
+    See Also
+    --------
+    qtreg.datasets.load : Open a bundled data set.
+
+    Examples
+    --------
+    >>> import qtreg
+    >>> data = qtreg.datasets.load("engel")
+    >>> results = qtreg.QuantReg.from_formula("foodexp ~ income", data).fit([0.25, 0.75])
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     results.save(f"{folder}/engel.qtreg")
+    ...     loaded = qtreg.load(f"{folder}/engel.qtreg")
+    >>> loaded.params.equals(results.params)
+    True
     """
     content, arrays = archive.read(path)
     with archive.damage_reported(path):

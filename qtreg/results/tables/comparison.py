@@ -77,6 +77,19 @@ def compare(
     Comparison
         With ``as_text``, ``as_html``, ``as_markdown``, ``as_latex``, ``as_csv``, ``to_frame``,
         ``to_excel`` and ``to_docx``.
+
+    See Also
+    --------
+    Comparison : The table, and its formats.
+
+    Examples
+    --------
+    >>> import qtreg
+    >>> data = qtreg.datasets.load("engel")
+    >>> results = qtreg.QuantReg.from_formula("foodexp ~ income", data).fit([0.25, 0.75])
+    >>> qtreg.compare(results, terms="income", decimals=2).to_frame(formatted=True).head(1)
+           q = 0.25 q = 0.75
+    income     0.47     0.64
     """
     if across is not None:
         check_choice("across", across, ("models", "quantiles"))

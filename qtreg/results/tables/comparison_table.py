@@ -24,6 +24,19 @@ class Comparison:
     """A table of estimates over their standard errors, made by ``qtreg.compare``.
 
     It prints as text and shows as HTML in a notebook.
+
+    See Also
+    --------
+    compare : What makes it.
+
+    Examples
+    --------
+    >>> import qtreg
+    >>> data = qtreg.datasets.load("engel")
+    >>> results = qtreg.QuantReg.from_formula("foodexp ~ income", data).fit([0.25, 0.75])
+    >>> table = qtreg.compare(results)
+    >>> table.to_frame().loc["income", "estimate"].round(2).to_dict()
+    {'q = 0.25': 0.47, 'q = 0.75': 0.64}
     """
 
     def __init__(
@@ -92,6 +105,19 @@ class Comparison:
         Returns
         -------
         str
+
+        See Also
+        --------
+        to_docx : The table for Word.
+
+        Examples
+        --------
+        >>> import qtreg
+        >>> data = qtreg.datasets.load("engel")
+        >>> results = qtreg.QuantReg.from_formula("foodexp ~ income", data).fit([0.25, 0.75])
+        >>> latex = qtreg.compare(results).as_latex(caption="Engel curves", label="tab:engel")
+        >>> "caption{Engel curves}" in latex
+        True
         """
         escape = check_flag("escape", escape)
         parts = self._parts(partial(latex.fits_page, escape=escape), max_columns)
