@@ -125,7 +125,7 @@ def compare(
     numbers = _numbers(columns, estimates, by_quantile)
     doubts = _warnings(columns) if check_flag("warnings", warnings) else []
     if notes is False:
-        return Comparison(table, [], numbers, [])
+        return Comparison(table, [], numbers)
     legend = explain_marks(body, levels)
     added = _check_notes(notes)
     on_screen = [joined(start, note.text) for start, note in doubts]

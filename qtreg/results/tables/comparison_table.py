@@ -44,11 +44,11 @@ class Comparison:
         table: Table,
         notes: Sequence[str],
         numbers: pd.DataFrame,
-        paper_notes: Sequence[str],
+        paper_notes: Sequence[str] | None = None,
     ) -> None:
         self._table = table
         self._notes = list(notes)
-        self._paper_notes = list(paper_notes)
+        self._paper_notes = list(notes if paper_notes is None else paper_notes)
         self._numbers = numbers
 
     def __repr__(self) -> str:
