@@ -13,23 +13,30 @@ import numpy as np
 from qtreg._notes import Note, by_set_of
 from qtreg._rows import ALL, Rows
 from qtreg._typing import FloatArray, IntArray
+from qtreg._weighted import weighted_quantiles
 from qtreg.checks.curvature import missed_curvature, net_of_controls, shared_curvature
-from qtreg.errors import IdentificationError
+from qtreg.errors import IdentificationError, OptionError
 from qtreg.inference.case import Case
 from qtreg.inference.density import Density
 from qtreg.inference.influence import Influence, PreparedInfluence
 from qtreg.inference.moments import QuantileMoments
 from qtreg.inference.sandwich import SandwichInfluence, kernel_sandwich
 from qtreg.inference.scores import quantile_scores
-from qtreg.models.complier_quantreg.projection import ProjectedKappa, kappa
+from qtreg.models.shared.compliers.ranks import rank_hats
 from qtreg.models.shared.compliers.sample import ComplierSample
 from qtreg.models.shared.linear.estimate import LinearEstimate
 from qtreg.models.shared.linear.quantile_regression import QuantRegEstimate
 from qtreg.smoothers.base import RowFunction
 from qtreg.smoothers.first_step import FirstStep
-from qtreg.smoothers.projection import Scaled
+from qtreg.smoothers.projection import Projection, Scaled, basis_with_constant
 from qtreg.solvers.orthonormal import Orthonormal
 from qtreg.solvers.quantile_lp import QuantileLP
+
+_ROWS_PER_COLUMN = 20
+_MOST_PIECES = 12
+_MOST_PIECES_IN_PRODUCTS = 2
+# A weight below this is zero but for rounding.
+_NO_WEIGHT = 1e-9
 
 
 class ComplierEstimate(LinearEstimate):
@@ -50,7 +57,7 @@ class ComplierEstimate(LinearEstimate):
     ) -> None:
         super().__init__(sample.design, quantiles)
         self.sample = sample
-        self._inverse = inverse
+        self.inverse = inverse
         self.projection = ProjectedKappa(sample, projection)
         self.fit_weights = self._fit_weights(sample.first)
         design = self.design
@@ -93,7 +100,7 @@ class ComplierEstimate(LinearEstimate):
         yield from self.sample.check_identification(case)
         yield from super().check_identification(case)
         # Inverse weights make the treatment independent of the controls, and curvature harmless.
-        if not self._inverse:
+        if not self.inverse:
             design = self.design
             fit = (self.params, self.quantiles)
             places = [design.endogenous.start]
@@ -116,14 +123,9 @@ class ComplierEstimate(LinearEstimate):
     def signed_weights(self, first: FirstStep) -> FloatArray:
         """Return the weights before projection, sampling weights included."""
         sample = self.sample
-        if self._inverse:
+        if self.inverse:
             return first.weights * sample.signed_weights(first.p)
         return first.weights * kappa(sample.d, sample.z, first.p)
-
-    def signed_slopes(self) -> FloatArray:
-        """Return the derivative of a row's signed weight with respect to its propensity score."""
-        slopes = self.sample.signed_slopes()
-        return slopes if self._inverse else slopes * (self.sample.d != self.sample.z)
 
     def _moments(self, weights: FloatArray) -> QuantileMoments:
         return QuantileMoments(self.design.y, self.design.matrix, self._coordinates.matrix, weights)
@@ -157,7 +159,7 @@ class ComplierEstimate(LinearEstimate):
 
     def _fit_weights(self, first: FirstStep) -> FloatArray:
         weights = first.weights * self.projection(first.p, first.weights)
-        if self._inverse:
+        if self.inverse:
             return weights / np.where(self.sample.d == 1, first.p, 1 - first.p)
         return weights
 
@@ -194,13 +196,77 @@ class _ComplierInfluence(PreparedInfluence):
 
     def prepare(self, terms: IntArray, columns: IntArray) -> RowFunction:
         estimate = self._estimate
-        first = estimate.sample.first
+        sample = estimate.sample
 
         def scores(rows: Rows) -> FloatArray:
             unweighted = self._sandwiches.weighted_block(rows, terms, columns, 1.0)
             return unweighted.reshape(len(unweighted), len(terms) * len(columns))
 
-        direct = Scaled(scores, estimate.signed_weights(first))
-        slopes = estimate.signed_slopes()
-        correction = Scaled(first.correction(Scaled(scores, slopes)), first.sampling)
+        direct = Scaled(scores, estimate.signed_weights(sample.first))
+        # Kappa depends on p only where D differs from Z, and there it moves as W does.
+        correction = sample.weight_correction(scores, estimate.inverse | (sample.d != sample.z))
         return lambda rows: direct(rows) + correction(rows)
+
+
+def kappa(d: FloatArray, z: FloatArray, p: FloatArray) -> FloatArray:
+    """Return the weights of Abadie, Angrist and Imbens (2002), whose mean picks out compliers."""
+    return 1 - d * (1 - z) / (1 - p) - (1 - d) * z / p
+
+
+class ProjectedKappa:
+    """Estimates of E[kappa | y, d, x], the probability that a row is a complier.
+
+        E[kappa | y, D, X] = 1 - D (1 - nu) / (1 - p) - (1 - D) nu / p,    nu = E[Z | y, D, X]
+
+    With the user's ``terms`` the instrument is regressed on them in each treatment arm, as Abadie,
+    Angrist and Imbens (2002) do. By default kappa itself is regressed, on a series.
+    """
+
+    def __init__(self, sample: ComplierSample, terms: FloatArray | None) -> None:
+        self._d = sample.d
+        self._z = sample.z
+        self._by_instrument = terms is not None
+        if terms is not None and sample.everyone_complies:
+            raise OptionError(
+                "projection has no effect when the treatment is its own instrument, since no "
+                "weight is negative. Drop it."
+            )
+        self._arms = []
+        for arm in (0, 1):
+            rows = np.flatnonzero(sample.d == arm)
+            # Where no one defies the assignment, every row is a complier.
+            if (sample.z[rows] != arm).any():
+                basis = _series(sample, rows) if terms is None else terms[rows]
+                self._arms.append((rows, Projection(basis_with_constant(basis))))
+        self.width = max((model.basis.shape[1] for _, model in self._arms), default=0)
+
+    def __call__(self, p: FloatArray, weights: FloatArray) -> FloatArray:
+        """Return the estimates under these row weights, with zero in place of a negative one."""
+        fitted = self._z.copy() if self._by_instrument else kappa(self._d, self._z, p)
+        for rows, model in self._arms:
+            if weights[rows].any():
+                fitted[rows] = model.fitted_values(fitted[rows], weights[rows])
+        fitted = kappa(self._d, fitted, p) if self._by_instrument else fitted
+        return np.where(fitted > _NO_WEIGHT, fitted, 0.0)
+
+
+def _series(sample: ComplierSample, rows: IntArray) -> FloatArray:
+    """Return the controls, a spline in the rank of the outcome's residual, and their products.
+
+    The bias is the product of the series' errors in approximating the weights and the quantile
+    regression's scores, and those are controls times a step in the residual.
+    """
+    y = sample.y[rows]
+    weights = sample.design.weights[rows]
+    x = basis_with_constant(sample.design.controls[rows])
+    winsorised = y.clip(*weighted_quantiles(y, weights, (0.01, 0.99)))
+    residuals = y - Projection(x).fitted_values(winsorised, weights)
+    # Equal rows must keep equal ranks, whatever the rounding.
+    residuals = (residuals / (winsorised.std() or 1.0)).round(9)
+    pieces = min(round(len(rows) ** 0.25), _MOST_PIECES)
+    columns = [x, rank_hats(residuals, weights, pieces).toarray()]
+    pieces = min(len(rows) // (_ROWS_PER_COLUMN * x.shape[1]) - 1, _MOST_PIECES_IN_PRODUCTS)
+    if pieces > 0:
+        coarse = rank_hats(residuals, weights, pieces).toarray()
+        columns += [x[:, 1:] * hat[:, None] for hat in coarse.T[1:]]
+    return np.hstack(columns)

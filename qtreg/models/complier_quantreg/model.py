@@ -18,13 +18,10 @@ from qtreg.models.complier_quantreg.estimate import ComplierEstimate
 from qtreg.models.estimator import Report
 from qtreg.models.model import Model
 from qtreg.models.shared.compliers.estimator import SUPPORTED, ComplierEstimator
-from qtreg.models.shared.compliers.extras import ComplierExtras, complier_extras
-from qtreg.models.shared.compliers.first_step import known_score
-from qtreg.models.shared.compliers.results import ComplierResults
+from qtreg.models.shared.compliers.results import ComplierExtras, ComplierResults, complier_extras
 from qtreg.models.shared.compliers.sample import ComplierSample
 from qtreg.models.shared.linear.results import LinearResults
 from qtreg.results.record import Record
-from qtreg.smoothers.first_step import FirstStep
 
 
 class ComplierQuantRegResults(LinearResults, ComplierResults):
@@ -32,10 +29,6 @@ class ComplierQuantRegResults(LinearResults, ComplierResults):
 
     _record: Record[ComplierEstimate, ComplierExtras]
     _extras_type = ComplierExtras
-
-    def _first_step(self, what: str) -> tuple[Design, FirstStep]:
-        sample = self._record.need_data(what).estimate.sample
-        return sample.design, sample.first
 
 
 class ComplierQuantReg(Model):
@@ -184,6 +177,6 @@ class KappaEstimator(ComplierEstimator[ComplierEstimate]):
             ("Weights fitted on", f"{estimate.projection.width} regressors"),
             ("Rows with zero weight", f"{weightless:,}"),
         ]
-        extras = complier_extras(sample.design, sample.first)
-        score = known_score(sample.first, dependence)
+        extras = complier_extras(sample)
+        score = sample.known_score(dependence)
         return Report(sample.design, header, sample.notes, extras, known_score=score)

@@ -8,10 +8,10 @@ Equation numbers are those of the working paper. Its propensity score q(X) is ``
     (8), (9)     the influence functions                contrast.Contrast.influence
     (17), (18)   the second-order mean squared error    bandwidths.plug_in
     (19)         weighting or imputation                bandwidths.PlugInBandwidths.preferred
-    (28)         the bias correction                    bias.convexity_weights
+    (28)         the bias correction                    contrast.convexity_weights
     theorem 4    the test of unconfoundedness           unconfounded.Tester.run
     lemma 1      the best combination of LATT and ATT   unconfounded.UnconfoundednessTest.combined
 
-``contrast`` is the place to start reading. The doubly robust method and the Anderson-Rubin set
-(``reduced_form``) are not in the paper.
+``contrast``, in ``shared.compliers``, is the place to start reading. The doubly robust method and
+the Anderson-Rubin set (``estimate.ReducedForm``) are not in the paper.
 """

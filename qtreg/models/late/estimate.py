@@ -7,21 +7,26 @@ gamma a row's contributions to their errors, the estimate and the row's contribu
 """
 
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
 from qtreg._notes import OWN_SET, Note
 from qtreg._typing import FloatArray
-from qtreg.checks.curvature import missed_curvature
-from qtreg.checks.instruments import ComplierShare, few_compliers
-from qtreg.checks.propensity import check_score, curved_regressions, inverse_weights, score_arms
-from qtreg.checks.sizes import dominant_row, thin_arms
+from qtreg.checks.sizes import thin_arms
+from qtreg.data.design import Design
 from qtreg.inference.case import Case
 from qtreg.inference.density import Density
 from qtreg.inference.estimate import Estimate
 from qtreg.inference.influence import Influence, stored_influence
-from qtreg.models.late.contrast import Contrast, Recipe
-from qtreg.models.shared.compliers.shares import Shares, check_compliers
+from qtreg.models.late.bandwidths import PlugInBandwidths
+from qtreg.models.shared.compliers.checks import (
+    curved_regressions,
+    dominant_weighted_row,
+    score_arms,
+)
+from qtreg.models.shared.compliers.contrast import Contrast, Recipe
+from qtreg.models.shared.compliers.sample import Compliers
 from qtreg.smoothers.first_step import FirstStep
 
 
@@ -48,37 +53,46 @@ class LATEEstimate(MeanEstimate):
 
     Attributes
     ----------
-    shares, share_scores
-        The shares of the three types, and the rows' contributions to that of compliers.
-    exogenous_treatment
-        Whether the treatment is its own instrument.
+    share_scores
+        The rows' contributions to the error in the share of compliers.
+    propensity
+        The option that gave the first step, which the test of unconfoundedness fits again.
+    bandwidths
+        The plug-in bandwidths, if they were used.
     """
 
     robust_set = OWN_SET
 
     def __init__(
-        self, name: str, y: FloatArray, d: FloatArray, step: FirstStep, recipe: Recipe
+        self,
+        design: Design,
+        step: FirstStep,
+        recipe: Recipe,
+        propensity: Any = None,
+        bandwidths: PlugInBandwidths | None = None,
     ) -> None:
-        self.step = step
         self.recipe = recipe
-        self.exogenous_treatment = np.array_equal(d, step.z)
+        self.propensity = propensity
+        self.bandwidths = bandwidths
+        y = design.y
         # Centring avoids rounding error, but only estimators that ignore a shift of y allow it.
         shifts = recipe.normalize or recipe.method != "ipw"
-        self._targets = np.array([y - y.mean() if shifts else y, d]).T
+        self._targets = np.array([y - y.mean() if shifts else y, design.endog[:, 0]]).T
         contrast = Contrast(step, self._targets, recipe)
-        outcome, share = self._effects(contrast)
-        scores = contrast.influence()
-        check_compliers(step.name, name, share)
-        off, on = (0.0, 1.0) if self.exogenous_treatment else contrast.means[:, 1]
-        self.shares = Shares(float(share), max(float(off), 0.0), max(1 - float(on), 0.0))
-        self.share_scores = scores[:, 1] * (not self.exogenous_treatment)
-        ratio = outcome / share
-        net_of_effect = (scores[:, 0] - ratio * self.share_scores) / share
-        super().__init__((name,), np.array([ratio]), net_of_effect[:, None], step.sampling)
+        delta, gamma = contrast.influence().T
+        self.sample = Compliers(design, step, contrast.means[:, 1], gamma)
+        self.share_scores = gamma * (not self.sample.everyone_complies)
+        share = self.sample.shares.compliers
+        ratio = contrast.effects[0] / share
+        scores = (delta - ratio * self.share_scores) / share
+        terms = tuple(design.roles.endogenous)
+        super().__init__(terms, np.array([ratio]), scores[:, None], step.sampling)
 
-    def effects(self, weights: FloatArray) -> FloatArray:
+    def effects(self, weights: FloatArray) -> tuple[float, float]:
         """Return the instrument's effects on the outcome and the treatment under other weights."""
-        return self._effects(Contrast(self.step.refit(weights), self._targets, self.recipe))
+        step = self.sample.first.refit(weights)
+        outcome, share = Contrast(step, self._targets, self.recipe).effects
+        return outcome, 1.0 if self.sample.everyone_complies else share
 
     def refit(self, weights: FloatArray) -> FloatArray:
         """Fit the first step and the ratio again."""
@@ -86,35 +100,48 @@ class LATEEstimate(MeanEstimate):
         return np.array([[outcome / share if abs(share) > 1e-9 else np.nan]])
 
     def check_identification(self, case: Case) -> Iterable[Note]:
-        """Check the propensity score and the share of compliers."""
-        yield from check_score(case, self.step)
-        error = case.dependence.standard_error(self.share_scores)
-        share = ComplierShare(self.step.name, self.terms[0], self.shares.compliers, error)
-        yield from few_compliers(case, share)
+        """Check the propensity score, the share of compliers, and any regressions."""
+        yield from self.sample.check_identification(case)
         if self.recipe.method == "imputation":
             net_of_effect = self._targets @ np.array([1, -self.params[0, 0]])
-            curves = curved_regressions(self.step, net_of_effect, self.terms[0], case.dependence)
-            yield from missed_curvature(case, curves)
+            yield from curved_regressions(case, self.sample.first, net_of_effect, self.terms[0])
 
     def check_inference(self, case: Case) -> Iterable[Note]:
         """Check the weighting, the rows in each arm, and the most influential row."""
-        step = self.step
+        step = self.sample.first
         if self.recipe.method == "ipw":
             yield from step.weighting_notes()
         yield from thin_arms(case, [score_arms(step, case.dependence)], None)
-        yield from dominant_row(self.scores[:, 0], inverse_weights(step), step.z == 1)
-
-    def _effects(self, contrast: Contrast) -> FloatArray:
-        # All comply with their own instrument, even where weights do not sum to one.
-        return (
-            np.array([contrast.effects[0], 1.0]) if self.exogenous_treatment else contrast.effects
-        )
+        yield from dominant_weighted_row(step, self.scores[:, 0])
 
 
-def tune_regressions(step: FirstStep, y: FloatArray, d: FloatArray, recipe: Recipe) -> FirstStep:
+def tune_regressions(design: Design, step: FirstStep, recipe: Recipe) -> FirstStep:
     """Choose the regressions' smoothing for y - tau d, on which the estimate's error depends."""
     if recipe.method == "ipw" or step.kind != "flexible":
         return step
-    first = Recipe("ipw", recipe.treated, normalize=True)
-    outcome, share = Contrast(step, np.array([y, d]).T, first).effects
+    y = design.y
+    d = design.endog[:, 0]
+    outcome, share = Contrast(step, np.array([y, d]).T, Recipe()).effects
     return step.tuned_to(y - d * (outcome / share if abs(share) > 1e-9 else 0.0))
+
+
+class ReducedForm(MeanEstimate):
+    """The instrument's effects on y less the estimated effect of d, and on d.
+
+    The set of Anderson and Rubin (1949) needs their covariance. It holds each t with
+
+        (Delta - t Gamma)^2 <= c^2 Var(Delta - t Gamma),    c the normal critical value.
+
+    Centring at the estimate keeps the two far from collinear, so their covariance is accurate.
+    """
+
+    def __init__(self, late: LATEEstimate) -> None:
+        self._late = late
+        share = late.sample.shares.compliers
+        scores = np.column_stack([late.scores[:, 0] * share, late.share_scores])
+        super().__init__(("outcome", "treatment"), np.array([0, share]), scores, late.weights)
+
+    def refit(self, weights: FloatArray) -> FloatArray:
+        """Return both effects under other weights."""
+        outcome, share = self._late.effects(weights)
+        return np.array([[outcome - self._late.params[0, 0] * share], [share]])

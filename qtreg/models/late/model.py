@@ -1,23 +1,31 @@
 """The model of mean effects for compliers."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass, replace
-from typing import Any
+from typing import Any, Self
 
-from qtreg._options import strict_keywords
+import numpy as np
+
+from qtreg._notes import Note
+from qtreg._options import check_choice, check_flag, strict_keywords
 from qtreg._progress import shows_progress
 from qtreg._threads import takes_jobs
 from qtreg._typing import FloatArray
 from qtreg.data.design import Design
-from qtreg.inference.dependence import Dependence
+from qtreg.errors import OptionError
+from qtreg.inference.dependence import INDEPENDENT, Dependence
 from qtreg.models import features, pipeline
 from qtreg.models.estimator import Report
-from qtreg.models.late.options import PlannedEstimate, make_plan
+from qtreg.models.late.bandwidths import plug_in
+from qtreg.models.late.estimate import LATEEstimate, tune_regressions
 from qtreg.models.late.results import LATEExtras, LATEResults
 from qtreg.models.model import Model
+from qtreg.models.shared.compliers.contrast import Recipe
 from qtreg.models.shared.compliers.estimator import SUPPORTED, ComplierEstimator
-from qtreg.models.shared.compliers.extras import complier_extras
-from qtreg.models.shared.compliers.first_step import known_score
+from qtreg.models.shared.compliers.results import complier_extras
+from qtreg.models.shared.compliers.sample import fit_first_step
+from qtreg.smoothers.local import LocalLogit, LocalPolynomial, LocalSmoother, describe_smoothing
+from qtreg.smoothers.local_regression import LocalRegression
 
 _METHODS = {
     "ipw": "inverse propensity weighting",
@@ -149,40 +157,153 @@ class LATE(Model):
         -------
         LATEResults
         """
-        options = estimand, method, normalize, bias_correction
-        estimator = LATEEstimator(propensity, trim, instrument_values, *options)
+        check_choice("method", method, (*_METHODS, "auto"))
+        treated = check_choice("estimand", estimand, ("late", "latt")) == "latt"
+        normalize = check_flag("normalize", normalize)
+        if bias_correction is not None:
+            bias_correction = check_flag("bias_correction", bias_correction)
+        options = method, treated, normalize, bias_correction
+        estimator = LATEEstimator(propensity, trim, instrument_values, *options).checked()
         return LATEResults(pipeline.run(self, estimator, pipeline.MEAN, cov_type, cov_kwds))
 
 
 @dataclass(frozen=True, eq=False)
-class LATEEstimator(ComplierEstimator[PlannedEstimate]):
-    """A ratio of the instrument's mean effects."""
+class LATEEstimator(ComplierEstimator[LATEEstimate]):
+    """A ratio of the instrument's mean effects, for all compliers or for the ``treated`` ones.
 
-    estimand: Any
-    method: Any
-    normalize: Any
-    corrected: Any
+    ``corrected`` is the option ``bias_correction``. That and plug-in bandwidths rest on the
+    second-order theory in section 3.3 of Donald, Hsu and Lieli (2012).
+    """
+
+    method: str
+    treated: bool
+    normalize: bool
+    corrected: bool | None
+
+    def checked(self) -> Self:
+        """Check the options against each other; a correction asks for a leave-one-out score."""
+        if self.method == "imputation" and not self.normalize:
+            raise OptionError("normalize=False has no effect: method='imputation' uses no weights.")
+        if self.corrected and self.method not in ("ipw", "auto"):
+            raise OptionError("bias_correction applies to method='ipw' only. Drop one of them.")
+        if self._uses_plug_in and self.method == "doubly_robust":
+            raise OptionError(
+                "bandwidth='plugin' is derived for method='ipw' and 'imputation'. "
+                "Use bandwidth='cv'."
+            )
+        propensity = self.propensity
+        if self.corrected or self._uses_plug_in:
+            propensity = self._local_linear_smoother()
+        if self._uses_plug_in:
+            return self
+        if self.method == "auto":
+            raise OptionError(
+                "method='auto' compares two estimators at their plug-in bandwidths. "
+                "Pass propensity=LocalPolynomial(bandwidth='plugin'), from qtreg.smoothers."
+            )
+        if self.corrected:
+            propensity = replace(propensity, leave_one_out=True)
+        return replace(self, propensity=propensity)
 
     def estimate(
         self, quantiles: FloatArray, design: Design, dependence: Dependence
-    ) -> PlannedEstimate:
+    ) -> LATEEstimate:
         """Fit the first step, and then the ratio."""
-        options = self.estimand, self.method, self.propensity, self.normalize, self.trim
-        return PlannedEstimate(make_plan(design, dependence, *options, self.corrected))
+        if self._uses_plug_in:
+            return self._at_plug_in_bandwidth(design)
+        if self.corrected:
+            # Only the data show whether the controls allow a correction.
+            self._local_linear_regression(design)
+        design, step = fit_first_step(
+            design, self.propensity, self.trim, dependence, on_only=self.treated
+        )
+        recipe = Recipe(self.method, self.normalize, bool(self.corrected))
+        return LATEEstimate(design, tune_regressions(design, step, recipe), recipe, self.propensity)
 
-    def report(self, estimate: PlannedEstimate, dependence: Dependence) -> Report:
+    def report(self, estimate: LATEEstimate, dependence: Dependence) -> Report:
         """Name the estimand and the method, and describe the compliers."""
-        plan = estimate.plan
-        recipe = plan.recipe
-        short, title = _ESTIMANDS[estimate.exogenous_treatment, recipe.treated]
+        sample = estimate.sample
+        recipe = estimate.recipe
+        short, title = _ESTIMANDS[sample.everyone_complies, self.treated]
         variant = ", bias-corrected" if recipe.bias_correction else ""
         if not recipe.normalize:
             variant += ", not normalised"
-        header = [("Estimand", short), ("Method", _METHODS[recipe.method] + variant)]
-        header += plan.step.header()
-        if not estimate.exogenous_treatment:
-            header += estimate.shares.header()
-        compliers = replace(complier_extras(plan.design, plan.step), shares=list(estimate.shares))
-        extras = LATEExtras(**asdict(compliers), method=recipe.method, bandwidths=plan.bandwidths)
-        score = known_score(plan.step, dependence)
-        return Report(plan.design, header, plan.notes, extras, title, known_score=score)
+        compliers = asdict(complier_extras(sample))
+        return Report(
+            sample.design,
+            [("Estimand", short), ("Method", _METHODS[recipe.method] + variant), *sample.header()],
+            list(self._smoothing_notes(estimate)),
+            LATEExtras(**compliers, method=recipe.method, bandwidths=estimate.bandwidths),
+            title,
+            known_score=sample.known_score(dependence),
+        )
+
+    def _smoothing_notes(self, estimate: LATEEstimate) -> Iterator[Note]:
+        if (rule := estimate.bandwidths) is not None:
+            yield Note(
+                f"Plug-in bandwidths: {rule.ipw:.3g} for weighting and {rule.imputation:.3g} for "
+                f"imputation. The smaller error is expected of method={rule.preferred!r}."
+            )
+        elif self.method != "ipw":
+            arms = ("off",) if self.treated else ("off", "on")
+            for arm, model in zip(arms, estimate.sample.first.regressions, strict=False):
+                if isinstance(model, LocalRegression):
+                    yield from describe_smoothing(model, f"regression with the instrument {arm}")
+
+    def _at_plug_in_bandwidth(self, design: Design) -> LATEEstimate:
+        """Estimate by weighting or by imputation, at its own bandwidth from theorem 3."""
+        smoother = self.propensity
+        model = self._local_linear_regression(design)
+        targets = np.array([design.y, design.endog[:, 0]]).T
+        rule = plug_in(model, targets, design.instruments[:, 0], design.weights, self.normalize)
+        if (rule.preferred if self.method == "auto" else self.method) == "ipw":
+            recipe = Recipe("ipw", self.normalize, self.corrected is not False)
+            tuned = replace(smoother, bandwidth=rule.ipw, leave_one_out=True)
+            design, step = fit_first_step(design, tuned, self.trim, INDEPENDENT)
+        else:
+            recipe = Recipe("imputation")
+            # The score only checks overlap, for which the regressions' bandwidth is too narrow.
+            for_overlap = LocalLogit(kernel=smoother.kernel)
+            design, step = fit_first_step(design, for_overlap, self.trim, INDEPENDENT)
+            model = replace(model, bandwidths=rule.imputation / model.variables.scales)
+            step.regressions = (model, model)
+        return LATEEstimate(design, step, recipe, replace(smoother, bandwidth="cv"), rule)
+
+    @property
+    def _uses_plug_in(self) -> bool:
+        return isinstance(self.propensity, LocalSmoother) and self.propensity.bandwidth == "plugin"
+
+    @property
+    def _second_order_option(self) -> str:
+        return "bias_correction=True" if self.corrected else "bandwidth='plugin'"
+
+    def _local_linear_smoother(self) -> LocalPolynomial:
+        """Return the smoother of section 3.3, or say which option rules it out."""
+        option = self._second_order_option
+        if self.treated:
+            raise OptionError(f"{option} is derived for estimand='late' only. Drop one of them.")
+        smoother = self.propensity
+        if isinstance(smoother, str) and smoother == "local_linear":
+            return LocalPolynomial()
+        if not (
+            isinstance(smoother, LocalPolynomial)
+            and (smoother.degree, smoother.kernel_order) == (1, 2)
+            and (smoother.leave_one_out is not False or self.method == "imputation")
+        ):
+            raise OptionError(
+                f"{option} needs a leave-one-out local linear propensity with a second-order "
+                "kernel, such as 'local_linear'."
+            )
+        return smoother
+
+    def _local_linear_regression(self, design: Design) -> LocalRegression:
+        """Return that smoother's regression on the one continuous control."""
+        untuned: LocalPolynomial = replace(self.propensity, bandwidth="cv")
+        model = untuned._bind(design.controls, design.roles.controls)
+        if (len(model.bandwidths), len(model.pooling)) != (1, 0):
+            raise OptionError(
+                f"{self._second_order_option} needs exactly one control, a continuous one, but the "
+                f"model has {len(model.bandwidths)} continuous and {len(model.pooling)} discrete. "
+                "Drop it."
+            )
+        return replace(model, free=(False, False))

@@ -1,31 +1,23 @@
 """Results of ``LATE``."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from qtreg._notes import announce
-from qtreg._options import check_alpha, check_flag, strict_keywords
+from qtreg._options import check_alpha, strict_keywords
 from qtreg._progress import shows_progress
 from qtreg._threads import takes_jobs
-from qtreg.data.design import Design
 from qtreg.errors import UnavailableError
 from qtreg.inference.confidence_set import ConfidenceSet, anderson_rubin_set
 from qtreg.inference.outcomes import critical_value
 from qtreg.models.late.bandwidths import PlugInBandwidths
-from qtreg.models.late.controls import read_controls
-from qtreg.models.late.options import PlannedEstimate, uses_plug_in
-from qtreg.models.late.reduced_form import ReducedForm
-from qtreg.models.late.subgroups import subgroup_table
-from qtreg.models.late.unconfounded import Assignment, Tester, UnconfoundednessTest
-from qtreg.models.shared.compliers.extras import ComplierExtras
-from qtreg.models.shared.compliers.first_step import align_propensity
-from qtreg.models.shared.compliers.results import ComplierResults
+from qtreg.models.late.estimate import LATEEstimate, ReducedForm
+from qtreg.models.late.unconfounded import Tester, UnconfoundednessTest
+from qtreg.models.shared.compliers.results import ComplierExtras, ComplierResults
 from qtreg.results.record import Record
-from qtreg.smoothers.first_step import FirstStep
-from qtreg.smoothers.propensity import for_the_treatment
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +34,7 @@ class LATEResults(ComplierResults):
     For the LATT, ``shares`` are those among the rows with the instrument on.
     """
 
-    _record: Record[PlannedEstimate, LATEExtras]
+    _record: Record[LATEEstimate, LATEExtras]
     _extras_type = LATEExtras
     _comparisons = ()
 
@@ -80,10 +72,10 @@ class LATEResults(ComplierResults):
         """
         live = self._record.need_data("conf_set")
         uncertainty, notes = live.covariance.uncertainty(ReducedForm(live.estimate))
-        announce(dict.fromkeys([*self._record.warnings_for_a_set(), *notes]))
+        announce(dict.fromkeys([*self._record.warnings_for_a_set(), *live.fit.advised(notes)]))
         covariance = uncertainty.covariance(np.arange(2), np.arange(1))
         estimate = float(self._params[0, 0])
-        share = live.estimate.shares.compliers
+        share = live.estimate.sample.shares.compliers
         critical = critical_value(alpha, uncertainty.df)
         intervals = anderson_rubin_set(estimate, share, covariance, critical)
         return ConfidenceSet(intervals, check_alpha(alpha))
@@ -116,11 +108,8 @@ class LATEResults(ComplierResults):
         UnconfoundednessTest
             With ``statistic``, ``pvalue``, ``latt``, ``att``, ``combined`` and standard errors.
         """
-        tester = self._tester(controls, propensity)
-        rows, notes = tester.eligible_rows(check_flag("drop_violations", drop_violations))
-        test, notes = tester.run(rows, notes)
-        announce(notes)
-        return test
+        live = self._record.need_data("The test of unconfoundedness")
+        return Tester(live, controls, propensity, drop_violations).test()
 
     @strict_keywords
     @shows_progress
@@ -149,41 +138,5 @@ class LATEResults(ComplierResults):
             By subgroup: ``nobs``, ``latt``, ``latt_se``, ``att``, ``att_se``, ``difference_se``,
             ``statistic``, ``p_value``, ``combined``, ``combined_se`` and ``notes``.
         """
-        tester = self._tester(controls, propensity)
-        drop = check_flag("drop_violations", drop_violations)
-        design, _ = self._first_step("The test of unconfoundedness")
-        return subgroup_table(tester, design, by, drop)
-
-    def _first_step(self, what: str) -> tuple[Design, FirstStep]:
-        plan = self._record.need_data(what).estimate.plan
-        return plan.design, plan.step
-
-    def _tester(self, controls: Any, propensity: Any) -> Tester:
         live = self._record.need_data("The test of unconfoundedness")
-        plan = live.estimate.plan
-        design = plan.design
-        own = plan.propensity
-        if plan.step.kind == "known":
-            own = plan.step.fitted
-        elif uses_plug_in(own):
-            own = replace(own, bandwidth="cv")
-        if propensity is None:
-            propensity = for_the_treatment(own)
-        else:
-            propensity = align_propensity(design, propensity)
-        names = design.roles.controls
-        return Tester(
-            design.y,
-            design.weights,
-            Assignment(plan.step.name, plan.step.z, design.controls, names, own),
-            Assignment(
-                design.roles.endogenous[0],
-                design.endog[:, 0],
-                *read_controls(design, controls),
-                propensity,
-            ),
-            replace(plan.recipe, treated=True, bias_correction=False),
-            # The step's bounds, unlike the option, are mirrored with a flipped instrument.
-            plan.step.trim[:2] if plan.step.trim.chosen else None,
-            live.covariance,
-        )
+        return Tester(live, controls, propensity, drop_violations).table(by)

@@ -11,11 +11,11 @@ mass, so that the masses of one treatment arm form the compliers' distribution o
     not in it       method="doubly_robust"             regression.DoublyRobust
     (10), (14)      from masses to quantiles           estimate.monotone_cdf
     (8)             conf_set                           robust_set.ComplierMoments
-    section 2       several instruments                compliers.extreme_pair
+    section 2       several instruments                shared.binary
     section 5.1     truncate                           smoothers.truncation, weighting
     not in it       estimand="treated"                 ComplierSample.target
     section 4       the influence function             estimate._LocalInfluence
-                    the densities in it                shared.potential.sparsity
+                    the densities in it                shared.potential.distribution.sparsities
 
 Theorem 7's variance is that of a kernel estimate of the score. Ours allows for whichever is used.
 ``estimate.LocalEstimate`` puts these together, and is the place to start reading.

@@ -17,21 +17,18 @@ from qtreg._notes import OWN_SET, Cure, Note, by_set_of
 from qtreg._rows import Rows, row_blocks
 from qtreg._typing import FloatArray, IntArray
 from qtreg._weighted import effective_count, weighted_quantiles
-from qtreg.checks.curvature import missed_curvature
 from qtreg.checks.outcome import LEAST_HEAP, Ties, heap_share, masses
-from qtreg.checks.propensity import curved_regressions, inverse_weights
-from qtreg.checks.sizes import dominant_row
 from qtreg.errors import IdentificationError
 from qtreg.inference.case import Case
 from qtreg.inference.density import Density
 from qtreg.inference.influence import Influence, PreparedInfluence
 from qtreg.models.local_qte.regression import DoublyRobust, OutcomeRegression, PropensityMatching
 from qtreg.models.local_qte.weighting import MassEstimator, ProjectedWeighting, Weighting
+from qtreg.models.shared.compliers.checks import curved_regressions, dominant_weighted_row
 from qtreg.models.shared.compliers.sample import ComplierSample
+from qtreg.models.shared.potential.distribution import sparsities
 from qtreg.models.shared.potential.estimate import ByArm, PotentialEstimate
-from qtreg.models.shared.potential.functionals import MOMENTS, Functional
-from qtreg.models.shared.potential.gradients import gradient
-from qtreg.models.shared.potential.sparsity import sparsities
+from qtreg.models.shared.potential.functionals import MOMENTS, Functional, gradient
 from qtreg.smoothers.base import RowFunction
 
 METHODS: dict[str, type[MassEstimator]] = {
@@ -70,7 +67,7 @@ class LocalEstimate(PotentialEstimate):
         self.totals = np.array([self.method.masses[arm].sum() for arm in self._arms])
         design = sample.design
         if not self.totals.min() > 1e-9 * design.nobs:
-            shares = self.totals / sample.population.sum()
+            shares = self.totals / (sample.first.weights * sample.target(sample.first.p)).sum()
             raise IdentificationError(
                 f"There are no compliers to speak of: their estimated share is {shares[0]:.1%} "
                 f"among untreated and {shares[1]:.1%} among treated rows, and both must be "
@@ -99,8 +96,7 @@ class LocalEstimate(PotentialEstimate):
         yield from sample.check_identification(case)
         if self.method.regression_only:
             winsorised = sample.y.clip(*weighted_quantiles(sample.y, self.weights, (0.01, 0.99)))
-            curves = curved_regressions(sample.first, winsorised, self.terms[0], case.dependence)
-            yield from missed_curvature(case, curves)
+            yield from curved_regressions(case, sample.first, winsorised, self.terms[0])
 
     def check_functional(self, case: Case, functional: Functional) -> Iterable[Note]:
         """Check the rows behind a functional, and the masses at the quantiles on which it rests."""
@@ -112,7 +108,8 @@ class LocalEstimate(PotentialEstimate):
                 yield from masses(case, self._tied_outcomes(arm, quantiles))
             yield from self.check_gaps(case, self.sample.design.outcome, self.sample.y, quantiles)
         elif functional.rule in MOMENTS:
-            yield from self._dominant_row()
+            mean = _LocalInfluence(self, Functional("mean", "Mean"), Density(), terms=1)
+            yield from dominant_weighted_row(self.sample.first, mean.whole().ravel())
 
     def nearest_set(self, functional: Functional) -> Cure:
         """Return a set for the compliers' mean effect, or their quantiles'."""
@@ -151,14 +148,6 @@ class LocalEstimate(PotentialEstimate):
         who += "rows" if sample.everyone_complies else "compliers"
         outcome = sample.design.outcome
         return Ties(outcome, size, len(support), quantiles, on_fit, nearby, who=who)
-
-    def _dominant_row(self) -> list[Note]:
-        """Check the row that adds most to the variance of the mean effect."""
-        influence = _LocalInfluence(self, Functional("mean", "Mean"), Density(), terms=1)
-        first = self.sample.first
-        only = np.arange(1)
-        contributions = influence.block(slice(None), only, only).ravel()
-        return dominant_row(contributions, inverse_weights(first), first.z == 1)
 
     def _cdfs(self, method: MassEstimator) -> ByArm:
         untreated, treated = (

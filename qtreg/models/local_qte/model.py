@@ -22,14 +22,12 @@ from qtreg.models.local_qte.estimate import METHODS, LocalEstimate
 from qtreg.models.local_qte.robust_set import ComplierMoments
 from qtreg.models.model import Model
 from qtreg.models.shared.compliers.estimator import SUPPORTED, ComplierEstimator
-from qtreg.models.shared.compliers.extras import ComplierExtras, complier_extras
-from qtreg.models.shared.compliers.first_step import known_score
-from qtreg.models.shared.compliers.results import ComplierResults
+from qtreg.models.shared.compliers.results import ComplierExtras, ComplierResults, complier_extras
 from qtreg.models.shared.compliers.sample import ComplierSample
 from qtreg.models.shared.potential.estimate import PotentialExtras
 from qtreg.models.shared.potential.results import PotentialResults
 from qtreg.results.record import Record
-from qtreg.smoothers.first_step import FirstStep, check_cap
+from qtreg.smoothers.first_step import check_cap
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,14 +76,6 @@ class LocalQTEResults(PotentialResults, ComplierResults):
         sets = [ConfidenceSet(moments.accepted(q, critical), float(alpha)) for q in self._quantiles]
         announce(self._record.warnings_for_a_set())
         return self._answers(sets, "conf_set")
-
-    @property
-    def _among_treated(self) -> bool:
-        return self._record.need_data("complier_means").estimate.sample.treated
-
-    def _first_step(self, what: str) -> tuple[Design, FirstStep]:
-        sample = self._record.need_data(what).estimate.sample
-        return sample.design, sample.first
 
 
 class LocalQTE(Model):
@@ -237,7 +227,7 @@ class LocalEstimator(ComplierEstimator[LocalEstimate]):
     def report(self, estimate: LocalEstimate, dependence: Dependence) -> Report:
         """Say whose effects these are, and keep the distributions and the compliers' means."""
         sample = estimate.sample
-        compliers = complier_extras(sample.design, sample.first, self.treated)
+        compliers = complier_extras(sample)
         who = "the treated" if sample.everyone_complies else "treated compliers"
         estimand = [("Estimand", who)] if self.treated else []
         return Report(
@@ -246,5 +236,5 @@ class LocalEstimator(ComplierEstimator[LocalEstimate]):
             sample.notes,
             LocalQTEExtras(**asdict(estimate.extras()), **asdict(compliers)),
             title=f"Unconditional quantile effects for {who}" if self.treated else None,
-            known_score=known_score(sample.first, dependence),
+            known_score=sample.known_score(dependence),
         )

@@ -27,10 +27,9 @@ from qtreg.models.plugin.choice import CheckedFit
 from qtreg.models.plugin.fits import Fits, PlugInFit
 from qtreg.models.plugin.influence import check_analytic, influence_on
 from qtreg.models.plugin.support import gaps_holding
+from qtreg.models.shared.potential.distribution import sparsities
 from qtreg.models.shared.potential.estimate import ByArm, Pair, PotentialEstimate
-from qtreg.models.shared.potential.functionals import MOMENTS, Functional
-from qtreg.models.shared.potential.gradients import Curve, gradient
-from qtreg.models.shared.potential.sparsity import sparsities
+from qtreg.models.shared.potential.functionals import MOMENTS, Curve, Functional, gradient
 
 _COARSE_GAP = 0.15
 # The outer gaps between thresholds hold this share of the variance only if a tail is heavy.

@@ -18,7 +18,7 @@ from qtreg.inference.case import Case
 from qtreg.inference.dependence import INDEPENDENT, Dependence
 from qtreg.models.plugin.first_steps import CELLS, FirstSteps, inverse_scores
 from qtreg.models.plugin.full_rank import FullRankCheck
-from qtreg.models.shared.compliers.shares import check_compliers
+from qtreg.models.shared.compliers.sample import check_compliers
 from qtreg.smoothers.splines import SplineScore
 
 _NO_OVERLAP = 0.005

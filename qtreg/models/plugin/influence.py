@@ -19,7 +19,7 @@ from qtreg.errors import UnavailableError
 from qtreg.models.plugin.first_steps import FirstSteps, Specification
 from qtreg.models.plugin.fits import Fits
 from qtreg.models.plugin.step_influence import pooled_influence, rowwise_influence
-from qtreg.models.shared.potential.gradients import Curve
+from qtreg.models.shared.potential.functionals import Curve
 
 # Times n^(-1/5), the half-width in log odds of the window over which slopes in ranks are taken.
 _WINDOW = 2.0

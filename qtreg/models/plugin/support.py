@@ -6,7 +6,7 @@ import numpy as np
 
 from qtreg._typing import BoolArray, FloatArray, IntArray
 from qtreg.models.shared.potential.distribution import Distribution
-from qtreg.models.shared.potential.gradients import Curve
+from qtreg.models.shared.potential.functionals import Curve
 
 _BINS = 400
 _TAIL_ROWS = 50

@@ -9,8 +9,7 @@ from qtreg.inference.covariance import Covariance
 from qtreg.models import features
 from qtreg.models.estimator import E, Estimator
 from qtreg.models.shared.binary import two_instrument_values
-from qtreg.models.shared.compliers.extreme_pair import at_extreme_pair, has_several
-from qtreg.models.shared.compliers.first_step import align_propensity
+from qtreg.models.shared.compliers.sample import align_propensity
 
 SUPPORTED = features.COVARIANCES | {features.INSTRUMENTS, features.PLACEBO}
 
@@ -25,8 +24,7 @@ class ComplierEstimator(Estimator[E]):
 
     def rows(self, design: Design, name: str) -> Design:
         """Keep the rows at two values of the instruments, which then form one dummy."""
-        choose = at_extreme_pair if has_several(design) else two_instrument_values
-        return choose(design, name, self.instrument_values)
+        return two_instrument_values(design, name, self.instrument_values)
 
     def prepare(
         self, quantiles: FloatArray, design: Design, covariance: Covariance

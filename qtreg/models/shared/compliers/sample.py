@@ -1,31 +1,114 @@
-"""The rows with their propensity score, and what these say about the compliers."""
+"""The rows with their propensity score, and what these say about the compliers.
+
+With p = P(Z = 1 | X), weighting by Z / p and by (1 - Z) / (1 - p) gives the shares treated were the
+instrument on, and off, for all. The second is the share of always-takers, one less the first that
+of never-takers, and their difference that of compliers (Frölich and Melly 2007, section 3).
+Unlike there, each set of weights is scaled to sum to one.
+"""
 
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from qtreg._notes import Note
-from qtreg._typing import FloatArray
+from qtreg._typing import BoolArray, FloatArray
 from qtreg.checks.instruments import ComplierShare, few_compliers
-from qtreg.checks.propensity import check_score, score_arms
 from qtreg.checks.sizes import measure_arms, thin_arms
 from qtreg.data.design import Design
-from qtreg.errors import UnavailableError
+from qtreg.errors import IdentificationError, UnavailableError
 from qtreg.inference.case import Case
 from qtreg.inference.dependence import INDEPENDENT, Dependence
-from qtreg.models.shared.binary import is_own_instrument
-from qtreg.models.shared.compliers.first_step import fit_first_step
-from qtreg.models.shared.compliers.shares import check_compliers, compliance_shares, take_up
+from qtreg.models.shared.compliers.checks import check_score, score_arms
+from qtreg.models.shared.compliers.contrast import Contrast, Recipe, inverse_weight_slopes
 from qtreg.smoothers.base import RowFunction
-from qtreg.smoothers.first_step import TruncatedStep
+from qtreg.smoothers.first_step import FirstStep
 from qtreg.smoothers.projection import Scaled
-from qtreg.smoothers.propensity import for_the_treatment
+from qtreg.smoothers.propensity import fit_propensity, for_the_treatment, is_known, read_known
 
 
-class ComplierSample:
+class Shares(NamedTuple):
+    """The population's shares of the three types."""
+
+    compliers: float
+    always_takers: float
+    never_takers: float
+
+
+def check_compliers(instrument: str, treatment: str, share: float) -> None:
+    """Refuse a share of compliers of zero."""
+    if not abs(share) > 1e-9:
+        raise IdentificationError(
+            f"There are no compliers: the instrument {instrument!r} leaves the share with "
+            f"{treatment!r} unchanged. Use an instrument that moves the treatment."
+        )
+
+
+class Compliers:
     """A binary treatment, a binary instrument that raises it, and the instrument's propensity.
+
+    Parameters
+    ----------
+    take_up
+        The shares treated were the instrument off, and on, for all.
+    share_scores
+        The rows' contributions to the error in their difference. By default those of normalised
+        weighting, which are computed only when a check needs them.
+
+    Attributes
+    ----------
+    treated
+        Whether their characteristics are those among the rows with the instrument on.
+    """
+
+    treated = False
+
+    def __init__(
+        self,
+        design: Design,
+        first: FirstStep,
+        take_up: FloatArray,
+        share_scores: FloatArray | None = None,
+    ) -> None:
+        self.design = design
+        self.first = first
+        self.y = design.y
+        self.d = design.endog[:, 0]
+        self.z = first.z
+        self.everyone_complies = np.array_equal(self.d, self.z)
+        # All comply with their own instrument, even where weights do not sum to one.
+        off, on = (0.0, 1.0) if self.everyone_complies else take_up.tolist()
+        self.shares = Shares(on - off, max(off, 0.0), max(1 - on, 0.0))
+        check_compliers(first.name, design.roles.endogenous[0], self.shares.compliers)
+        self._share_scores = share_scores
+
+    def header(self) -> list[tuple[str, str]]:
+        """Return lines for the head of a summary."""
+        labels = "Compliers", "Always-takers", "Never-takers"
+        lines = [(label, f"{share:.1%}") for label, share in zip(labels, self.shares, strict=True)]
+        return [*self.first.header(), *([] if self.everyone_complies else lines)]
+
+    def known_score(self, dependence: Dependence) -> FloatArray | None:
+        """Return a known score that the data accept, for the instrument as the user coded it."""
+        trusted = self.first.kind == "known" and not self.first.rejection(dependence.codes)
+        return self.first.score.fitted if trusted else None
+
+    def check_identification(self, case: Case) -> Iterable[Note]:
+        """Check the propensity score, and the share of compliers."""
+        yield from check_score(case, self.first)
+        if not self.everyone_complies:
+            scores = self._share_scores
+            if scores is None:
+                scores = Contrast(self.first, self.design.endog, Recipe()).influence()[:, 0]
+            error = case.dependence.standard_error(scores)
+            names = self.first.name, self.design.roles.endogenous[0]
+            yield from few_compliers(case, ComplierShare(*names, self.shares.compliers, error))
+
+
+class ComplierSample(Compliers):
+    """The rows with the signed weights that pick out the compliers' two outcomes.
 
     Parameters
     ----------
@@ -46,24 +129,14 @@ class ComplierSample:
         treated: bool = False,
         cap: float | None = None,
     ) -> None:
-        self.design, self.first = fit_first_step(
+        design, first = fit_first_step(
             design, propensity, trim, dependence, on_only=treated, cap=cap
         )
+        super().__init__(design, first, Contrast(first, design.endog, Recipe()).means[:, 0])
         self.treated = treated
         self.cap = cap
-        self.y = design.y
-        self.d = design.endog[:, 0]
-        self.z = self.first.z
-        self.everyone_complies = is_own_instrument(self.design)
         self.dependence = dependence
         self._exogenous_options = for_the_treatment(propensity), trim, dependence
-        self._shares = compliance_shares(self.d, self.z, self.population, self.first.p)
-        check_compliers(self.first.name, design.roles.endogenous[0], self._shares.compliers)
-
-    @property
-    def population(self) -> FloatArray:
-        """The weights of the rows among which the compliers are sought."""
-        return self.first.weights * self.target(self.first.p)
 
     @property
     def notes(self) -> list[Note]:
@@ -100,28 +173,11 @@ class ComplierSample:
         """
         return (2 * self.d - 1) * (self.z - p) / (p * (1 - p)) * self.target(p)
 
-    def signed_slopes(self) -> FloatArray:
-        """Return the derivative of those weights with respect to the propensity score."""
-        first = self.first
-        slopes = (1 - 2 * self.d) / np.where(self.z == 1, first.p, 1 - first.p) ** 2
-        if self.treated:
-            slopes *= self.z == 0
-        return slopes * ~first.capped if isinstance(first, TruncatedStep) else slopes
-
-    def weight_correction(self, scores: RowFunction) -> RowFunction:
-        """Return what estimating the propensity adds to the influence of a sum of W * scores."""
-        correction = self.first.correction(Scaled(scores, self.signed_slopes()))
-        return Scaled(correction, self.first.sampling)
-
-    def header(self) -> list[tuple[str, str]]:
-        """Return lines for the head of a summary."""
-        return [*self.first.header(), *([] if self.everyone_complies else self._shares.header())]
-
-    def check_identification(self, case: Case) -> Iterable[Note]:
-        """Check the propensity score, and the share of compliers."""
-        yield from check_score(case, self.first)
-        if not self.everyone_complies:
-            yield from few_compliers(case, self._complier_share(case.dependence))
+    def weight_correction(self, scores: RowFunction, rows: BoolArray | bool = True) -> RowFunction:
+        """Return what estimating p adds to the influence of the sum of W * scores over ``rows``."""
+        signs = np.where(self.d == self.z, 1.0, -1.0)
+        slopes = signs * inverse_weight_slopes(self.first) * rows
+        return Scaled(self.first.correction(Scaled(scores, slopes)), self.first.sampling)
 
     def check_arms(self, case: Case, quantiles: FloatArray | None) -> list[Note]:
         """Check the weighted rows at each value of the instrument, and the compliers by arm."""
@@ -132,16 +188,53 @@ class ComplierSample:
             arms.append(measure_arms(labels, self.d == 1, signed, INDEPENDENT))
         return thin_arms(case, arms, quantiles)
 
-    def _complier_share(self, dependence: Dependence) -> ComplierShare:
-        """Measure the difference of the two ``take_up`` rates, allowing for the estimated score."""
-        first = self.first
-        z = self.z
-        off, on = take_up(self.d, z, self.population, first.p)
-        sign = 2 * self.d - 1
-        signed = first.weights * sign * self.signed_weights(first.p)
-        totals = np.bincount(z.astype(int), np.abs(signed))[z.astype(int)]
-        gaps = (self.d - np.where(z == 1, on, off)) / totals
-        correction = first.correction(gaps * sign * self.signed_slopes())(slice(None))[:, 0]
-        influence = signed * gaps + first.sampling * correction
-        treatment = self.design.roles.endogenous[0]
-        return ComplierShare(first.name, treatment, on - off, dependence.standard_error(influence))
+
+def align_propensity(design: Design, propensity: Any) -> Any:
+    """Return the option ``propensity``, with known values brought to the rows used."""
+    if is_known(propensity):
+        return read_known(propensity, design.nobs, design.column)
+    return propensity
+
+
+def fit_first_step(
+    design: Design,
+    propensity: Any,
+    trim: Any,
+    dependence: Dependence,
+    *,
+    on_only: bool = False,
+    cap: float | None = None,
+) -> tuple[Design, FirstStep]:
+    """Fit the propensity score of a 0/1 instrument, and flip both if it lowers take-up."""
+    d = design.endog[:, 0]
+    z = design.instruments[:, 0]
+    fit = partial(
+        fit_propensity,
+        propensity,
+        design.controls,
+        weights=design.weights,
+        trim=trim,
+        name=design.instrument_names[0],
+        names=design.roles.controls,
+        outcome=design.y,
+        groups=dependence.codes,
+        on_only=on_only,
+        cap=cap,
+    )
+    step = fit(z)
+    if on_only:
+        # Scores near zero are kept here, so their inverses could decide the sign.
+        rise = float((step.weights * (z - step.p)) @ (d - np.average(d, weights=step.weights)))
+    else:
+        rise = float(Contrast(step, design.endog, Recipe()).effects[0])
+    if rise >= 0:
+        return design, step
+    step = step.flipped()
+    if on_only and step.kind != "known":
+        # The choice of a score and its test depend on which rows are the target.
+        step = fit(1 - z).with_trim(step.trim)
+    note = Note(
+        f"The instrument {design.instrument_names[0]!r} lowers take-up, so it is flipped: "
+        "compliers are treated when it is off and untreated when it is on."
+    )
+    return replace(design, instruments=1 - design.instruments, notes=(*design.notes, note)), step

@@ -1,6 +1,7 @@
 """Results of an estimator that recovers both potential-outcome distributions."""
 
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -11,6 +12,8 @@ from qtreg._notes import Note
 from qtreg._options import check_choice, check_flag, check_numbers, check_quantiles, strict_keywords
 from qtreg.errors import OptionError
 from qtreg.inference.covariance import CovarianceRequest
+from qtreg.inference.estimate import Estimate
+from qtreg.inference.outcomes import HypothesisTest
 from qtreg.models.shared.potential.estimate import (
     ARMS,
     PERCENTILES,
@@ -19,7 +22,6 @@ from qtreg.models.shared.potential.estimate import (
     PotentialExtras,
     arm_quantiles,
 )
-from qtreg.models.shared.potential.functional_results import FunctionalExtras, FunctionalResults
 from qtreg.models.shared.potential.functionals import read_functional
 from qtreg.results.plotting import plots
 from qtreg.results.plotting.line_style import LineOptions, literal
@@ -32,6 +34,72 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _ARM_STYLES = (("Untreated (y0)", plots.CONTRAST, "--"), ("Treated (y1)", plots.MAIN, "-"))
+
+
+@dataclass(frozen=True)
+class FunctionalExtras:
+    """The functional's name, and that of what its curve runs over, if it is a curve."""
+
+    label: str
+    axis: str | None
+
+
+class FunctionalResults(Results):
+    """A functional of the two potential-outcome distributions, with inference.
+
+    The terms are the effect, named after the treatment, and the functional's value without
+    (``y0``) and with (``y1``) the treatment. A functional of both has one term. A curve has one
+    column for each value of ``at``, and every member of ordinary results treats those as it treats
+    quantiles.
+    """
+
+    _record: Record[Estimate, FunctionalExtras]
+    _extras_type = FunctionalExtras
+
+    @strict_keywords
+    def ks_test(
+        self,
+        null: str,
+        term: str | Sequence[str] | None = None,
+        statistic: str = "ks",
+        *,
+        seed: int = 0,
+    ) -> HypothesisTest:
+        """Test a hypothesis about one term's whole curve; see ``Results.ks_test``.
+
+        The treated outcome dominates at first order under ``"nonpositive"`` for ``"cdf"``, at
+        second order under ``"nonnegative"`` for ``"generalized_lorenz"``, and is more equally
+        spread under ``"nonnegative"`` for ``"lorenz"``.
+        """
+        test = super().ks_test(null, term, statistic, seed=seed)
+        start = test.null.removesuffix("quantile")
+        return replace(test, null=f"{start}point ({self._record.extras.label})")
+
+    def _plot_labels(self, term: str) -> tuple[str, str]:
+        across, _ = super()._plot_labels(term)
+        outcome = self._record.description.outcome
+        if len(self._record.terms) == 1:
+            return across, f"{self._record.extras.label} of both distributions of {outcome}"
+        who = f"effect of {term}" if term == self._record.terms[0] else term
+        return (
+            outcome if self._axis == "y" else across,
+            f"{self._record.extras.label} of {outcome}: {who}",
+        )
+
+    @property
+    def _summary_terms(self) -> str:
+        return "all"
+
+    @property
+    def _effects(self) -> list[str]:
+        return [self._record.terms[0]]
+
+    @property
+    def _axis(self) -> str:
+        return self._record.extras.axis or "q"
+
+    def _place(self, term: str | None) -> int:
+        return 0 if term is None else super()._place(term)
 
 
 class PotentialResults(Results):

@@ -1,4 +1,4 @@
-"""The instrument's mean effects on the outcome and the treatment, whose ratio is the estimate.
+"""The instrument's mean effects on the outcome and the treatment, whose ratio is the LATE.
 
 For a target T, either Y or D, the three methods are one formula. With p_z = P(Z = z | X), m_z the
 regression of T on X in the arm Z = z, and w the sampling weights, the mean of T in that arm is
@@ -12,32 +12,33 @@ first term averages over the rows with Z = 1.
 
 The influence allows for the first step that was really fitted. With a flexible one it estimates the
 efficient influence function of their theorem 2.
+
+The effect on D is the share of compliers, for the quantile estimators too.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from qtreg._rows import ALL
+from qtreg._rows import ALL, row_blocks
 from qtreg._typing import FloatArray
-from qtreg.models.late.bias import convexity_weights
-from qtreg.smoothers.first_step import FirstStep
-
-METHODS = ("ipw", "imputation", "doubly_robust")
+from qtreg.smoothers.first_step import FirstStep, TruncatedStep
+from qtreg.smoothers.local_regression import LocalRegression
 
 
 @dataclass(frozen=True)
 class Recipe:
-    """Which estimator. ``treated`` averages over the rows with the instrument on."""
+    """Which estimator; by default normalised weighting."""
 
-    method: str
-    treated: bool
-    normalize: bool
+    method: str = "ipw"
+    normalize: bool = True
     bias_correction: bool = False
 
 
 class Contrast:
     """The mean of each target with the instrument off and on.
+
+    If the step is ``on_only``, the means are over the rows with the instrument on.
 
     Attributes
     ----------
@@ -48,15 +49,17 @@ class Contrast:
     """
 
     def __init__(self, step: FirstStep, targets: FloatArray, recipe: Recipe) -> None:
-        self._arms = [_ArmMean(step, targets, recipe, arm) for arm in (0, 1)]
+        inverse = inverse_weights(step)
+        self._arms = [_ArmMean(step, targets, recipe, arm, inverse) for arm in (0, 1)]
         self._step = step
         self.means = np.array([arm.mean for arm in self._arms])
         self.effects: FloatArray = self.means[1] - self.means[0]
 
     def influence(self) -> FloatArray:
         """Return each row's contribution to the error of ``effects``, as rows by targets."""
-        values_off, derivative_off = self._arms[0].influence()
-        values, derivative = self._arms[1].influence()
+        slopes = inverse_weight_slopes(self._step)
+        values_off, derivative_off = self._arms[0].influence(slopes)
+        values, derivative = self._arms[1].influence(slopes)
         values -= values_off
         derivative -= derivative_off
         if derivative.any():
@@ -67,12 +70,14 @@ class Contrast:
 class _ArmMean:
     """The mean of each target at one value of the instrument."""
 
-    def __init__(self, step: FirstStep, targets: FloatArray, recipe: Recipe, arm: int) -> None:
+    def __init__(
+        self, step: FirstStep, targets: FloatArray, recipe: Recipe, arm: int, inverse: FloatArray
+    ) -> None:
         self._step = step
         self._recipe = recipe
         self._arm = arm
         # The treated need no model: their mean is observed.
-        observed = recipe.treated and arm == 1
+        observed = step.on_only and arm == 1
         self._imputes = recipe.method != "ipw" and not observed
         self._uses_weights = recipe.method != "imputation" or observed
         self._residuals = targets
@@ -80,31 +85,31 @@ class _ArmMean:
         if self._imputes:
             self._imputed = step.regress(targets, arm=arm)(ALL)
             self._residuals = targets - self._imputed
-            population = step.weights * step.z if recipe.treated else step.weights
+            population = step.weights * step.z if step.on_only else step.weights
             self._population = population / population.sum()
             self.mean = self.mean + self._population @ self._imputed
         if self._uses_weights:
+            self._inverse_weights: FloatArray = inverse * (step.z == arm)
             self._add_weighted_mean(targets)
 
-    def influence(self) -> tuple[FloatArray, FloatArray]:
+    def influence(self, slopes: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Return the contributions at a fixed score, and their derivatives in each row's score."""
         step = self._step
         recipe = self._recipe
         if self._uses_weights:
             scaled = self._residuals / self._denominator
-            slope = self._weight_derivative()[:, None]
             centre = self._weighted_mean / self._denominator
             if recipe.normalize:
                 scaled -= centre
             values = scaled * self._inverse_weights[:, None]
-            derivative = scaled * slope
-            if not recipe.normalize and recipe.treated and not step.score.closed_form:
+            derivative = scaled * (slopes * (step.z == self._arm))[:, None]
+            if not recipe.normalize and step.on_only and not step.score.closed_form:
                 # A flexible score sums to the count of z, which needs no regression to explain it.
                 values -= np.outer(step.weights * step.z, centre)
             elif not recipe.normalize:
                 values -= np.outer(self._denominator_terms, centre)
                 # Only the LATT by weighting has the score in its denominator.
-                derivative -= centre * (recipe.treated and recipe.method == "ipw")
+                derivative -= centre * (step.on_only and recipe.method == "ipw")
         else:
             values = np.zeros_like(self._residuals)
             derivative = np.zeros_like(self._residuals)
@@ -124,16 +129,10 @@ class _ArmMean:
         """Add sum v (T - m) / sum v to the mean, less its bias if that is asked for."""
         step = self._step
         recipe = self._recipe
-        p = self._step.p
-        if self._arm:
-            factors = step.z if recipe.treated else step.z / p
-        else:
-            factors = (1 - step.z) / (1 - p) * (p if recipe.treated else 1)
-        self._inverse_weights: FloatArray = step.weights * factors
         self._denominator_terms: FloatArray = self._inverse_weights
         if not recipe.normalize:
-            treated_share = p if recipe.method == "ipw" else step.z
-            self._denominator_terms = step.weights * (treated_share if recipe.treated else 1)
+            treated_share = step.p if recipe.method == "ipw" else step.z
+            self._denominator_terms = step.weights * (treated_share if step.on_only else 1)
         total = self._inverse_weights @ self._residuals
         self._denominator = float(self._denominator_terms.sum())
         self._weighted_mean = total / self._denominator
@@ -144,10 +143,53 @@ class _ArmMean:
         else:
             self.mean = self.mean + self._weighted_mean
 
-    def _weight_derivative(self) -> FloatArray:
-        """Return the derivative of v / w in each row's propensity score."""
-        z = self._step.z
-        p = self._step.p
-        if self._arm == 0:
-            return (1 - z) / (1 - p) ** 2
-        return np.zeros(len(z)) if self._recipe.treated else -z / p**2
+
+def inverse_weights(step: FirstStep) -> FloatArray:
+    """Return the weights v, which make each value of the instrument stand for the population."""
+    own_score = np.where(step.z == 1, step.p, 1 - step.p)
+    return step.weights * ((step.p if step.on_only else 1) / own_score)
+
+
+def inverse_weight_slopes(step: FirstStep) -> FloatArray:
+    """Return the derivative of v / w in each row's propensity score."""
+    on = step.z == 1
+    slopes = (
+        np.where(on, 0.0 if step.on_only else -1.0, 1.0) / np.where(on, step.p, 1 - step.p) ** 2
+    )
+    return slopes * ~step.capped if isinstance(step, TruncatedStep) else slopes
+
+
+def convexity_weights(step: FirstStep, arm: int) -> FloatArray:
+    """Return how far each row's inverse weight exceeds one on average: Var(p) / P(arm)^2.
+
+    1 / p is convex, so sampling error in a local linear score p inflates the inverse weights. With
+    f the density of X and h the bandwidth, the bias is that of equation (28),
+
+        mean of Var(p) (m1 / p^2 - m0 / (1 - p)^2),    Var(p) = |K|^2 p (1 - p) / (n h f).
+
+    Unlike the paper, we cap Var(p) / P(arm)^2 at one, and allow for sampling weights.
+    """
+    model = step.score.regression
+    assert isinstance(model, LocalRegression)
+    propensity = step.p if arm else 1 - step.p
+    # Widening holds the variance below that of a mean of min_neighbors rows.
+    relative_variance = np.minimum(
+        _relative_variance(model, step.sampling), 1 / model.min_neighbors
+    )
+    # The expansion behind the correction fails where the score's error exceeds the score.
+    return np.minimum(relative_variance * (1 - propensity) / propensity, 1.0)
+
+
+def _relative_variance(model: LocalRegression, weights: FloatArray) -> FloatArray:
+    """Return |K|^2 / (n h f) at each row, times the local design effect of the weights."""
+    kernel = model.kernel
+    points, masses = kernel.nodes()
+    order = np.argsort(model.variables.continuous[:, 0])
+    x = model.variables.continuous[order, 0] / model.bandwidths[0]
+    powers = np.column_stack([weights[order], weights[order] ** 2])
+    sums = np.empty((len(x), 2))
+    for rows in row_blocks(len(x), len(x)):
+        block = x[rows]
+        near = slice(*np.searchsorted(x, [block[0] - kernel.reach, block[-1] + kernel.reach]))
+        sums[order[rows]] = kernel.at(block[:, None] - x[near]) @ powers[near]
+    return (masses @ kernel.at(points)) * sums[:, 1] / np.maximum(sums[:, 0] ** 2, 1e-300)

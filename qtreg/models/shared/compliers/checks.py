@@ -1,4 +1,4 @@
-"""Propensity scores that the data reject, whichever estimator rests on them."""
+"""The checks of every estimator that rests on a propensity score."""
 
 from collections.abc import Iterator
 
@@ -7,11 +7,12 @@ import numpy as np
 from qtreg._notes import Advice, Cure, Finding, Findings, Note, check
 from qtreg._options import format_pvalue
 from qtreg._typing import FloatArray
-from qtreg.checks.curvature import SharedCurvature
-from qtreg.checks.sizes import Arms, binary_labels, measure_arms
+from qtreg.checks.curvature import SharedCurvature, missed_curvature
+from qtreg.checks.sizes import Arms, binary_labels, dominant_row, measure_arms
 from qtreg.errors import IdentificationWarning
 from qtreg.inference.case import Case
 from qtreg.inference.dependence import Dependence
+from qtreg.models.shared.compliers.contrast import inverse_weights
 from qtreg.smoothers.curvature import design_effect
 from qtreg.smoothers.first_step import FirstStep
 
@@ -51,10 +52,9 @@ def rejected_score(case: Case, step: FirstStep) -> Findings:
     )
 
 
-def inverse_weights(step: FirstStep) -> FloatArray:
-    """Return the weights that make each value of the instrument stand for the population."""
-    own_score = np.where(step.z == 1, step.p, 1 - step.p)
-    return step.weights * (step.p if step.on_only else 1) / own_score
+def dominant_weighted_row(step: FirstStep, contributions: FloatArray) -> list[Note]:
+    """Check the row that adds most to the variance of a mean effect."""
+    return dominant_row(contributions, inverse_weights(step), step.z == 1)
 
 
 def score_arms(step: FirstStep, dependence: Dependence) -> Arms:
@@ -63,28 +63,25 @@ def score_arms(step: FirstStep, dependence: Dependence) -> Arms:
     return measure_arms(labels, step.z == 1, inverse_weights(step), dependence)
 
 
-def curved_regressions(
-    step: FirstStep, outcome: FloatArray, term: str, dependence: Dependence
-) -> Iterator[SharedCurvature]:
-    """Yield the bias of linear regressions of the outcome at each value of the instrument.
+def curved_regressions(case: Case, step: FirstStep, outcome: FloatArray, term: str) -> list[Note]:
+    """Check the bias of linear regressions of the outcome at each value of the instrument.
 
     It is estimated by their inverse-weighted residuals, which a doubly robust estimate would add.
     """
     if step.kind == "flexible":
-        return
+        return []
     inverse = inverse_weights(step) / step.sampling
     targets = np.column_stack([outcome, inverse])
     off, on = (step.regress(targets, arm=arm)(slice(None)) for arm in (0, 1))
     residuals, curved = (targets - np.where(step.z[:, None] == 1, on, off)).T
     signed = step.sampling * (2 * step.z - 1) * residuals
     bias = abs(signed @ curved)
-    groups = dependence.codes
+    groups = case.dependence.codes
     whole, own = (
         np.sqrt(parts @ parts * design_effect(parts - parts.mean(), groups)) or np.inf
         for parts in (signed * inverse, signed * curved)
     )
     label = "a curve or a product"
     no_quantile = np.array([np.nan])
-    yield SharedCurvature(
-        term, label, no_quantile, np.array([bias / whole]), np.array([bias / own])
-    )
+    sizes = np.array([bias / whole]), np.array([bias / own])
+    return missed_curvature(case, [SharedCurvature(term, label, no_quantile, *sizes)])
