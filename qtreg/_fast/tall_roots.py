@@ -19,7 +19,7 @@ from qtreg._threads import thread_map
 from qtreg._typing import FloatArray, IntArray
 from qtreg.errors import ConvergenceError, IdentificationError
 from qtreg.models.ivqr.problem import InverseProblem, SearchResult, Trial
-from qtreg.models.ivqr.root import find_root
+from qtreg.models.ivqr.root import search
 from qtreg.solvers.quantile_lp import QuantileLP
 from qtreg.solvers.ties import ZERO
 
@@ -99,7 +99,7 @@ class _Pilot:
         self, problem: InverseProblem, effects: FloatArray, q: float, guess: FloatArray | None
     ) -> Trial | None:
         try:
-            found = find_root(problem, problem.solve(effects, q, guess), fall_back=False)
+            found = search(problem, problem.solve(effects, q, guess), fall_back=False)
             return problem.solve_at(found.params, q) if found.converged else None
         except (ConvergenceError, IdentificationError):
             # The sample may lack a rare dummy.
@@ -177,10 +177,10 @@ def _finish(
     narrowed = NarrowedProblem(problem, near)
     step = _LATTICE * problem.design.units / np.sqrt(problem.lp.size)
     with contextlib.suppress(OutOfReachError):
-        found = find_root(narrowed, narrowed.solve(effects, start.q, start.coef), fall_back=False)
+        found = search(narrowed, narrowed.solve(effects, start.q, start.coef), fall_back=False)
         # Of several roots close together, the pilot and so the order of the rows would choose.
         effects, guess = problem.split(found.params)
         first = narrowed.solve(np.round(effects / step) * step, start.q, guess)
-        found = find_root(narrowed, first, fall_back=False)
+        found = search(narrowed, first, fall_back=False)
         return found if found.converged else None
     return None

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from qtreg._dask.linear.estimate import PartitionedQuantReg
@@ -12,6 +13,7 @@ from qtreg._options import check_choice, strict_keywords
 from qtreg._progress import shows_progress
 from qtreg._threads import takes_jobs
 from qtreg._typing import FloatArray
+from qtreg._weighted import weighted_quantiles
 from qtreg.data.design import Design
 from qtreg.errors import NotApplicableError, NotSavedError, OptionError
 from qtreg.inference.dependence import Dependence
@@ -22,7 +24,6 @@ from qtreg.models.shared.linear.estimate import LinearFit
 from qtreg.models.shared.linear.fitted_density import TwoDensityEstimate
 from qtreg.models.shared.linear.quantile_regression import QuantRegEstimate
 from qtreg.models.shared.linear.results import LinearResults
-from qtreg.models.shared.linear.statistics import pseudo_r2
 from qtreg.results.record import FitStatistics
 
 
@@ -56,7 +57,7 @@ class QuantRegResults(LinearResults):
         if self._record.statistics is not None:
             return self._record.statistics
         estimate = self._record.need_data("prsquared").estimate
-        values = pseudo_r2(estimate) if isinstance(estimate, QuantRegEstimate) else None
+        values = _pseudo_r2(estimate) if isinstance(estimate, QuantRegEstimate) else None
         return replace(super()._statistics(), pseudo_r2=values)
 
 
@@ -229,3 +230,22 @@ def _covariance_options(
                 raise OptionError(f"{key} is given twice, by itself and in cov_kwds. Give it once.")
             cov_kwds = {**(cov_kwds or {}), key: value}
     return cov_type, cov_kwds
+
+
+def _pseudo_r2(fit: LinearFit) -> FloatArray:
+    """Return R1 of Koenker and Machado (1999) at each quantile, or NaN for a constant outcome.
+
+    R1(q) = 1 - sum w rho_q(y - x'b) / min over c of sum w rho_q(y - c)
+    """
+    design = fit.design
+
+    def loss(residuals: FloatArray, q: float) -> float:
+        return float(design.weights @ (residuals * (q - (residuals < 0))))
+
+    constants = weighted_quantiles(design.y, design.weights, tuple(fit.quantiles))
+    values = np.full(len(fit.quantiles), np.nan)
+    for column, (q, constant) in enumerate(zip(fit.quantiles, constants, strict=True)):
+        if (restricted := loss(design.y - constant, q)) > 0:
+            residuals = design.y - design.matrix.multiply(fit.coefs[:, column])
+            values[column] = 1 - loss(residuals, q) / restricted
+    return values

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from qtreg._notes import Note, announce
+from qtreg._notes import Finding, Findings, announce, check
 from qtreg._options import count_of
 from qtreg._typing import FloatArray
 from qtreg.data.columns.frames import as_frame
@@ -61,10 +61,15 @@ def in_new_rows(design: Design, estimated: tuple[LevelEffects, ...], data: Any) 
         places = factor.locate(columns)
         total += np.where(places[:, None] < 0, np.nan, effects.values[places])
         is_given = np.all([columns[name].codes >= 0 for name in factor.term.columns], axis=0)
-        if unseen := int(np.count_nonzero(is_given & (places < 0))):
-            text = (
-                f"The prediction is NaN in {count_of(unseen, 'row')} whose level of {effects.term} "
-                "has no estimate, since it was absent from the fit or was a singleton."
-            )
-            announce([Note(text, DataWarning)])
+        announce(unseen_levels(effects.term, int(np.count_nonzero(is_given & (places < 0)))))
     return total
+
+
+@check(DataWarning)
+def unseen_levels(term: str, count: int) -> Findings:
+    """New rows have a level of a fixed effect that the fit lacked."""
+    if count:
+        yield Finding(
+            f"The prediction is NaN in {count_of(count, 'row')} whose level of {term} has no "
+            "estimate, since it was absent from the fit or was a singleton."
+        )

@@ -34,8 +34,7 @@ from qtreg.inference.case import Case
 from qtreg.inference.density import Density
 from qtreg.inference.dependence import INDEPENDENT, Dependence
 from qtreg.inference.estimate import Estimate
-from qtreg.models.ivqr.checks import NO_ROOT
-from qtreg.models.ivqr.estimate import check_not_own_instrument, flat_notes
+from qtreg.models.ivqr.checks import NO_ROOT, check_not_own_instrument, flat_notes
 from qtreg.models.ivqr.problem import SearchResult
 from qtreg.models.shared.first_stage import squared_t, two_stage_least_squares
 

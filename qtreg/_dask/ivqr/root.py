@@ -17,7 +17,7 @@ from qtreg._dask.linear.surrogate import Centre
 from qtreg._typing import FloatArray
 from qtreg._weighted import robust_scale
 from qtreg.models.ivqr.problem import InverseProblem, SearchResult, inverse_problem
-from qtreg.models.ivqr.searches import search
+from qtreg.models.ivqr.root import search
 
 
 class TrialEffect(NamedTuple):

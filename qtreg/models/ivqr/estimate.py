@@ -6,8 +6,8 @@ equation (5) says that a share q of the outcomes lies below it at every value of
     P(Y <= D'a(q) + X'b(q) | X, Z) = q.
 
 ``ProjectedEstimate`` solves the sample form of this by their equations (9) and (10); see
-``problem``. Its instruments Phi are the least-squares fit of D, and its weights V are the sampling
-weights w alone.
+``problem`` and ``root``. Its instruments Phi are the least-squares fit of D, and its weights V are
+the sampling weights w alone.
 """
 
 from abc import abstractmethod
@@ -17,6 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qtreg._fast.root_searches import runs_compiled, search_each, search_near
 from qtreg._notes import OWN_SET, Note
 from qtreg._rows import row_blocks
 from qtreg._threads import ROWS_FOR_THREADS
@@ -25,7 +26,6 @@ from qtreg.checks.curvature import missed_curvature, shared_curvature
 from qtreg.checks.instruments import weak_tail
 from qtreg.checks.sizes import instrument_arms, thin_arms
 from qtreg.data.design import Design
-from qtreg.errors import UnavailableError
 from qtreg.inference.bootstrap import Reweighting, resample
 from qtreg.inference.case import Case
 from qtreg.inference.density import Density
@@ -34,15 +34,18 @@ from qtreg.inference.moments import QuantileMoments
 from qtreg.inference.replicates import Replicates
 from qtreg.inference.uncertainty import standard_errors
 from qtreg.matrix.sparse import compressed
-from qtreg.models.ivqr.checks import NO_ROOT, RELY_ON_SET, not_converged
+from qtreg.models.ivqr.checks import (
+    NO_ROOT,
+    RELY_ON_SET,
+    check_not_own_instrument,
+    flat_notes,
+    not_converged,
+)
 from qtreg.models.ivqr.instruments import Instruments
 from qtreg.models.ivqr.problem import InverseProblem, SearchResult, inverse_problem
-from qtreg.models.ivqr.searches import runs_compiled, search_each, search_near
 from qtreg.models.shared.linear.estimate import LinearEstimate
 from qtreg.models.shared.linear.quantile_regression import QuantRegEstimate
 
-# A stretch of roots is worth a note once it is this many standard errors wide.
-_WIDE_FLAT = 0.2
 _AMPLE_F = 30.0
 
 
@@ -174,12 +177,12 @@ class ProjectedEstimate(InstrumentedEstimate):
         super().__init__(design, quantiles, instruments)
         fitted = instruments.stage.fitted
         problem = self._problem = inverse_problem(design, fitted, design.weights)
-        moments = moments_of(design, problem)
         found = search_each(problem, quantiles)
-        self._adopt([QuantileFit(each.params, moments, None, each.converged) for each in found])
+        self._adopt(_with_moments(found, moments_of(design, problem)))
         order = np.argsort(quantiles).tolist()
-        flats = {column: flat for column in order if (flat := found[column].flat)}
-        self.notes += self._flat_notes(flats)
+        if flats := {column: flat for column in order if (flat := found[column].flat)}:
+            errors = standard_errors(self.influence(Density()))[design.endogenous.start]
+            self.notes += flat_notes(flats, errors, quantiles)
 
     def refit(self, weights: FloatArray) -> FloatArray:
         """Return the coefficients under other weights, with no minimum-Wald fallback."""
@@ -204,9 +207,8 @@ class ProjectedEstimate(InstrumentedEstimate):
     def solve(self, weights: FloatArray) -> list[QuantileFit]:
         """Estimate the first stage again, and search from the predicted estimates."""
         problem = self._reproject(self._problem, weights)
-        moments = moments_of(self.design, problem)
         found = search_near(problem, self._predicted(weights), self.quantiles, fall_back=True)
-        return [QuantileFit(each.params, moments, None, each.converged) for each in found]
+        return _with_moments(found, moments_of(self.design, problem))
 
     def _predicted(self, weights: FloatArray) -> FloatArray:
         """Return first-order predictions of the coefficients under other weights."""
@@ -231,33 +233,6 @@ class ProjectedEstimate(InstrumentedEstimate):
             [self.design.y < self.design.matrix.multiply(coef) for coef in self.coefs.T]
         )
 
-    def _flat_notes(self, flats: dict[int, tuple[float, float]]) -> tuple[Note, ...]:
-        if not flats:
-            return ()
-        errors = standard_errors(self.influence(Density()))[self.design.endogenous.start]
-        return flat_notes(flats, errors, self.quantiles)
 
-
-def flat_notes(
-    flats: dict[int, tuple[float, float]], errors: FloatArray, quantiles: FloatArray
-) -> tuple[Note, ...]:
-    """Name the stretches of roots that are wide beside the effect's standard errors."""
-    stretches = [
-        f"[{low:.5g}, {high:.5g}] at q = {quantiles[column]:g}"
-        for column, (low, high) in flats.items()
-        if not high - low <= _WIDE_FLAT * errors[column]
-    ]
-    text = (
-        f"A whole interval of effects solves the equation: {', '.join(stretches)}. "
-        "Where it is bounded, the estimate is its midpoint."
-    )
-    return (Note(text),) if stretches else ()
-
-
-def check_not_own_instrument(design: Design) -> None:
-    """Refuse to compare an exogenous treatment with itself, from which it differs by rounding."""
-    if all(any(np.array_equal(d, z) for z in design.instruments.T) for d in design.endog.T):
-        raise UnavailableError(
-            "The treatment is its own instrument, so this fit already takes it as exogenous. "
-            "To compare the two, fit with an excluded instrument."
-        )
+def _with_moments(found: list[SearchResult], moments: QuantileMoments) -> list[QuantileFit]:
+    return [QuantileFit(each.params, moments, None, each.converged) for each in found]

@@ -1,25 +1,37 @@
-"""``IVQR``'s own options, checked, and the estimator that they choose."""
+"""The options of ``IVQR``'s three methods, checked, and the estimates that they choose."""
 
-from dataclasses import dataclass, replace
-from typing import Any, Self
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Self
+
+import numpy as np
 
 from qtreg._dask.ivqr.estimate import PartitionedIVQR
 from qtreg._notes import Note
-from qtreg._options import check_choice
+from qtreg._options import (
+    MOST_GRID_POINTS,
+    check_choice,
+    check_numbers,
+)
 from qtreg._typing import FloatArray
 from qtreg.data.design import Design
 from qtreg.errors import OptionError
+from qtreg.inference.covariance import Covariance
 from qtreg.inference.density import check_bandwidths
 from qtreg.inference.dependence import Dependence
 from qtreg.models.estimator import Estimator, Report
-from qtreg.models.ivqr.efficient import EfficientEstimate
 from qtreg.models.ivqr.estimate import InstrumentedEstimate, ProjectedEstimate
-from qtreg.models.ivqr.gel import GEL_TYPES, GelEstimate
-from qtreg.models.ivqr.grid import GridEstimate, check_grid
 from qtreg.models.ivqr.instruments import Instruments
-from qtreg.models.ivqr.overidentified import AllInstrumentsEstimate
+from qtreg.models.ivqr.process import (
+    AverageEstimate,
+    ProcessEstimate,
+    UnconditionalEstimate,
+    choose_nodes,
+    with_tail_nodes,
+)
 from qtreg.models.ivqr.results import IVQRExtras
-from qtreg.models.ivqr.smooth import SmoothedEstimate
+from qtreg.models.ivqr.smooth import GEL_TYPES, GelEstimate, SmoothedEstimate
+from qtreg.models.ivqr.variants import AllInstrumentsEstimate, EfficientEstimate, GridEstimate
 from qtreg.models.shared.linear.estimate import LinearFit
 
 _METHOD_NAMES = {"iqr": "inverse quantile", "smooth": "smoothed moments"}
@@ -75,7 +87,7 @@ class IVQREstimator(Estimator[LinearFit]):
         return cls(
             method,
             instruments,
-            None if grid is None else check_grid(grid, terms),
+            None if grid is None else _check_grid(grid, terms),
             None if bandwidth is None else check_bandwidths(bandwidth),
             check_choice("gel_type", "el" if gel_type is None else gel_type, GEL_TYPES),
         )
@@ -129,3 +141,130 @@ class IVQREstimator(Estimator[LinearFit]):
                 text = f"With as many moments as terms, every gel_type gives this estimate.{cure}"
                 estimate.notes += (Note(text),)
         return estimate
+
+
+def _check_grid(grid: Any, terms: int) -> FloatArray:
+    """Return the distinct trial effects, sorted, as points by endogenous terms."""
+    points = check_numbers("grid", grid, MOST_GRID_POINTS)
+    if points.ndim == 1 and terms == 1:
+        points = points[:, None]
+    if points.shape[1:] != (terms,):
+        rows = (
+            "" if terms == 1 else f", each a list of {terms} values, one for each endogenous term"
+        )
+        raise OptionError(
+            f"grid must list trial effects{rows}, such as numpy.linspace(low, high, 101). "
+            "Leave it out for the exact estimate."
+        )
+    return np.unique(points, axis=0)
+
+
+@dataclass(frozen=True, eq=False)
+class ProcessEstimator(Estimator[ProcessEstimate]):
+    """An estimator that fits the ``process`` at ``nodes``, and reads its estimate from them all."""
+
+    is_linear = True
+
+    process: IVQREstimator
+    points: Any
+    nodes: FloatArray = field(default_factory=lambda: np.empty(0))
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """Those of the process."""
+        return self.process.options
+
+    def _report(
+        self,
+        estimate: ProcessEstimate,
+        above: Sequence[tuple[str, str]],
+        below: Sequence[tuple[str, str]] = (),
+    ) -> Report:
+        nodes = self.nodes
+        fitted = "Fitted quantiles", f"{len(nodes)}, {nodes[0]:.3g} to {nodes[-1]:.3g}"
+        header = [*above, *self.process.header(), fitted, *below]
+        return Report(estimate.process.design, header, first_stage=estimate.process.stage)
+
+
+@dataclass(frozen=True, eq=False)
+class AverageEstimator(ProcessEstimator):
+    """The average effect over the ranks from ``trim`` to 1 - ``trim``."""
+
+    trim: float = 0.0
+
+    def prepare(
+        self, quantiles: FloatArray, design: Design, covariance: Covariance
+    ) -> tuple[Self, Design]:
+        """Choose the nodes."""
+        nodes = choose_nodes(design, self.points, self.trim)
+        return replace(self, nodes=nodes if self.trim else with_tail_nodes(design, nodes)), design
+
+    def estimate(
+        self, quantiles: FloatArray, design: Design, dependence: Dependence
+    ) -> AverageEstimate:
+        """Fit the process and integrate it."""
+        process = self.process.estimate(self.nodes, design, dependence)
+        return AverageEstimate(process, trimmed=bool(self.trim))
+
+    def report(self, estimate: ProcessEstimate, dependence: Dependence) -> Report:
+        """Name the estimand and any trimming."""
+        trimmed = [("Quantiles trimmed", f"{100 * self.trim:g}% at each end")] if self.trim else []
+        return self._report(estimate, [("Estimand", "average effect")], trimmed)
+
+
+class Counterfactuals(NamedTuple):
+    """The treatment's name, the regressors at its two values, and those values in words."""
+
+    name: str
+    regressors: tuple[FloatArray, FloatArray]
+    change: str
+
+
+@dataclass(frozen=True, eq=False)
+class UnconditionalEstimator(ProcessEstimator):
+    """The unconditional effect of moving a ``treatment`` between two ``values``."""
+
+    treatment: str | None = None
+    values: Sequence[Any] | None = None
+    compared: Counterfactuals | None = None
+
+    def prepare(
+        self, quantiles: FloatArray, design: Design, covariance: Covariance
+    ) -> tuple[Self, Design]:
+        """Build the regressors at the two values, and choose the nodes."""
+        compared = _counterfactuals(design, self.treatment, self.values)
+        return replace(self, compared=compared, nodes=choose_nodes(design, self.points)), design
+
+    def estimate(
+        self, quantiles: FloatArray, design: Design, dependence: Dependence
+    ) -> UnconditionalEstimate:
+        """Fit the process, and invert the two distributions that it implies."""
+        assert self.compared is not None
+        process = self.process.estimate(self.nodes, design, dependence)
+        name, regressors, _ = self.compared
+        return UnconditionalEstimate(process, quantiles, regressors, name)
+
+    def report(self, estimate: ProcessEstimate, dependence: Dependence) -> Report:
+        """Name the estimand and the change."""
+        assert self.compared is not None
+        lines = [("Estimand", "unconditional effect"), ("Change", self.compared.change)]
+        return self._report(estimate, lines)
+
+
+def _counterfactuals(
+    design: Design, treatment: str | None, values: Sequence[Any] | None
+) -> Counterfactuals:
+    if values is not None and (np.ndim(values) != 1 or len(values) != 2):
+        raise OptionError(f"values must be a pair, such as (12, 16), not {values!r}.")
+    before, after = (0, 1) if values is None else values
+    regressors = design.counterfactual(treatment, before), design.counterfactual(treatment, after)
+    observed = [np.isclose(each, design.regressors, atol=0).all(axis=1) for each in regressors]
+    if values is None and not (observed[0] | observed[1]).all():
+        raise OptionError(
+            "The treatment is not coded 0 and 1. Name the two values to compare, as in "
+            "unconditional(q, values=(12, 16))."
+        )
+    if np.array_equal(*regressors):
+        raise OptionError("The two values give the same regressors. Choose values that differ.")
+    name = treatment or design.roles.endogenous[0]
+    return Counterfactuals(name, regressors, f"{before} to {after}")

@@ -9,10 +9,8 @@ from qtreg._progress import shows_progress
 from qtreg._threads import takes_jobs
 from qtreg.errors import OptionError
 from qtreg.models import features, pipeline
-from qtreg.models.ivqr.average import AverageEstimator
-from qtreg.models.ivqr.estimator import IVQREstimator
+from qtreg.models.ivqr.estimator import AverageEstimator, IVQREstimator, UnconditionalEstimator
 from qtreg.models.ivqr.results import IVQRResults
-from qtreg.models.ivqr.unconditional import UnconditionalEstimator
 from qtreg.models.model import Model
 from qtreg.results.point import Results
 

@@ -36,8 +36,7 @@ class Trial(NamedTuple):
     @property
     def residuals(self) -> FloatArray:
         """The residuals, exactly zero on the fit."""
-        residuals = self.solution.residuals
-        return residuals * (np.abs(residuals) > self.solution.tolerance)
+        return exact_residuals(self.solution)
 
 
 class SearchResult(NamedTuple):
@@ -244,7 +243,7 @@ class InverseProblem:
         outcome = self.outcome(trial.effects)
         if self.on_controls is None:
             return outcome
-        return trial._replace(solution=self.on_controls.solve(outcome, trial.solution.q)).residuals
+        return exact_residuals(self.on_controls.solve(outcome, trial.solution.q))
 
     def distance(self, trial: Trial) -> float:
         """Return how far the fit must move, in units of y, for gamma to be zero."""
@@ -279,3 +278,8 @@ def inverse_problem(design: Design, instruments: FloatArray, weights: FloatArray
 def wald(test: RobustTest, trial: Trial) -> float:
     """Return the objective of equation (9), with A the inverse covariance of gamma."""
     return test.wald_form(trial.gamma, trial.residuals, trial.solution.q)
+
+
+def exact_residuals(solution: Solution) -> FloatArray:
+    """Return a regression's residuals, exactly zero on the fit."""
+    return solution.residuals * (np.abs(solution.residuals) > solution.tolerance)

@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 
 from qtreg._options import check_integer, strict_keywords
+from qtreg._typing import FloatArray
 from qtreg.errors import UnavailableError
 from qtreg.inference.outcomes import HypothesisTest
-from qtreg.models.ivqr import plots
 from qtreg.models.ivqr.robust_set import Objective
-from qtreg.results.plotting.line_style import LineOptions
+from qtreg.results.plotting.line_style import LineOptions, literal
+from qtreg.results.plotting.plots import arrow, axes_or_new, legend_below
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -135,4 +136,51 @@ class ConfidenceRegion:
         objective = self._objective
         surface = self.to_frame(points)["statistic"].unstack()
         limit = objective.critical_value(self.alpha)
-        return plots.region(surface, limit, objective.centre, self.alpha, self.q, ax, options)
+        ax = axes_or_new(ax)
+        heights = np.minimum(surface.to_numpy().T, 100 * limit)
+        inside = heights <= limit
+        level = f"{100 * (1 - self.alpha):g}%"
+        style = options.next_style(ax, literal(f"{level} region at q = {self.q:g}"))
+        across = surface.index.to_numpy()
+        up = surface.columns.to_numpy()
+        sides = {
+            "left": up[inside[:, 0]],
+            "right": up[inside[:, -1]],
+            "bottom": across[inside[0]],
+            "top": across[inside[-1]],
+        }
+        legend = style.label
+        if not inside.any():
+            legend += ": empty on this grid"
+        elif any(map(len, sides.values())):
+            legend += ": runs beyond the frame"
+        if options.band:
+            ax.contourf(across, up, heights, [-1, limit], colors=[style.color], alpha=0.2)
+        boundary = _boundary(ax, across, up, heights, limit)
+        (line,) = ax.plot(*boundary.T, label=legend, **style.line(linewidth=1.2))
+        style.record(line)
+        for side, reached in sides.items():
+            if len(reached):
+                arrow(ax, side, reached[len(reached) // 2], style.color)
+        name = "_Estimate" if style.earlier else "Estimate"
+        ax.plot(*objective.centre, style.marker, color=style.color, label=name)
+        ax.update_datalim([(across[0], up[0]), (across[-1], up[-1])])
+        ax.margins(0)
+        ax.set_xlabel(literal(f"Effect of {surface.index.name}"))
+        ax.set_ylabel(literal(f"Effect of {surface.columns.name}"))
+        legend_below(ax)
+        return ax
+
+
+def _boundary(
+    ax: "Axes", across: FloatArray, up: FloatArray, heights: FloatArray, limit: float
+) -> FloatArray:
+    """Return a contour as the points of one line, which unlike it takes a line's options."""
+    # A row of NaN lifts the pen between the pieces.
+    gap = np.full((1, 2), np.nan)
+    if not heights.min() < limit < heights.max():
+        return gap
+    contour = ax.contour(across, up, heights, [limit])
+    pieces = contour.get_paths()[0].to_polygons(closed_only=False)
+    contour.remove()
+    return np.vstack([part for piece in pieces for part in (piece, gap)])

@@ -1,8 +1,9 @@
-"""Results of ``IVQR``."""
+"""Results of ``IVQR``, and the plot of the statistic behind their confidence sets."""
 
+import textwrap
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, TypeVar, overload
+from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 import pandas as pd
@@ -15,28 +16,32 @@ from qtreg._options import check_alpha, strict_keywords
 from qtreg._progress import shows_progress
 from qtreg._threads import takes_jobs
 from qtreg._typing import FloatArray
-from qtreg.errors import InferenceWarning, UnavailableError
+from qtreg.errors import UnavailableError
 from qtreg.inference.confidence_set import ConfidenceSet
 from qtreg.inference.outcomes import HypothesisTest, wald_outcome
-from qtreg.models.ivqr import plots
+from qtreg.models.ivqr.checks import set_not_corrected
 from qtreg.models.ivqr.region import ConfidenceRegion
 from qtreg.models.ivqr.robust_set import Objective, Objectives
 from qtreg.models.shared.censoring.estimate import CensoredEstimate
 from qtreg.models.shared.first_stage import FirstStage, two_stage_least_squares
-from qtreg.models.shared.linear.corrections import JackknifedLinear
 from qtreg.models.shared.linear.estimate import LinearFit
 from qtreg.models.shared.linear.results import LinearResults
-from qtreg.results.plotting.line_style import LineOptions
+from qtreg.panel.half_panel import uncorrected
+from qtreg.results.plotting.line_style import DASHES, LineOptions, is_main, literal
+from qtreg.results.plotting.plots import CONTRAST, arrow, axes_or_new, legend_below
 from qtreg.results.record import Record
 from qtreg.results.storage.extras import require_shape
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# In standard errors.
-_MUCH_CORRECTED = 0.5
-T = TypeVar("T")
 Effects = float | Sequence[float] | Mapping[str, float] | FloatArray
+
+_CURVE_POINTS = 161
+# A bar without an end runs this many widths of the view beyond it.
+_FAR = 100
+# The height of each set's row, as a share of the critical value.
+_BAR_SPACING = 0.2
 
 
 @dataclass(frozen=True)
@@ -185,11 +190,7 @@ class IVQRResults(LinearResults):
             return ConfidenceRegion(first, alpha).plot(
                 ax, label=label, color=color, band=band, **line_kwds
             )
-        curves: dict[float, plots.ObjectiveCurve] = {
-            each.q: (each, each.confidence_set(alpha), each.centre[0], each.scales[0])
-            for each in objectives
-        }
-        return plots.objectives(curves, first.critical_value(alpha), first.names[0], ax, options)
+        return _plot_objectives(objectives, alpha, ax, options)
 
     def _check_extras(self) -> None:
         super()._check_extras()
@@ -199,26 +200,19 @@ class IVQRResults(LinearResults):
         if record.extras.bandwidths is not None:
             require_shape("bandwidths", record.extras.bandwidths, len(record.quantiles))
 
-    def _uncorrected(self, what: str) -> LinearFit:
-        estimate = self._record.need_data(what).estimate
-        return estimate.whole if isinstance(estimate, JackknifedLinear) else estimate
-
-    def _set_notes(self) -> Iterator[Note]:
-        """Yield the warnings that concern a set, and the corrections that it does not follow."""
-        yield from self._record.warnings_for_a_set()
-        estimate = self._uncorrected("conf_set")
-        moves = np.abs(self._params - estimate.params[:, self._columns])
-        if (moves > _MUCH_CORRECTED * self._std_errors)[estimate.design.endogenous].any():
-            text = (
-                "The confidence set is not corrected for the bias of a short panel, which the "
-                "jackknife found to matter. Unless the instruments are weak, prefer conf_int()."
-            )
-            yield Note(text, InferenceWarning)
+    def _set_notes(self) -> list[Note]:
+        """Return the warnings that concern a set, and the corrections that it does not follow."""
+        live = self._record.need_data("conf_set")
+        place = live.estimate.design.endogenous
+        corrections = self._params - uncorrected(live.estimate).params[:, self._columns]
+        own = set_not_corrected(corrections[place], self._std_errors[place])
+        return [*self._record.warnings_for_a_set(), *live.fit.advised(own)]
 
     def _objectives(self, what: str) -> Iterator[Objective | None]:
         """Yield the statistic at each quantile, or None where censoring leaves no rows."""
-        covariance = self._record.need_data(what).covariance
-        estimate = self._uncorrected(what)
+        live = self._record.need_data(what)
+        covariance = live.covariance
+        estimate = uncorrected(live.estimate)
         if isinstance(estimate, PartitionedIVQR):
             yield from PartitionedObjectives(estimate, covariance, self._columns, what).members
             return
@@ -250,3 +244,94 @@ class IVQRResults(LinearResults):
 def _untested() -> HypothesisTest:
     null = "none, since too few rows lie inside the censoring limits"
     return wald_outcome("No test", null, np.nan, 1, np.inf)
+
+
+def _plot_objectives(
+    objectives: list[Objective], alpha: float, ax: "Axes | None", options: LineOptions
+) -> "Axes":
+    """Draw each quantile's statistic, with its set as a bar under it."""
+    first = objectives[0]
+    limit = first.critical_value(alpha)
+    sets = [each.confidence_set(alpha) for each in objectives]
+    several = len(objectives) > 1
+    ax = axes_or_new(ax)
+    top = 4 * limit
+    views = list(map(_view, objectives, sets))
+    if any(map(is_main, ax.lines)):
+        # The frame must still hold the earlier results.
+        views.append(ax.get_xlim())
+        top = max(top, ax.get_ylim()[1])
+    left = min(low for low, _ in views)
+    right = max(high for _, high in views)
+    # Each curve spans the frame, with most of its points near its own set.
+    coarse = np.linspace(left, right, _CURVE_POINTS // 4)
+    far = _FAR * (right - left)
+    for statistic, accepted, (low, high) in zip(objectives, sets, views, strict=False):
+        q = statistic.q
+        beyond = coarse[(coarse < low) | (coarse > high)]
+        effects = np.union1d(np.linspace(low, high, _CURVE_POINTS), beyond)
+        values = np.array([statistic(np.array([effect])) for effect in effects])
+        style = options.next_style(ax, f"q = {q:g}" if several else "Test statistic")
+        color = style.color
+        label = style.label
+        if options.label is not None and several:
+            label += f", q = {q:g}"
+        dash = DASHES[(style.earlier + style.earlier // len(DASHES)) % len(DASHES)]
+        style.record(*ax.plot(effects, values, label=label, **style.line(linestyle=dash)))
+        top = max(top, 2 * values.min())
+        if not options.band:
+            continue
+        level = textwrap.fill(f"{100 * (1 - alpha):g}% set: {accepted}", 60)
+        height = -_BAR_SPACING * limit * (style.earlier + 1)
+        for number, interval in enumerate(accepted.intervals):
+            ax.plot(
+                np.clip(interval, left - far, right + far),
+                [height] * 2,
+                color=color,
+                linewidth=4,
+                solid_capstyle="butt",
+                label=literal(level) if number == 0 and not several else None,
+            )
+            for end, side in zip(interval, ("left", "right"), strict=True):
+                if np.isinf(end):
+                    arrow(ax, side, height, color)
+        if accepted.is_empty:
+            ax.plot([], [], " ", label=literal(f"{level} at q = {q:g}"))
+        if several or style.earlier or options.label is not None:
+            _name_bar(ax, label, height)
+    is_named = any(line.get_label() == "Critical value" for line in ax.lines)
+    name = "_Critical value" if is_named else "Critical value"
+    ax.axhline(limit, color=CONTRAST, linestyle="--", linewidth=1, label=name)
+    drawn = sum(map(is_main, ax.lines))
+    ax.set(xlim=(left, right), ylim=(-_BAR_SPACING * limit * (drawn + 1), top))
+    # The statistic is never negative. The room under zero is for the sets.
+    ax.set_yticks([tick for tick in ax.get_yticks() if 0 <= tick <= top])
+    where = "" if several else f" at q = {first.q:g}"
+    ax.set_xlabel(literal(f"Effect of {first.names[0]}{where}"))
+    ax.set_ylabel("Test statistic of the instruments")
+    legend_below(ax)
+    return ax
+
+
+def _view(objective: Objective, accepted: ConfidenceSet) -> tuple[float, float]:
+    """Return limits that show the estimate and every finite end of the set."""
+    centre = objective.centre[0]
+    scale = objective.scales[0]
+    ends = [end for interval in accepted.intervals for end in interval if np.isfinite(end)]
+    low = min([centre - 2 * scale, *ends])
+    high = max([centre + 2 * scale, *ends])
+    margin = 0.6 * (high - low)
+    return low - margin, high + margin
+
+
+def _name_bar(ax: "Axes", label: str, height: float) -> None:
+    """Name a set beside the frame, since in grey its colour does not."""
+    ax.annotate(
+        label,
+        (1, height),
+        xycoords=ax.get_yaxis_transform(),
+        xytext=(9, 0),
+        textcoords="offset points",
+        va="center",
+        fontsize="x-small",
+    )

@@ -26,7 +26,7 @@ from qtreg.inference.outcomes import HypothesisTest, critical_value, wald_outcom
 from qtreg.inference.rank_score import RankScoreTest
 from qtreg.inference.robust_test import RobustTest, needs_score_form
 from qtreg.models.ivqr.estimate import InstrumentedEstimate
-from qtreg.models.ivqr.problem import InverseProblem, Trial, inverse_problem, wald
+from qtreg.models.ivqr.problem import InverseProblem, Trial, exact_residuals, inverse_problem, wald
 
 # In standard errors.
 _SEARCH_STEPS = (1.0, 2.0, 3.5, 6.0, 10.0)
@@ -188,7 +188,7 @@ class ScoreObjective(Objective):
         if (lp := self._problem.on_controls) is not None:
             solution = lp.solve(residuals, self.q, self._starts.near(effects, self.scales))
             self._starts.add(effects, solution.coef)
-            residuals = solution.residuals * (np.abs(solution.residuals) > solution.tolerance)
+            residuals = exact_residuals(solution)
         return self._test.statistic(residuals, self.q, self._density)
 
 

@@ -1,6 +1,7 @@
-"""The inverse step for one treatment: equation (9) of Chernozhukov and Hansen (2001).
+"""The inverse step: equation (9) of Chernozhukov and Hansen (2001).
 
-With one instrument, the least norm of gamma(a) is zero, so the estimate is a root of
+With as many instruments as treatments, the least norm of gamma(a) is zero. For one treatment the
+estimate is therefore a root of
 
     g(a) = gamma(a) = 0.
 
@@ -19,23 +20,43 @@ import numpy as np
 
 from qtreg._fast.narrowed import NarrowedProblem, OutOfReachError, narrow
 from qtreg._fast.root_loops import FLAT_SLOPE, FORWARD_STRETCHES, STRETCH
+from qtreg._typing import FloatArray, IntArray
+from qtreg.inference.restrictions import wald_statistic
 from qtreg.models.ivqr.problem import InverseProblem, SearchResult, Trial, wald
+from qtreg.solvers.homotopy import follow_to_zero
+from qtreg.solvers.quantile_lp import QuantileLP
 
 _MAX_REFINEMENTS = 200
 # In the problem's units: how far to look for a root, and how closely to probe a flat stretch.
 _HORIZON = 1e4
 _PROBE = 1e-6
 
+_NEWTON_STEPS = 25
+_RESTARTS = 80
+_WIDENINGS = 4
+# Wald statistics: below the first, pivots are cheaper than Newton steps; above the second the
+# linear pieces are too many to follow.
+_CLOSE = 1.0
+_FAR = 100.0
 
-def find_root(problem: InverseProblem, first: Trial, fall_back: bool = True) -> SearchResult:
+_MOST_PIECES = 40
+# Discrete treatments make pieces flat in some directions; a slight slope picks a way across.
+_SLIGHT_SLOPE = 1e-6
+# In the LP's tolerances: how far a row is taken past the fit.
+_BEYOND = 1e4
+
+
+def search(problem: InverseProblem, first: Trial, fall_back: bool = True) -> SearchResult:
     """Search from a first trial. Without a root, ``fall_back`` on the least Wald statistic."""
-    search = _RootSearch(problem, first)
-    ends = search.bracket()
+    if len(first.effects) > 1:
+        return _find_joint_root(problem, first)
+    steps = _RootSearch(problem, first)
+    ends = steps.bracket()
     if isinstance(ends, Trial):
-        return search.conclude(ends)
-    found = ends and search.refine(*ends, _g(ends[0]))
+        return steps.conclude(ends)
+    found = ends and steps.refine(*ends, _g(ends[0]))
     return found or SearchResult(
-        problem.params(search.least_wald() if fall_back else first), converged=False
+        problem.params(steps.least_wald() if fall_back else first), converged=False
     )
 
 
@@ -230,3 +251,125 @@ class _RootSearch:
             trial = self.at(middle, inside, outside)
             inside, outside = (trial, outside) if self.problem.is_root(trial) else (inside, trial)
         return _a(inside)
+
+
+def _find_joint_root(problem: InverseProblem, first: Trial) -> SearchResult:
+    """Solve the system gamma(a) = 0 of several treatments, or return the trial that came closest.
+
+    Damped Newton steps with the kernel Jacobian come close. Following the LP's own linear pieces
+    then lands on the root.
+    """
+    test = problem.test()
+    q = first.solution.q
+    best = first
+    for _ in range(_NEWTON_STEPS):
+        if problem.is_root(best):
+            return SearchResult(problem.params(best), converged=True)
+        _, slopes, covariance = test.linearise(problem.endog, best.residuals, q)
+        if not np.isfinite(slopes).all():
+            return SearchResult(problem.params(best), converged=False)
+        statistic = wald_statistic(best.gamma, covariance)[0]
+        is_close = statistic < _CLOSE and isinstance(problem.lp, QuantileLP)
+        better = None if is_close else _newton_step(problem, best, slopes)
+        if better is None:
+            break
+        best = better
+
+    start = best
+    rng = np.random.default_rng(0)
+    errors = np.sqrt(covariance.diagonal())
+    for restart in range(_RESTARTS if statistic < _FAR else 0):
+        if root := start if problem.is_root(start) else _finish(problem, start, statistic):
+            return SearchResult(problem.params(root), converged=True)
+        # With discrete treatments the path is often a short closed loop; another start escapes it.
+        nudge = (0.2 + restart / 40) * errors * rng.standard_normal(len(errors))
+        start = problem.solve_from(best, best.effects + nudge)
+        best = min(best, start, key=problem.distance)
+    return SearchResult(problem.params(best), converged=False)
+
+
+def _newton_step(problem: InverseProblem, trial: Trial, slopes: FloatArray) -> Trial | None:
+    """Return a trial with smaller gamma, or None. Gamma is itself a step, if the slopes fail."""
+    units = problem.design.units
+    distance = problem.distance(trial)
+    gamma = trial.gamma / units
+    newton = np.linalg.lstsq(slopes * units / units[:, None], gamma, rcond=None)[0]
+    # A nearly singular Jacobian must not fling the search far beyond the size of gamma.
+    newton /= max(1.0, 0.1 * float(np.linalg.norm(newton) / np.linalg.norm(gamma)))
+    for step in (newton, newton / 3, gamma, newton / 10):
+        candidate = problem.solve_from(trial, trial.effects + units * step)
+        if problem.distance(candidate) < 0.98 * distance:
+            return candidate
+    return None
+
+
+def _finish(problem: InverseProblem, start: Trial, statistic: float) -> Trial | None:
+    lp = problem.lp
+    if not isinstance(lp, QuantileLP):
+        return _follow_pieces(problem, start)
+    # One standard error moves about sqrt(n) / 2 rows across the fit.
+    count = lp.rows_needed(np.sqrt(lp.size * max(statistic, 1.0)))
+    for _ in range(_WIDENINGS):
+        basis = follow_to_zero(lp, start.solution, problem.endog, problem.selector, count)
+        end = None if basis is None else _through(problem, basis, start)
+        if end is None or problem.is_root(end):
+            return end
+        if count >= lp.size:
+            break
+        count *= 3
+    return None
+
+
+def _through(problem: InverseProblem, basis: IntArray, start: Trial) -> Trial | None:
+    """Return the trial at the effects whose fit passes through the basis rows with gamma zero."""
+    coordinates = problem.design.coordinates
+    terms = len(start.effects)
+    system = np.block(
+        [
+            [problem.endog[basis], coordinates.matrix.rows(basis)],
+            [np.zeros((terms, terms)), problem.selector],
+        ]
+    )
+    system[-terms:] /= np.linalg.norm(problem.selector, axis=1, keepdims=True)
+    try:
+        exact = np.linalg.solve(system, np.append(problem.y[basis], np.zeros(terms)))
+    except np.linalg.LinAlgError:
+        return None
+    if not np.abs((exact[:terms] - start.effects) / problem.design.units).max() < _HORIZON:
+        return None
+    return problem.solve(exact[:terms], start.solution.q, coordinates.inverse @ exact[terms:])
+
+
+def _follow_pieces(problem: InverseProblem, trial: Trial) -> Trial | None:
+    """Return a root that lies within some pieces of a trial with fixed effects, or None.
+
+    gamma is linear in a while the same rows lie on the fit. As in ``solvers.homotopy``, the path
+    along which it shrinks in proportion is followed from piece to piece (Katzenelson 1965). Here
+    the LP is solved again just beyond each piece, so that no basis with the effects' dummies is
+    ever formed.
+    """
+    units = problem.design.units
+    for _ in range(_MOST_PIECES):
+        solution = trial.solution
+        rates = np.column_stack(
+            [problem.lp.interpolate(solution.basis, d) for d in problem.endog.T]
+        )
+        slopes = problem.gamma(rates) * units / units[:, None]
+        if np.linalg.svd(slopes)[1].min() < _SLIGHT_SLOPE:
+            slopes += _SLIGHT_SLOPE * np.eye(len(units))
+        # In a piece that slopes against the overall trend, the path goes backwards.
+        side = np.linalg.slogdet(slopes)[0]
+        step = side * units * np.linalg.lstsq(slopes, trial.gamma / units, rcond=None)[0]
+
+        fitted = problem.design.coordinates.fitted(rates @ step)
+        falls = solution.signs * (problem.endog @ step - fitted)
+        closing = (falls > 0) & (problem.weights > 0)
+        room = np.abs(solution.residuals[closing]) + _BEYOND * solution.tolerance
+        length = np.min(room / falls[closing], initial=1.0 if side > 0 else np.inf)
+        if not np.isfinite(length):
+            return None
+        guess = solution.coef - length * rates @ step
+        trial = problem.solve(trial.effects + length * step, solution.q, guess)
+        if problem.is_root(trial):
+            return trial
+    return None

@@ -4,8 +4,8 @@
 
 with fixed effects a and c. The coefficients at quantile q are b + g Q(q), where Q is U's quantile.
 
-    b and g, without instruments and with          ``least_squares``, ``instrumented``
-    Q, the coefficients, and their influence       ``fit``, ``estimate``
-    the gap to unrestricted quantile regression    ``restriction``
-    the bias of a short panel                      ``panel``
+    b and g, without instruments and with          fit.LeastSquaresFit, fit.InstrumentedFit
+    Q, the coefficients, and their influence       fit.MomentFit.coefs, fit.QuantileInfluence
+    the bias of a short panel                      estimate
+    the gap to unrestricted quantile regression    restriction.QuantileGap
 """

@@ -1,4 +1,4 @@
-"""What the shared inference is given: the coefficients by quantile, and b and g themselves."""
+"""The coefficients by quantile, b and g themselves, and their bias in a short panel."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -12,7 +12,6 @@ from qtreg.checks.curvature import SharedCurvature, missed_curvature, shared_cur
 from qtreg.checks.instruments import weak_first_stage
 from qtreg.checks.sizes import dummy_arms, instrument_arms, lone_dummies, thin_arms
 from qtreg.data.design import Design
-from qtreg.errors import ConvergenceWarning
 from qtreg.inference.case import Case
 from qtreg.inference.density import Density
 from qtreg.inference.dependence import Dependence
@@ -21,25 +20,28 @@ from qtreg.inference.influence import Influence, RowInfluence
 from qtreg.inference.level_effects import LevelEffects
 from qtreg.inference.moments import QuantileMoments
 from qtreg.matrix.effects_gram import EffectsGram
-from qtreg.models.location_scale import facts
-from qtreg.models.location_scale.fit import MomentFit
-from qtreg.models.location_scale.instrumented import InstrumentedFit
-from qtreg.models.location_scale.least_squares import LeastSquaresFit
-from qtreg.models.location_scale.panel import groups_of_two, slope_bias
-from qtreg.models.location_scale.restriction import restriction_notes
-from qtreg.models.shared.linear.estimate import LinearEstimate
-
-_NO_ROOT = (
-    "Not converged: the search found no location and scale that solve the moments with a positive "
-    "scale in every row. The instruments may be weak, or the spread not linear in the regressors. "
-    "Transform skewed regressors, or use IVQR."
+from qtreg.models.location_scale.checks import (
+    groups_of_two,
+    heavy_tails,
+    negative_scales,
+    overfitted_first_stage,
+    rejected_model,
+    unsolved_moments,
 )
+from qtreg.models.location_scale.fit import (
+    FEWEST_ROWS_FOR_A_SCALE,
+    InstrumentedFit,
+    MomentFit,
+    fit_moments,
+)
+from qtreg.models.shared.linear.estimate import LinearEstimate
+from qtreg.models.shared.linear.quantile_regression import has_own_instruments
+from qtreg.panel.bias import rows_in_groups
 
-
-def fit_moments(design: Design) -> MomentFit:
-    """Fit the location and scale, with instruments if the design has them."""
-    kind = InstrumentedFit if design.instrument_names else LeastSquaresFit
-    return kind(design, design.weights)
+# Scales near zero give the fitted U outliers that the true one lacks.
+_LARGEST_ERROR = 6.0
+# By simulation, the jackknife overshoots by about this times h of the bias.
+_LEFT_BY_JACKKNIFE = 3.5
 
 
 class LocationScaleEstimate(LinearEstimate):
@@ -52,8 +54,7 @@ class LocationScaleEstimate(LinearEstimate):
         self._take(self.fit.coefs(quantiles))
         self.converged = np.full(len(quantiles), self.fit.converged)
         self.moments = [QuantileMoments(design.y, design.matrix, design.matrix, design.weights)]
-        if not self.fit.converged:
-            self.notes = (Note(_NO_ROOT, ConvergenceWarning),)
+        self.notes = tuple(unsolved_moments(self.fit))
 
     def refit(self, weights: FloatArray) -> FloatArray:
         """Fit the location, the scale and the quantiles again."""
@@ -92,8 +93,8 @@ class LocationScaleEstimate(LinearEstimate):
         if not self.fit.converged:
             return
         if self.stage is not None:
-            yield from facts.overfitted_first_stage(self.fit, self.stage)
-        yield from facts.negative_scales(self.fit)
+            yield from overfitted_first_stage(self.fit, self.stage)
+        yield from negative_scales(self.fit)
         yield from super().check_identification(case)
         yield from missed_curvature(case, self._curvature(case.dependence))
 
@@ -102,12 +103,12 @@ class LocationScaleEstimate(LinearEstimate):
         yield from super().check_inference(case)
         yield from groups_of_two(self.fit)
         if self.fit.converged:
-            yield from facts.heavy_tails(self.fit)
-            yield from restriction_notes(self.fit, case.dependence)
+            yield from heavy_tails(self.fit)
+            yield from rejected_model(self.fit, case.dependence)
 
     def panel_bias(self) -> PanelBias | None:
         """Return the bias of b + g Q."""
-        return slope_bias(self.fit, self.quantiles)
+        return _slope_bias(self.fit, self.quantiles)
 
     def check_sizes(self, case: Case, quantiles: FloatArray) -> Iterable[Note]:
         """Add the groups that an instrument or a dummy compares, whose means alone are needed."""
@@ -122,9 +123,7 @@ class LocationScaleEstimate(LinearEstimate):
     def exogenous(self) -> Estimate:
         """Return the location-scale model without the instruments."""
         design = self.design
-        instruments = design.instruments.T
-        # A treatment that is its own instrument is taken as exogenous already.
-        if all(any(np.array_equal(d, z) for z in instruments) for d in design.endog.T):
+        if has_own_instruments(design):
             return super().exogenous()
         plain = replace(design, instruments=design.instruments[:, :0], instrument_names=())
         return LocationScaleEstimate(plain, self.quantiles)
@@ -168,3 +167,48 @@ class LocationAndScale(Estimate):
 
     def _contributions(self, rows: Rows, terms: IntArray, columns: IntArray) -> FloatArray:
         return np.array(self._fit.contributions(rows))[np.ix_(columns, terms)].T
+
+
+def _slope_bias(fit: MomentFit, quantiles: FloatArray) -> PanelBias | None:
+    """Return the bias of each slope, if there are groups that are large enough to show it."""
+    if (effects := fit.design.effects) is None:
+        return None
+    rows, fewer = rows_in_groups(effects)
+    if fewer < FEWEST_ROWS_FOR_A_SCALE:
+        return None
+    biases = np.outer(fit.slopes[:, 1], _relative_biases(fit, quantiles))
+    left_over = min(_LEFT_BY_JACKKNIFE * fit.mean_leverage, 1.0)
+    return PanelBias(rows, fit.design.terms, slice(None), quantiles, biases, left_over=left_over)
+
+
+def _relative_biases(fit: MomentFit, quantiles: FloatArray) -> FloatArray:
+    """Return the bias that fixed effects give b + g Q, over g, to first order in h = 1 / T.
+
+    b has none. Demeaning shrinks a row's own error and adds noise from its group, so with f the
+    density of U, k = f(0) Var U and V(u) = |u| - u E sign U - 1,
+
+        the bias of g is  -h (1 + k) g,
+        the bias of Q is  -h (Q (V(Q) + k) + Var(U + Q V) f'(Q) / (2 f(Q))).
+
+    The constants are taken from the fitted U, and f from differences of its quantiles.
+    """
+    levels = np.append(quantiles, 0.5)
+    widths = np.minimum(levels, 1 - levels) / 2
+    around = np.concatenate([levels - widths, levels, levels + widths])
+    low, values, high = fit.error_quantiles(around).reshape(3, -1)
+    spans = np.where(high > low, high - low, np.inf)
+    central_density = 2 * widths[-1] / spans[-1]
+    log_slopes = -4 * (high - 2 * values + low) / spans**2
+
+    errors = fit.errors.clip(-_LARGEST_ERROR, _LARGEST_ERROR)
+    mean_sign = fit.error_shares @ np.sign(errors)
+    moments = np.cov(errors, np.abs(errors) - mean_sign * errors, aweights=fit.error_shares)
+    variances = moments[0, 0] + 2 * values * moments[0, 1] + values**2 * moments[1, 1]
+    k = central_density * moments[0, 0]
+    own = np.abs(values) - mean_sign * values - 1
+
+    leverage = fit.mean_leverage
+    of_scale = -leverage * (1 + k)
+    of_quantile = -leverage * (values * (own + k) + variances * log_slopes / 2)
+    # The fitted g is itself too small.
+    return (of_scale * values + of_quantile)[:-1] / np.exp(of_scale)

@@ -1,11 +1,6 @@
-"""A fitted location and scale, and how each row moves the coefficients that follow from them.
+"""The location b and scale g of Machado and Santos Silva (2019), and the quantiles that follow.
 
-Q solves sum w psi = 0, with psi = q - 1{U < Q}. Let B and G be a row's contributions to b and g,
-and f the density of U at Q. A row's contribution to b + g Q is then
-
-    B + Q G + g (w psi / (f sum w) - its part in the mean move of (R'b + Q R'g) / s),
-
-where s is the scale and the mean is taken over the rows with U near Q.
+Each of the two ways to fit them also says how a row moves the coefficients b + g Q.
 """
 
 from abc import ABC, abstractmethod
@@ -14,19 +9,34 @@ from typing import Self
 
 import numpy as np
 
-from qtreg._rows import Rows
+from qtreg._progress import heartbeat
+from qtreg._rows import ALL, Rows
 from qtreg._typing import BoolArray, FloatArray, IntArray
 from qtreg._weighted import weighted_quantiles
 from qtreg.data.design import Design
 from qtreg.errors import ConvergenceError, IdentificationError
 from qtreg.inference.density import Density
 from qtreg.inference.influence import Influence
+from qtreg.models.shared.first_stage import FirstStage, two_stage_least_squares
+from qtreg.solvers.orthonormal import Orthonormal, cross_product, orthonormal
 
 # Beside the mean scale, and beside the outcome.
 _ZERO_SCALE = 1e-9
 _EXACT_FIT = 1e-13
 # It serves a quantile in a gap, as in groups of two rows, whose U is -1 or 1.
 _LEAST_DENSITY = 1e-6
+
+# A fitted scale has a relative error near sqrt(coefficients / rows). Below this share of that, its
+# inverse is noise.
+_LEAST_SCALE = 0.4
+
+_TOLERANCE = 1e-10
+_MOST_STEPS = 100
+_MOST_HALVINGS = 30
+# One step leaves at least this share of each scale.
+_KEPT_SCALE = 0.3
+# A pair's two residuals are equal in size, so it says nothing of g.
+FEWEST_ROWS_FOR_A_SCALE = 3
 
 
 class MomentFit(ABC):
@@ -97,6 +107,14 @@ class MomentFit(ABC):
         shares = self.shares * self.has_scale
         return shares / shares.sum()
 
+    @cached_property
+    def mean_leverage(self) -> float:
+        """h: a row's mean share in its own fixed effects, and zero without any."""
+        if (effects := self.design.effects) is None:
+            return 0.0
+        own = effects.totals(self.shares**2) / effects.totals(self.shares)
+        return float(np.add.reduceat(own, effects.starts[:-1])[effects.unnested].sum())
+
     def error_quantiles(self, quantiles: FloatArray) -> FloatArray:
         """Return Q."""
         used = self.error_shares > 0
@@ -115,7 +133,16 @@ class MomentFit(ABC):
 
 
 class QuantileInfluence(Influence):
-    """The contributions to b + g Q, with Q in ``values``. Rows run last inside, which is faster."""
+    """The contributions to b + g Q, with Q in ``values``.
+
+    Q solves sum w psi = 0, with psi = q - 1{U < Q}. Let B and G be a row's contributions to b and
+    g, and f the density of U at Q. A row's contribution to b + g Q is then
+
+        B + Q G + g (w psi / (f sum w) - its part in the mean move of (R'b + Q R'g) / s),
+
+    where s is the scale and the mean is taken over the rows with U near Q. Rows run last inside,
+    which is faster.
+    """
 
     def __init__(self, fit: MomentFit, quantiles: FloatArray, density: Density) -> None:
         self._fit = fit
@@ -169,3 +196,213 @@ class QuantileInfluence(Influence):
         width = self._density.choose(distances, fit.error_shares, self._quantiles, column)
         width = max(width, _ZERO_SCALE * fit.mean_scale)
         return fit.error_shares * self._density.at_zero(distances, width) * fit.mean_scale
+
+
+class LeastSquaresFit(MomentFit):
+    """The location and scale without instruments.
+
+    b is the least-squares fit of y, and g that of the absolute residuals |e|. Both are means, so
+    fixed effects are removed by demeaning. With R demeaned and A = w R (R'W R)^-1, a row
+    contributes
+
+        B = A e,    G = A (|e| - e mean(sign e) - s),
+
+    where the middle term carries the error in b into |e|.
+    """
+
+    def __init__(self, design: Design, weights: FloatArray) -> None:
+        super().__init__(design, weights)
+        self._coordinates = orthonormal(design.matrix, weights)
+        self.location, fitted = self.regress(design.y)
+        self.residuals = design.y - fitted
+        self._check_spread(self.residuals)
+        self.scale, self.scales = self.regress(np.abs(self.residuals))
+
+    def regress(self, values: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Return the coefficients and the fitted values of one more regression."""
+        coefs = self._coordinates.regress(values)
+        return coefs, self._coordinates.fitted(coefs)
+
+    def directions(self, rows: Rows) -> FloatArray:
+        """Return A, as terms by rows."""
+        basis = self._coordinates.matrix.explicit.rows(rows)
+        return self._coordinates.inverse @ basis.T * self.shares[rows]
+
+    @cached_property
+    def scale_residuals(self) -> FloatArray:
+        """The factor on A in G."""
+        mean_sign = self.error_shares @ np.sign(self.residuals)
+        return np.abs(self.residuals) - mean_sign * self.residuals - self.scales
+
+    def contributions(self, rows: Rows) -> tuple[FloatArray, FloatArray]:
+        """Return B and G."""
+        directions = self.directions(rows)
+        return directions * self.residuals[rows], directions * self.scale_residuals[rows]
+
+    def influence(self, quantiles: FloatArray, density: Density) -> QuantileInfluence:
+        """Return the influence on the coefficients at some quantiles."""
+        return _LeastSquaresInfluence(self, quantiles, density)
+
+    def variation(self, place: int) -> FloatArray:
+        """Return a regressor net of the others and of the effects, in a unit near one."""
+        row = self._coordinates.inverse[place]
+        return self._coordinates.matrix.explicit.multiply(row / np.abs(row).max())
+
+    @cached_property
+    def reach(self) -> FloatArray:
+        """How far a row's outcome moves the mean of fit / s: its share of the fit of 1 / s."""
+        noise = self.mean_scale * np.sqrt(len(self.scale) / self.design.nobs)
+        sizes = np.maximum(np.abs(self.scales), _LEAST_SCALE * noise)
+        return self.shares * self.regress(self.scales / sizes / sizes)[1]
+
+
+class _LeastSquaresInfluence(QuantileInfluence):
+    """U is independent of R, so the rows near Q are like all rows."""
+
+    _fit: LeastSquaresFit
+
+    def newton_step(self, rows: Rows, terms: IntArray, columns: IntArray) -> FloatArray:
+        # Weighting the scores by s cancels the 1 / s in their Jacobian, which leaves f R'W R.
+        steps = self._scores(rows, columns) / self._densities[columns, None]
+        directions = self._fit.directions(rows)[terms] * self._fit.scales[rows]
+        return (directions[:, None] * steps).transpose(2, 0, 1)
+
+    def _mean_move(
+        self, rows: Rows, columns: IntArray, location: FloatArray, scale: FloatArray
+    ) -> FloatArray:
+        fit = self._fit
+        moves = np.outer(self.values[columns], fit.reach[rows] * fit.scale_residuals[rows])
+        return moves + fit.reach[rows] * fit.residuals[rows]
+
+
+class InstrumentedFit(MomentFit):
+    """The location and scale with instruments.
+
+    With U = (y - R'b) / R'g, and P the controls and the fitted treatments, b and g solve
+
+        sum w P U = 0,    sum w P (|U| - 1) = 0.
+
+    Two-stage least squares does not estimate b, since the scale moves with the treatment. The
+    equations have a pole wherever a scale is zero, so Newton's method keeps every scale positive.
+    It works in orthonormal coordinates of R and P.
+    """
+
+    def __init__(self, design: Design, weights: FloatArray) -> None:
+        super().__init__(design, weights)
+        self.stage = FirstStage(design, weights)
+        self.stage.check_rank()
+        coordinates = Orthonormal(design.matrix, weights)
+        projected = design.matrix.spliced(design.endogenous, self.stage.fitted)
+        self.to_terms = coordinates.inverse
+        self.regressors = coordinates.matrix.rows(ALL)
+        self.instruments = Orthonormal(projected, weights).matrix.rows(ALL)
+
+        start = two_stage_least_squares(design, self.stage.fitted, weights)
+        self._outcome = design.y - design.regressors @ start
+        self._check_spread(self._outcome)
+        constant = coordinates.mean_row * (self.shares @ np.abs(self._outcome))
+        if not (self.regressors @ constant)[weights > 0].min() > 0:
+            raise IdentificationError(
+                "Without an intercept the scale cannot be positive in every row. Add one."
+            )
+        theta, self.converged = self._solve(np.array([np.zeros_like(constant), constant]))
+        self.residuals, self.scales = self._evaluate(theta)
+        self.location = start + self.to_terms @ theta[0]
+        self.scale = self.to_terms @ theta[1]
+
+    def contributions(self, rows: Rows) -> tuple[FloatArray, FloatArray]:
+        """Return B and G: the rows' moments, times the inverse Jacobian."""
+        errors = self.errors[rows]
+        weighted = self.instruments[rows].T * self.shares[rows]
+        moments = np.vstack([weighted * errors, weighted * (np.abs(errors) - 1)])
+        location, scale = np.split(self._bread @ moments, 2)
+        return self.to_terms @ location, self.to_terms @ scale
+
+    def influence(self, quantiles: FloatArray, density: Density) -> QuantileInfluence:
+        """Return the influence on the coefficients at some quantiles."""
+        return _InstrumentedInfluence(self, quantiles, density)
+
+    def variation(self, place: int) -> FloatArray:
+        """Return a fitted treatment net of the controls, in a unit near one."""
+        fitted = self.stage.variation[:, place - self.design.endogenous.start]
+        return fitted / np.abs(fitted).max()
+
+    @cached_property
+    def _bread(self) -> FloatArray:
+        return np.linalg.pinv(self._jacobian(self.residuals, self.scales))
+
+    def _solve(self, theta: FloatArray) -> tuple[FloatArray, bool]:
+        """Take Newton steps, halving each until the moments shrink."""
+        moments = self._moments(theta)
+        for _ in range(_MOST_STEPS):
+            heartbeat()
+            if np.abs(moments).max() < _TOLERANCE:
+                return theta, True
+            residuals, scales = self._evaluate(theta)
+            step = np.linalg.lstsq(self._jacobian(residuals, scales), moments, rcond=None)[0]
+            step = step.reshape(theta.shape)
+            greatest_fall = -(self.regressors @ step[1] / scales).min()
+            step /= max(1.0, greatest_fall / (1 - _KEPT_SCALE))
+            for _ in range(_MOST_HALVINGS):
+                trial = self._moments(theta + step)
+                if trial @ trial < moments @ moments:
+                    break
+                step /= 2
+            else:
+                break
+            theta = theta + step
+            moments = trial
+        return theta, False
+
+    def _evaluate(self, theta: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Return the residuals and the scales. A row without weight may not bound the scale."""
+        location, scales = theta @ self.regressors.T
+        return self._outcome - location, np.where(self.shares > 0, scales, np.inf)
+
+    def _moments(self, theta: FloatArray) -> FloatArray:
+        errors = np.divide(*self._evaluate(theta))
+        return ((np.array([errors, np.abs(errors) - 1]) * self.shares) @ self.instruments).ravel()
+
+    def _jacobian(self, residuals: FloatArray, scales: FloatArray) -> FloatArray:
+        """Return minus the derivative of the moments, from dU = -(R'db + U R'dg) / s."""
+        errors = residuals / scales
+
+        def part(factors: FloatArray | float) -> FloatArray:
+            return cross_product(self.instruments, self.regressors, self.shares * factors / scales)
+
+        return np.block([[part(1.0), part(errors)], [part(np.sign(errors)), part(np.abs(errors))]])
+
+
+class _InstrumentedInfluence(QuantileInfluence):
+    """U depends on the treatment, so a kernel picks out the rows near Q."""
+
+    _fit: InstrumentedFit
+
+    def __init__(self, fit: InstrumentedFit, quantiles: FloatArray, density: Density) -> None:
+        self._mean_rows: list[FloatArray] = []
+        self._breads: list[FloatArray] = []
+        super().__init__(fit, quantiles, density)
+
+    def newton_step(self, rows: Rows, terms: IntArray, columns: IntArray) -> FloatArray:
+        fit = self._fit
+        directions = np.array(self._breads)[columns][:, terms] @ fit.instruments[rows].T
+        return (directions * (fit.shares[rows] * self._scores(rows, columns))[:, None]).T
+
+    def _use_kernel(self, kernel: FloatArray) -> None:
+        fit = self._fit
+        densities = kernel / fit.scales
+        self._mean_rows.append(densities @ fit.design.regressors / (kernel.sum() or 1.0))
+        jacobian = cross_product(fit.instruments, fit.regressors, densities)
+        self._breads.append(fit.to_terms @ np.linalg.pinv(jacobian))
+
+    def _mean_move(
+        self, rows: Rows, columns: IntArray, location: FloatArray, scale: FloatArray
+    ) -> FloatArray:
+        means = np.array(self._mean_rows)[columns]
+        return means @ location + self.values[columns, None] * (means @ scale)
+
+
+def fit_moments(design: Design) -> MomentFit:
+    """Fit the location and scale, with instruments if the design has them."""
+    kind = InstrumentedFit if design.instrument_names else LeastSquaresFit
+    return kind(design, design.weights)

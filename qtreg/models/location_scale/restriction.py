@@ -10,13 +10,11 @@ from itertools import islice
 
 import numpy as np
 
-from qtreg._notes import Note
-from qtreg._options import format_pvalue
 from qtreg._rows import row_blocks
 from qtreg._typing import FloatArray, IntArray
 from qtreg._weighted import effective_count
 from qtreg.data.design import Design
-from qtreg.errors import IdentificationWarning, InferenceWarning, UnavailableError
+from qtreg.errors import UnavailableError
 from qtreg.inference.density import Density
 from qtreg.inference.dependence import Dependence
 from qtreg.inference.estimate import Estimate
@@ -24,21 +22,14 @@ from qtreg.inference.influence import Influence, RowInfluence
 from qtreg.inference.outcomes import wald_outcome
 from qtreg.inference.restrictions import wald_statistic
 from qtreg.inference.uncertainty import power_of_two
-from qtreg.models.location_scale.facts import unrestricted
 from qtreg.models.location_scale.fit import MomentFit
-from qtreg.models.location_scale.panel import mean_leverage
 from qtreg.panel.bias import rows_in_groups
 
 TESTED_QUANTILES = np.array([0.1, 0.25, 0.5, 0.75, 0.9])
-# The chance of a false alarm, over all the terms that a fit checks unasked.
-_LEVEL = 0.002
 _MOST_TERMS = 10
 _FEWEST_EFFECTIVE_ROWS = 100
-_FEWEST_CLUSTERS = 10
-# The jackknife's halves need three rows each. It leaves a step of up to this times g / T^2.
+# The jackknife's halves need three rows each.
 _FEWEST_ROWS = 6
-_LEFT_BY_JACKKNIFE = 12.0
-_HARMFUL_SHIFT = 0.7
 
 
 class QuantileGap(Estimate):
@@ -94,23 +85,11 @@ def check_testable(fit: MomentFit, places: IntArray) -> None:
         )
 
 
-def short_panel_notes(fit: MomentFit, places: IntArray, std_errors: FloatArray) -> Iterator[Note]:
-    """Warn if what the jackknife leaves of the step is large beside its standard errors."""
-    left = _LEFT_BY_JACKKNIFE * mean_leverage(fit) ** 2 * np.abs(fit.scale[places])
-    if (left[:, None] > _HARMFUL_SHIFT * std_errors).any():
-        text = (
-            "The panel is so short for its size that the test can reject a true model. "
-            "Test it on the larger groups, or with coarser fixed effects."
-        )
-        yield Note(text, InferenceWarning)
-
-
-def restriction_notes(fit: MomentFit, dependence: Dependence) -> Iterator[Note]:
-    """Test each of the leading terms by itself, and warn if the data reject the model."""
-    design = fit.design
+def termwise_pvalues(fit: MomentFit, dependence: Dependence) -> dict[str, float]:
+    """Test each of the leading terms by itself. The one with the largest statistic comes first."""
     places = np.array([*islice(_well_supported(fit), _MOST_TERMS)])
-    if not len(places) or (dependence.count < _FEWEST_CLUSTERS):
-        return
+    if not len(places):
+        return {}
     gap = QuantileGap(fit, places)
     count = len(TESTED_QUANTILES)
     units = power_of_two(np.abs(gap.params).max(axis=1))
@@ -119,7 +98,7 @@ def restriction_notes(fit: MomentFit, dependence: Dependence) -> Iterator[Note]:
     covariances = joint.reshape(len(places), count, len(places), count)[every, :, every]
 
     # By simulation, a short panel alone moves the step by less than this, which counts as noise.
-    h = mean_leverage(fit)
+    h = fit.mean_leverage
     sizes = h * (1 + 3 * h) * (1 + np.abs(gap.error_quantiles))
     allowances = np.outer(fit.scale[places] / units, sizes)
     statistics = [
@@ -128,16 +107,10 @@ def restriction_notes(fit: MomentFit, dependence: Dependence) -> Iterator[Note]:
             gap.params / units[:, None], covariances, allowances, strict=True
         )
     ]
-    worst = int(np.argmax(statistics))
-    test = wald_outcome("", "", statistics[worst], count, dependence.df)
-    if (pvalue := len(places) * test.pvalue) < _LEVEL:
-        text = (
-            f"The data reject the location-scale model for {design.terms[places[worst]]!r} "
-            f"({format_pvalue(pvalue)}): the regressors change the outcome's shape, or its "
-            "location or spread is not linear in them. Estimates are biased and intervals miss. "
-            f"Add the missing terms, or use {unrestricted(fit)}, which has no such restriction."
-        )
-        yield Note(text, IdentificationWarning)
+    return {
+        gap.terms[place]: wald_outcome("", "", statistics[place], count, dependence.df).pvalue
+        for place in np.argsort(np.negative(statistics), kind="stable")
+    }
 
 
 def _well_supported(fit: MomentFit) -> Iterator[int]:

@@ -17,23 +17,14 @@ from qtreg.inference.dependence import INDEPENDENT
 from qtreg.inference.estimate import Estimate
 from qtreg.inference.outcomes import HypothesisTest
 from qtreg.inference.restrictions import Restrictions
-from qtreg.models.location_scale.estimate import (
-    LocationAndScale,
-    LocationScaleEstimate,
-    fit_moments,
-)
-from qtreg.models.location_scale.fit import MomentFit
-from qtreg.models.location_scale.restriction import (
-    QuantileGap,
-    check_testable,
-    short_panel_notes,
-    tested_places,
-)
-from qtreg.models.shared.linear.corrections import JackknifedLinear
+from qtreg.models.location_scale.checks import too_short_to_test
+from qtreg.models.location_scale.estimate import LocationAndScale, LocationScaleEstimate
+from qtreg.models.location_scale.fit import MomentFit, fit_moments
+from qtreg.models.location_scale.restriction import QuantileGap, check_testable, tested_places
 from qtreg.models.shared.linear.estimate import LinearFit
 from qtreg.models.shared.linear.quantile_regression import QuantRegEstimate
 from qtreg.models.shared.linear.results import LinearResults
-from qtreg.panel.jackknife import Jackknifed
+from qtreg.panel.half_panel import HalfPanelEstimate, uncorrected
 from qtreg.results.record import Record
 from qtreg.results.storage.extras import require_shape
 
@@ -93,13 +84,13 @@ class LocationScaleResults(LinearResults):
         HypothesisTest
         """
         live = self._record.need_data("specification_test")
-        fit = uncorrected(live.estimate).fit
+        fit = _moment_fit(live.estimate)
         design = fit.design
         places = tested_places(design) if terms is None else np.array(self._places(terms))
         check_testable(fit, places)
         gap = _estimated(lambda each: QuantileGap(each, places), fit, design.effects is not None)
         uncertainty, notes = live.covariance.uncertainty(gap)
-        notes += short_panel_notes(fit, places, uncertainty.std_errors)
+        notes += too_short_to_test(fit, places, uncertainty.std_errors)
         announce(note for note in notes if note.category and note not in self._record.cov_notes)
         zero = Restrictions.parse(np.eye(len(places)), gap.terms, gap.quantiles)
         test = zero.wald_test(gap.params, uncertainty, np.arange(len(gap.quantiles)))
@@ -141,20 +132,19 @@ class LocationScaleResults(LinearResults):
 
 def location_and_scale(estimate: LinearFit) -> Estimate:
     """Return b and g, corrected as the estimate is."""
-    corrected = isinstance(estimate, JackknifedLinear)
-    return _estimated(LocationAndScale, uncorrected(estimate).fit, corrected)
+    corrected = uncorrected(estimate) is not estimate
+    return _estimated(LocationAndScale, _moment_fit(estimate), corrected)
 
 
-def uncorrected(estimate: LinearFit) -> LocationScaleEstimate:
-    """Return the estimate before any jackknife."""
-    whole = estimate.whole if isinstance(estimate, JackknifedLinear) else estimate
+def _moment_fit(estimate: LinearFit) -> MomentFit:
+    whole = uncorrected(estimate)
     assert isinstance(whole, LocationScaleEstimate)
-    return whole
+    return whole.fit
 
 
 def _estimated(derive: Callable[[MomentFit], Estimate], fit: MomentFit, correct: bool) -> Estimate:
     if not correct:
         return derive(fit)
-    return Jackknifed(
+    return HalfPanelEstimate(
         lambda half, _: derive(fit_moments(half)), fit.design, INDEPENDENT, derive(fit)
     )

@@ -5,10 +5,9 @@ import pandas as pd
 import pytest
 
 from qtreg import IVQR, QuantReg
-from qtreg._fast import root_loops
+from qtreg._fast import root_loops, root_searches
 from qtreg._fast import tall_roots as tall
 from qtreg.matrix import dense, sparse
-from qtreg.models.ivqr import searches
 from tests.oracles import check_loss, highs
 
 pytestmark = pytest.mark.filterwarnings("ignore::qtreg.QtregWarning")
@@ -48,7 +47,7 @@ def test_compiled_draws_find_the_roots_of_the_plain_search(kind, scheme, monkeyp
 
     compiled = errors()
     assert np.count_nonzero(ends) > len(ends) / 2
-    monkeypatch.setattr(searches, "_MOST_ROWS", 0)
+    monkeypatch.setattr(root_searches, "_MOST_ROWS", 0)
     pd.testing.assert_frame_equal(compiled, errors(), rtol=1e-6)
 
 

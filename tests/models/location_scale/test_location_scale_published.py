@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 
 from qtreg import LocationScaleQR
 from qtreg.inference.influence import Influence
-from qtreg.models.location_scale.least_squares import LeastSquaresFit
+from qtreg.models.location_scale.fit import LeastSquaresFit
 from tests.published import JTPA_CONTROLS, SURPLUS
 
 pytestmark = pytest.mark.filterwarnings("ignore::qtreg.QtregWarning")

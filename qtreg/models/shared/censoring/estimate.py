@@ -10,24 +10,24 @@ from dataclasses import replace
 import numpy as np
 
 from qtreg._notes import Note
-from qtreg._options import list_names, list_quantiles
 from qtreg._progress import counted
 from qtreg._typing import FloatArray
 from qtreg.data.design import Design
-from qtreg.errors import IdentificationWarning
 from qtreg.inference.case import Case
 from qtreg.inference.density import Density
 from qtreg.inference.dependence import INDEPENDENT, Dependence
 from qtreg.inference.estimate import Estimate, PanelBias
 from qtreg.inference.influence import Influence, side_by_side, stored_influence
+from qtreg.models.shared.censoring.checks import (
+    few_rows_inside,
+    hidden_terms,
+    limit_always_binds,
+    pile_inside_limit,
+)
 from qtreg.models.shared.censoring.limits import Limits
-from qtreg.models.shared.censoring.part import AtQuantiles, Part
-from qtreg.models.shared.censoring.selection import Selection, Selector
+from qtreg.models.shared.censoring.selection import AtQuantiles, Part, Selection, Selector
 from qtreg.models.shared.linear.estimate import LinearEstimate, LinearFit
 from qtreg.models.shared.linear.quantile_regression import QuantRegEstimate
-
-# With under this share of the rows, the choice of rows is no longer negligible.
-_FEW_KEPT = 0.2
 
 
 class CensoredEstimate(LinearFit):
@@ -64,11 +64,7 @@ class CensoredEstimate(LinearFit):
         is_idle = keeps_all and not any(limits.shares(design))
         # Limits that never bind leave the plain fit, whose sandwich all quantiles share.
         self._plain = estimator(quantiles, design, dependence) if is_idle else None
-        self.notes = (
-            *self._selection_notes(found),
-            *self._limit_notes(),
-            *dict.fromkeys(self.notes),
-        )
+        self.notes = (*self._selection_notes(found), *dict.fromkeys(self.notes))
 
     def refit(self, weights: FloatArray) -> FloatArray:
         """Refit each quantile on its own rows."""
@@ -146,45 +142,15 @@ class CensoredEstimate(LinearFit):
             influences.append(influence)
         return side_by_side(influences)
 
-    def _limit_notes(self) -> Iterator[Note]:
-        for side in self._limits.sides(self.design):
-            yield from side.pile_notes()
-            for column, part in self.parts.items():
-                if note := side.excess_note(part.kept, self.quantiles[column]):
-                    yield note
-                    break
-
     def _selection_notes(self, found: list[Selection]) -> Iterator[Note]:
-        size = self.design.nobs
+        quantiles = self.quantiles
         counts = np.array([each.part.kept.sum() if each.part else 0 for each in found])
-        used = (f"{count:,} at {q:g}" for count, q in zip(counts, self.quantiles, strict=True))
+        used = (f"{count:,} at {q:g}" for count, q in zip(counts, quantiles, strict=True))
         yield Note(f"Rows used, whose quantile lies inside the limits: {', '.join(used)}.")
-
         as_treated = np.array([each.inside_as_treated for each in found])
-        cure = "Use quantiles further from the limit."
-        if (as_treated > np.maximum(2 * counts, _FEW_KEPT * size))[counts < _FEW_KEPT * size].any():
-            cure = (
-                "A row must lie inside at every value of the treatment, and few do at the ends of "
-                "its range. Use quantiles further from the limit."
-            )
-        if (lost := counts == 0).any():
-            text = (
-                f"Not identified at {list_quantiles(self.quantiles[lost])}: too few rows have that "
-                f"quantile inside the censoring limits, so there is no estimate. {cure}"
-            )
-            yield Note(text, IdentificationWarning)
-        if (few := ~lost & (counts < _FEW_KEPT * size)).any():
-            text = (
-                f"Only {counts[few].min() / size:.0%} of the rows lie inside the censoring limits "
-                f"at {list_quantiles(self.quantiles[few])}, so the estimate is barely identified "
-                f"and its intervals can miss. {cure}"
-            )
-            yield Note(text, IdentificationWarning)
-        if (unknown := np.isnan(self.params) & ~lost).any():
-            names = [term for term, row in zip(self.terms, unknown, strict=True) if row.any()]
-            text = (
-                f"Not identified at {list_quantiles(self.quantiles[unknown.any(axis=0)])}: the "
-                f"coefficients of {list_names(names)}, which only rows beyond the censoring limits "
-                "could tell. Use quantiles further from the limit."
-            )
-            yield Note(text, IdentificationWarning)
+        yield from few_rows_inside(quantiles, counts, as_treated, self.design.nobs)
+        yield from hidden_terms(self.terms, quantiles, np.isnan(self.params) & (counts > 0))
+        kept_rows = {quantiles[column]: part.kept for column, part in self.parts.items()}
+        for side in self._limits.sides(self.design):
+            yield from pile_inside_limit(side)
+            yield from limit_always_binds(side, kept_rows)

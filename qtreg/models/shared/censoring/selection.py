@@ -8,20 +8,24 @@ The search ends when every row that was fitted lies inside. The estimate is then
 the uncensored outcomes of those rows would give.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logit
+from scipy.special import expit, logit
 
-from qtreg._typing import BoolArray, FloatArray
+from qtreg._typing import BoolArray, FloatArray, IntArray
 from qtreg._weighted import robust_scale
+from qtreg.data.assembly import within_columns
 from qtreg.data.design import Design
+from qtreg.data.rank import dependent_columns, gram_matrix
 from qtreg.errors import DataError, IdentificationError
 from qtreg.inference.dependence import Dependence
-from qtreg.models.shared.censoring.latent import Latent, logistic_scale
+from qtreg.matrix.row_keys import content_ranks
 from qtreg.models.shared.censoring.limits import Limits
-from qtreg.models.shared.censoring.part import AtQuantiles, Part, fit_part
+from qtreg.models.shared.linear.estimate import LinearEstimate
+from qtreg.solvers.orthonormal import orthonormal
 
 # In the residuals' scale, times the root of the coefficients for each row.
 _MARGIN = 2.0
@@ -34,6 +38,40 @@ _LEAST_SHARE = 0.05
 _ROWS_BEYOND = 5
 # The start is a guess, so the rows furthest inside get a trial even if it says that none are.
 _TRIAL_SHARE = 0.2
+
+AtQuantiles = Callable[[FloatArray, Design, Dependence], LinearEstimate]
+_NEGLIGIBLE = 1e-7
+
+_GOLDEN = (5**0.5 - 1) / 2
+# Beyond this many scales from a limit, the law's tail is exponential to within rounding.
+_FAR = 30.0
+
+
+class Part(NamedTuple):
+    """An estimate at one quantile on the rows ``kept``.
+
+    Attributes
+    ----------
+    places
+        Where its coefficients, fixed effects included, stand among the whole design's.
+    identified
+        Which of them mean what they would in the whole design.
+    fitted
+        The fitted quantile of all rows, NaN where the kept rows do not determine it.
+    """
+
+    kept: BoolArray
+    estimate: LinearEstimate
+    places: IntArray
+    identified: BoolArray
+    fitted: FloatArray
+
+    def spread(self, values: FloatArray, length: int) -> FloatArray:
+        """Put its leading coefficients at their places among so many, with NaN for the rest."""
+        spread = np.full(length, np.nan)
+        count = len(values)
+        spread[self.places[:count]] = np.where(self.identified[:count], values, np.nan)
+        return spread
 
 
 class Selection(NamedTuple):
@@ -53,7 +91,7 @@ class Selector:
         self._design = design
         self._limits = limits
         self._dependence = dependence
-        self._latent = Latent(design, limits)
+        self._latent = _Latent(design, limits)
         below, above = limits.shares(design)
         if below + above >= 1 - _LEAST_SHARE:
             raise DataError(
@@ -85,10 +123,10 @@ class Selector:
                 break
             for _ in range(2):
                 residuals = self._latent.outcomes(fitted, q, scale) - fitted
-                scale = logistic_scale(residuals[kept], q, scale)
+                scale = _logistic_scale(residuals[kept], q, scale)
             latent = replace(design, y=self._latent.outcomes(fitted, q, scale))
             try:
-                part = fit_part(self._estimator, latent, self._dependence, kept, q)
+                part = _fit_part(self._estimator, latent, self._dependence, kept, q)
             except (IdentificationError, DataError):
                 break
             fitted = part.fitted
@@ -116,3 +154,109 @@ class Selector:
         count = kept.sum()
         beyond = count * min(q, 1 - q)
         return bool(kept.all() or (count >= _LEAST_SHARE * len(kept) and beyond >= _ROWS_BEYOND))
+
+
+def _fit_part(
+    estimator: AtQuantiles, design: Design, dependence: Dependence, kept: BoolArray, q: float
+) -> Part:
+    """Fit the kept rows, without the controls and instruments that are redundant among them."""
+    rows = np.flatnonzero(kept)
+    subset = design.subset(rows)
+    dependence = dependence.restricted(kept)
+    width = len(design.terms)
+    places = np.arange(width)
+    if design.effects is not None:
+        places = np.append(places, width + design.effects.take(rows)[1])
+    dropped: list[int] = []
+    try:
+        estimate = estimator(np.array([q]), subset, dependence)
+    except IdentificationError:
+        subset, dropped = _without_redundant(subset)
+        places = np.delete(places, dropped)
+        estimate = estimator(np.array([q]), subset, dependence)
+
+    def predict(coefs: FloatArray) -> FloatArray:
+        whole = np.full(design.matrix.shape[1], np.nan)
+        whole[dropped] = 0.0
+        whole[places] = coefs
+        return design.matrix.multiply(whole)
+
+    fitted = predict(estimate.coefs[:, 0])
+    identified = np.ones(len(places), dtype=bool)
+    for column in design.regressors.T[dropped]:
+        # The other coefficients have absorbed this column, as far as it depends on theirs.
+        relation = orthonormal(subset.matrix, subset.weights).regress(column[rows])
+        sizes = np.ones(len(places))
+        sizes[: len(subset.terms)] = np.abs(subset.regressors).max(axis=0)
+        tolerance = _NEGLIGIBLE * np.abs(column).max()
+        identified &= np.abs(relation) * sizes <= tolerance
+        fitted[~(np.abs(column - predict(relation)) <= tolerance)] = np.nan
+    return Part(kept, estimate, places, identified, fitted)
+
+
+def _without_redundant(design: Design) -> tuple[Design, list[int]]:
+    """Return the design without dependent controls and instruments, and those controls' places."""
+    width = len(design.terms)
+    matrix = np.hstack([design.regressors, design.instruments])
+    if design.effects is not None:
+        within, absorbed = within_columns(matrix, design.effects)
+        matrix = within * ~absorbed
+    endogenous = list(range(width)[design.endogenous])
+    order = [place for place in range(matrix.shape[1]) if place not in endogenous]
+    redundant = dependent_columns(matrix, gram_matrix(matrix), order)
+    regressors = [place for place in range(width) if place not in redundant]
+    instruments = [j for j in range(design.instruments.shape[1]) if width + j not in redundant]
+    if not regressors or len(instruments) < len(endogenous):
+        raise IdentificationError("The rows kept do not identify the model.")
+    start = regressors.index(endogenous[0]) if endogenous else 0
+    reduced = replace(
+        design,
+        regressors=np.asfortranarray(design.regressors[:, regressors]),
+        instruments=np.asfortranarray(design.instruments[:, instruments]),
+        terms=tuple(design.terms[place] for place in regressors),
+        instrument_names=tuple(design.instrument_names[j] for j in instruments),
+        endogenous=slice(start, start + len(endogenous)),
+    )
+    return reduced, [place for place in redundant if place < width]
+
+
+class _Latent:
+    """The outcomes of one design, with stand-ins for the censored ones beyond their limits.
+
+    A fit that lies inside the limits is the same whatever values stand beyond them, since only the
+    residuals' signs matter. Estimates of the density do see them, and would be far too high at the
+    pile on a limit. So the pile is spread out, as the tail of a logistic law whose quantile is the
+    fit and whose density there is that of the other residuals.
+    """
+
+    def __init__(self, design: Design, limits: Limits) -> None:
+        self._y = design.y
+        self._rows = rows = np.flatnonzero((design.y == limits.low) | (design.y == limits.high))
+        self._sides = np.where(design.y[rows] == limits.high[rows], 1.0, -1.0)
+        columns = [design.y, *design.regressors.T, *design.instruments.T, design.weights]
+        if design.effects is not None:
+            columns.append(design.effects.keys)
+        # An evenly spread sequence, dealt by the rows' contents and not by their order.
+        order = np.argsort(content_ranks([column[rows] for column in columns], len(rows)))
+        self._chances = np.empty(len(rows))
+        self._chances[order] = (np.arange(1, len(rows) + 1) * _GOLDEN) % 1
+
+    def outcomes(self, fitted: FloatArray, q: float, scale: float) -> FloatArray:
+        """Return the outcomes, given the fitted q-quantiles and the logistic law's scale."""
+        y = self._y.copy()
+        sides = self._sides
+        gaps = sides * (np.nan_to_num(y[self._rows] - fitted[self._rows]) / scale + logit(q))
+        gaps = np.minimum(gaps, _FAR)
+        beyond = np.log1p(-self._chances * expit(-gaps)) - np.log(self._chances * expit(-gaps))
+        y[self._rows] += sides * scale * (beyond - gaps)
+        return y
+
+
+def _logistic_scale(residuals: FloatArray, q: float, fallback: float) -> float:
+    """Return the scale of the logistic law with the residuals' own density near their quantile."""
+    off_fit = residuals[np.abs(residuals) > 1e-9 * fallback]
+    if len(off_fit) < 2:
+        return fallback
+    ranks = q + np.array([-0.5, 0.5]) * min(q, 1 - q)
+    scale = float(np.ptp(np.quantile(off_fit, ranks)) / np.ptp(logit(ranks)))
+    return scale if scale > 0 else fallback

@@ -9,10 +9,10 @@ from qtreg.inference.dependence import INDEPENDENT, Dependence
 from qtreg.inference.estimate import Estimate
 from qtreg.models.shared.censoring.estimate import CensoredEstimate
 from qtreg.models.shared.censoring.limits import Limits
-from qtreg.models.shared.censoring.part import AtQuantiles
+from qtreg.models.shared.censoring.selection import AtQuantiles
 from qtreg.models.shared.linear.estimate import LinearFit
 from qtreg.models.shared.linear.quantile_regression import QuantRegEstimate
-from qtreg.panel.jackknife import Jackknifed
+from qtreg.panel.half_panel import HalfPanelEstimate
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +22,7 @@ class Corrected:
     plain: AtQuantiles
     quantiles: FloatArray
     limits: Limits | None = None
-    jackknife: bool = False
+    half_panel: bool = False
 
     @classmethod
     def read(
@@ -39,26 +39,26 @@ class Corrected:
 
     def __call__(self, design: Design, dependence: Dependence) -> LinearFit:
         """Fit that design, or one with some of its rows."""
-        if self.jackknife:
-            return JackknifedLinear(replace(self, jackknife=False), design, dependence)
+        if self.half_panel:
+            return HalfPanelFit(replace(self, half_panel=False), design, dependence)
         if self.limits is not None:
             return CensoredEstimate(self.plain, self.limits, self.quantiles, design, dependence)
         return self.plain(self.quantiles, design, dependence)
 
 
-class JackknifedLinear(Jackknifed[LinearFit], LinearFit):
+class HalfPanelFit(HalfPanelEstimate[LinearFit], LinearFit):
     """Corrected slopes, with the fixed effects that fit best beside them."""
 
     def __init__(self, estimator: Corrected, design: Design, dependence: Dependence) -> None:
         super().__init__(estimator, design, dependence, estimator(design, dependence))
         self._estimator = estimator
-        self.header = (*self.whole.header, *self.header)
-        self.stage = self.whole.stage
-        self.bandwidths = self.whole.bandwidths
-        self.coefs = self.whole.with_slopes(self.params)
+        self.header = (*self.uncorrected.header, *self.header)
+        self.stage = self.uncorrected.stage
+        self.bandwidths = self.uncorrected.bandwidths
+        self.coefs = self.uncorrected.with_slopes(self.params)
 
     def exogenous(self) -> Estimate:
         """Return the ordinary quantile regression, corrected alike."""
         ordinary = replace(self._estimator, plain=QuantRegEstimate.at)
         design = replace(self.design, endogenous=slice(0, 0))
-        return Jackknifed(ordinary, design, INDEPENDENT, self.whole.exogenous())
+        return HalfPanelEstimate(ordinary, design, INDEPENDENT, self.uncorrected.exogenous())

@@ -94,3 +94,8 @@ class QuantRegEstimate(LinearEstimate):
         """
         first = int(np.ptp(self.design.matrix.columns(slice(0, 1))) == 0)
         return [first] if first in self.dummies else []
+
+
+def has_own_instruments(design: Design) -> bool:
+    """Whether every treatment is among the instruments, and so taken as exogenous already."""
+    return all(any(np.array_equal(d, z) for z in design.instruments.T) for d in design.endog.T)

@@ -16,26 +16,26 @@ from qtreg._options import check_flag, strict_keywords
 from qtreg._progress import shows_progress
 from qtreg._threads import takes_jobs
 from qtreg._typing import FloatArray, IntArray
+from qtreg.data.assembly import redundant_levels
 from qtreg.data.design import Design
 from qtreg.errors import NotApplicableError, OptionError
 from qtreg.inference.restrictions import combination_errors
-from qtreg.matrix.base import DesignMatrix
 from qtreg.matrix.dense import DenseMatrix
 from qtreg.models.shared.linear.estimate import LinearFit
 from qtreg.models.shared.linear.percentage import (
     PercentageEstimate,
     PercentageResults,
-    base_notes,
-    combined,
+    base_near_zero,
+    fitted_quantiles,
+    read_profiles,
 )
-from qtreg.models.shared.linear.profiles import read_profiles
-from qtreg.models.shared.linear.statistics import count_coefficients, spans_constant
 from qtreg.panel.effects import ByTerm, in_new_rows
 from qtreg.results.combinations import Prediction
 from qtreg.results.point import Results
 from qtreg.results.record import FitStatistics, Record
 from qtreg.results.storage import records
 from qtreg.results.terms import CONSTANTS
+from qtreg.solvers.orthonormal import orthonormal
 
 
 class LinearResults(Results):
@@ -115,7 +115,7 @@ class LinearResults(Results):
             index = design.index
         else:
             matrix, index = design.encoder.encode(data, list(design.terms))
-            fitted = _product(DenseMatrix(matrix), self._params)
+            fitted = fitted_quantiles(DenseMatrix(matrix), self._params)
             if design.effects is not None:
                 fitted += in_new_rows(design, self._record.fixed_effects, data)[:, self._columns]
         if rearrange:
@@ -147,7 +147,7 @@ class LinearResults(Results):
             index = design.index
         else:
             matrix, index = design.encoder.encode(data, list(design.terms))
-        fitted = _product(DenseMatrix(matrix), self._params)
+        fitted = fitted_quantiles(DenseMatrix(matrix), self._params)
         errors = combination_errors(self._record.uncertainty, matrix, self._columns)
         errors[np.isnan(fitted)] = np.nan
         return Prediction(self._by_term(fitted, index), self._by_term(errors, index), self._df)
@@ -196,10 +196,10 @@ class LinearResults(Results):
                     "the error of its fixed effects. Use a logged outcome, which needs no "
                     "division, or write C(g) if each level has many rows."
                 )
-            bases = combined(profiles.untreated, record.params)
+            bases = fitted_quantiles(DenseMatrix(profiles.untreated), record.params)
             every = np.arange(len(record.quantiles))
             errors = combination_errors(record.uncertainty, profiles.untreated, every)
-            notes = tuple(base_notes(profiles.names, record.quantiles, bases, errors))
+            notes = tuple(base_near_zero(profiles.names, record.quantiles, bases, errors))
             announce(notes)
             about = replace(record.description, notes=record.description.notes + notes)
             record = replace(record, description=about)
@@ -212,7 +212,7 @@ class LinearResults(Results):
     def _rank(self) -> int:
         record = self._record
         if record.live is not None:
-            return count_coefficients(record.live.estimate.design)
+            return _count_coefficients(record.live.estimate.design)
         return record.statistics.rank if record.statistics else super()._rank
 
     @property
@@ -223,7 +223,7 @@ class LinearResults(Results):
         if record.fixed_effects or set(CONSTANTS) & set(record.terms):
             return True
         design = self._design("df_model")
-        return spans_constant(design.template if isinstance(design, PartitionedDesign) else design)
+        return _spans_constant(design.template if isinstance(design, PartitionedDesign) else design)
 
     def _statistics(self) -> FitStatistics:
         """Return what a file keeps of the statistics that need the data."""
@@ -241,7 +241,7 @@ class LinearResults(Results):
 
     def _fitted(self) -> FloatArray:
         estimate = self._record.need_data("predict").estimate
-        return _product(estimate.design.matrix, estimate.coefs[:, self._columns])
+        return fitted_quantiles(estimate.design.matrix, estimate.coefs[:, self._columns])
 
     def _design(self, what: str) -> Design:
         return self._record.need_data(what).estimate.design
@@ -263,11 +263,16 @@ def _rearrange(fitted: FloatArray, order: IntArray) -> None:
     fitted[:, order] = ordered
 
 
-def _product(matrix: DesignMatrix, coefs: FloatArray) -> FloatArray:
-    """Return the fit, which a coefficient of NaN spoils only in the rows that depend on it."""
-    width = matrix.explicit.shape[1]
-    unknown = np.isnan(coefs[:width])
-    fitted = matrix.multiply(np.vstack([np.where(unknown, 0.0, coefs[:width]), coefs[width:]]))
-    for place in np.flatnonzero(unknown.any(axis=1)):
-        fitted[(matrix.columns(slice(place, place + 1)) != 0) & unknown[place]] = np.nan
-    return fitted
+def _count_coefficients(design: Design) -> int:
+    """Count the free coefficients, fixed effects included."""
+    effects = design.effects
+    return len(design.terms) + (0 if effects is None else effects.width - redundant_levels(effects))
+
+
+def _spans_constant(design: Design) -> bool:
+    """Whether the regressors hold a constant, or add up to one as a full set of dummies does."""
+    matrix = design.matrix
+    if design.effects is not None or np.ptp(matrix.columns(slice(0, 1))) == 0:
+        return True
+    coef = orthonormal(matrix, design.weights).regress(np.ones(design.nobs))
+    return bool(np.abs(matrix.multiply(coef) - 1).max() < 1e-7)

@@ -15,7 +15,7 @@ from typing import Generic, NamedTuple, TypeVar
 import numpy as np
 import pandas as pd
 
-from qtreg._notes import Note
+from qtreg._notes import Advice, Cure, Finding, Findings, Note, check
 from qtreg._options import list_quantiles
 from qtreg._progress import counted
 from qtreg._typing import BoolArray, FloatArray, IntArray
@@ -42,8 +42,14 @@ class Half(NamedTuple):
     estimate: Estimate
 
 
-class Jackknifed(Estimate, Generic[E]):
-    """An estimate, corrected by the same ``estimator`` on halves of its design's groups."""
+class HalfPanelEstimate(Estimate, Generic[E]):
+    """An estimate, corrected by the same ``estimator`` on halves of its design's groups.
+
+    Attributes
+    ----------
+    uncorrected
+        The estimate on the whole panel.
+    """
 
     header: tuple[tuple[str, str], ...] = (("Bias correction", f"jackknife, {SPLITS} splits"),)
 
@@ -52,7 +58,7 @@ class Jackknifed(Estimate, Generic[E]):
     ) -> None:
         assert design.effects is not None
         self.design = design
-        self.whole = whole
+        self.uncorrected = whole
         self.terms = whole.terms
         self.quantiles = whole.quantiles
         self.weights = whole.weights
@@ -69,18 +75,12 @@ class Jackknifed(Estimate, Generic[E]):
         self.params = self._corrected(whole.params, [h.estimate.params for h in self._halves])
         self.params[:, ~solved.any(axis=0)] = np.nan
         self.converged = whole.converged & enough
-        self.notes = whole.notes
-        if (failed := whole.converged & ~enough).any():
-            text = (
-                f"Not converged at {list_quantiles(self.quantiles[failed])}: many of the "
-                "jackknife's half-panels have no solution. Leave out bias_correction."
-            )
-            self.notes += (Note(text, ConvergenceWarning),)
+        self.notes = (*whole.notes, *unsolved_halves(self.quantiles[whole.converged & ~enough]))
 
     def refit(self, weights: FloatArray) -> FloatArray:
         """Refit the whole and the same halves."""
         halves = [half.estimate.refit(weights[half.rows]) for half in self._halves]
-        return self._corrected(self.whole.refit(weights), halves)
+        return self._corrected(self.uncorrected.refit(weights), halves)
 
     def influence(self, density: Density) -> Influence:
         """Combine the influences, which holds the variance that the correction adds."""
@@ -92,15 +92,15 @@ class Jackknifed(Estimate, Generic[E]):
 
     def check_identification(self, case: Case) -> Iterable[Note]:
         """Check the uncorrected estimate."""
-        yield from self.whole.check_identification(case)
+        return self.uncorrected.check_identification(case)
 
     def check_inference(self, case: Case) -> Iterable[Note]:
         """Check the uncorrected estimate."""
-        return self.whole.check_inference(case)
+        return self.uncorrected.check_inference(case)
 
     def panel_bias(self) -> PanelBias | None:
         """Return the bias that the jackknife set out to remove."""
-        bias = self.whole.panel_bias()
+        bias = self.uncorrected.panel_bias()
         return bias and bias._replace(is_corrected=True)
 
     def _corrected(self, whole: FloatArray, halves: list[FloatArray]) -> FloatArray:
@@ -108,7 +108,7 @@ class Jackknifed(Estimate, Generic[E]):
         return 2 * whole - (shares * np.where(shares > 0, halves, 0.0)).sum(axis=0)
 
     def _influence(self, of: Callable[[Estimate], Influence]) -> Influence:
-        influence = 2 * of(self.whole)
+        influence = 2 * of(self.uncorrected)
         for half, shares in zip(self._halves, self._shares, strict=True):
             influence += (-shares * of(half.estimate)).among(half.rows, self.design.nobs)
         effects = self.design.effects
@@ -117,6 +117,24 @@ class Jackknifed(Estimate, Generic[E]):
         if effects.counts[0] >= MANY_CLUSTERS:
             influence.groups = Clusters(pd.Series(effects.groups), "groups")
         return influence
+
+
+def uncorrected(estimate: E) -> E:
+    """Return any estimate as it was before a half-panel correction."""
+    return getattr(estimate, "uncorrected", estimate)
+
+
+@check(ConvergenceWarning)
+def unsolved_halves(quantiles: FloatArray) -> Findings:
+    """The whole panel has an estimate at some quantiles, but many of its halves have none."""
+    if len(quantiles):
+        yield Finding(
+            f"Not converged at {list_quantiles(quantiles)}: many of the jackknife's half-panels "
+            "have no solution.",
+            Advice(
+                "Leave out {cures}.", Cure("bias_correction", options={"bias_correction": None})
+            ),
+        )
 
 
 def _first_half(effects: FixedEffects, split: int) -> BoolArray:

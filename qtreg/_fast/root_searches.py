@@ -1,8 +1,8 @@
 """Where each search for a root starts, and which of its forms runs.
 
 Bootstrap draws on small designs with one treatment run the compiled steps of ``root_loops``, which
-let other threads run. All other searches, and any that those give up on, run ``root`` or
-``joint_root``. A single fit would not earn back the time of compiling those steps.
+let other threads run. All other searches, and any that those give up on, run ``ivqr.root``.
+A single fit would not earn back the time of compiling those steps.
 """
 
 import numpy as np
@@ -13,22 +13,14 @@ from qtreg._fast.window import Window
 from qtreg._progress import counted
 from qtreg._threads import ROWS_FOR_THREADS, thread_map
 from qtreg._typing import FloatArray
-from qtreg.models.ivqr.joint_root import find_joint_root
-from qtreg.models.ivqr.problem import InverseProblem, SearchResult, Trial
-from qtreg.models.ivqr.root import find_root
+from qtreg.models.ivqr.problem import InverseProblem, SearchResult
+from qtreg.models.ivqr.root import search
 from qtreg.solvers.quantile_lp import QuantileLP
 from qtreg.solvers.ties import NOISE
 
 # Beyond these sizes Newton steps save more than Python costs.
 _MOST_ROWS = len(NOISE)
 _MOST_COLUMNS = 40
-
-
-def search(problem: InverseProblem, first: Trial, fall_back: bool = True) -> SearchResult:
-    """Solve equation (9): find a with gamma(a) = 0, or else ``fall_back`` on the least norm."""
-    if len(first.effects) == 1:
-        return find_root(problem, first, fall_back)
-    return find_joint_root(problem, first)
 
 
 def search_each(problem: InverseProblem, quantiles: FloatArray) -> list[SearchResult]:
@@ -114,5 +106,5 @@ def _search_compiled(
             found.append(SearchResult(problem.join(effect, coef), converged=True))
         else:
             root = problem.solve(effect, q, coef)
-            found.append(find_root(problem, root) if problem.is_root(root) else None)
+            found.append(search(problem, root) if problem.is_root(root) else None)
     return found
