@@ -13,8 +13,8 @@ from qtreg import IVQR, LocalQTE, MisclassifiedIVQR, UnavailableError
 from qtreg.inference.clusters import Clusters
 from qtreg.inference.density import Density
 from qtreg.inference.dependence import INDEPENDENT
+from qtreg.models.misclassified.second_step import EffectTest
 from qtreg.models.misclassified.stacked import StackedRegression
-from qtreg.models.misclassified.statistic import EffectTest
 
 REPS = 500
 EFFECT = 1.0

@@ -16,9 +16,8 @@ from qtreg.inference.density import Density
 from qtreg.inference.dependence import INDEPENDENT
 from qtreg.models.misclassified.first_step import first_step
 from qtreg.models.misclassified.rates import Rates, RatesRegion, lattice
+from qtreg.models.misclassified.second_step import PAIRS, EffectTest
 from qtreg.models.misclassified.stacked import StackedRegression
-from qtreg.models.misclassified.statistic import EffectTest
-from qtreg.models.misclassified.union import PAIRS
 
 MEDIAN = np.array([0.5])
 TRUTH = float(ura.effect(np.array(0.5)))

@@ -17,7 +17,7 @@ from qtreg._typing import BoolArray, FloatArray, IntArray
 from qtreg.checks.outcome import DISCRETE_VALUES
 from qtreg.data.design import Design
 from qtreg.models.misclassified.rates import RatesRegion, lattice
-from qtreg.models.misclassified.statistic import EffectTest
+from qtreg.models.misclassified.second_step import EffectTest
 
 _TRACED_PAIRS = 49
 _DISCRETE_PAIRS = 2601
@@ -61,7 +61,7 @@ def is_discrete(design: Design) -> bool:
     """Whether the outcome has few values; with controls, so few that none can be continuous."""
     values = len(np.unique(design.y))
     most = DISCRETE_VALUES if has_controls(design) else _MOST_VALUES
-    return values <= min(most, design.nobs / _ROWS_PER_VALUE)
+    return bool(values <= min(most, design.nobs / _ROWS_PER_VALUE))
 
 
 def has_controls(design: Design) -> bool:

@@ -10,38 +10,35 @@ from qtreg._notes import Note, announce
 from qtreg._options import (
     check_alpha,
     check_choice,
-    check_quantiles,
-    list_quantiles,
     strict_keywords,
 )
 from qtreg._progress import shows_progress
 from qtreg._threads import takes_jobs
-from qtreg._typing import FloatArray
 from qtreg.data.design import Design
 from qtreg.errors import (
-    IdentificationWarning,
-    InferenceWarning,
+    FormulaError,
     OptionError,
-    UnavailableError,
-    WeakInstrumentWarning,
 )
-from qtreg.inference.confidence_set import ConfidenceSet
-from qtreg.inference.covariance import CovarianceRequest
 from qtreg.inference.parallel import check_workers, parallel_map
-from qtreg.models import features
-from qtreg.models.estimator import Report
+from qtreg.models import features, pipeline
 from qtreg.models.features import Feature, Setting
-from qtreg.models.misclassified import identified, roles, union
+from qtreg.models.misclassified import checks, identified
 from qtreg.models.misclassified.first_step import RatesEstimate, check_rates_alpha, first_step
-from qtreg.models.misclassified.rates import RatesRegion, check_rates
+from qtreg.models.misclassified.rates import Assumed, check_rates
 from qtreg.models.misclassified.record import MisclassifiedRecord, Tracer
-from qtreg.models.misclassified.reduced_form import beyond, fit_reduced_form
+from qtreg.models.misclassified.reduced_form import (
+    ReducedFormEstimate,
+    ReducedFormEstimator,
+    ReducedFormResults,
+    beyond,
+    has_treatment,
+    strongest_split,
+)
 from qtreg.models.misclassified.results import MisclassifiedResults
+from qtreg.models.misclassified.second_step import SecondStep
 from qtreg.models.misclassified.stacked import StackedRegression
-from qtreg.models.misclassified.statistic import EffectTest
 from qtreg.models.model import Model
-from qtreg.models.pipeline import Fit
-from qtreg.models.shared.first_stage import first_stage_of
+from qtreg.results.record import Header, Record
 
 # With fewer rows a trial is mostly Python, which threads cannot share.
 _ROWS_FOR_THREADS = 8000
@@ -177,94 +174,37 @@ class MisclassifiedIVQR(Model):
         -------
         MisclassifiedResults
         """
-        quantiles, scalar = check_quantiles(q)
         alpha = check_alpha(alpha)
         assumed = check_rates(rates)
         check_choice("method", method, METHODS)
         check_workers(n_jobs, progress)
-        has_report = roles.has_treatment(self._design)
-        request = CovarianceRequest.check(cov_type, cov_kwds)
-        fit = Fit.accepted(self, "fit", {"cov_type": cov_type, "cov_kwds": cov_kwds})
-        if not has_report:
-            unused = {
-                "rates": rates,
-                "rates_alpha": rates_alpha,
-                "n_jobs": n_jobs,
-                "second_measurement": second_measurement,
-                "progress": progress,
-                "method": None if method == METHODS[0] else method,
-            }
-            _refuse_unused(unused)
-        rates_alpha = check_rates_alpha(rates_alpha, alpha, assumed, second_measurement)
-        design, covariance = fit.settle(request)
-        fit = fit.of_rows(design)
-        about = fit.describe(Report(design))
-        splits = roles.split_instruments(design)
-        stage = first_stage_of(design)
-        if stage is not None and (lack := stage.why_no_set(covariance.clustering)) is not None:
-            raise UnavailableError(f"The confidence set needs {lack}.")
-        reduced = fit_reduced_form(fit, design, splits, quantiles, scalar, covariance, about, stage)
-        about = replace(about, notes=about.notes + reduced._record.cov_notes)
-        if not has_report:
-            limits = reduced._bound(alpha)[["lower", "upper"]].to_numpy().tolist()
-            about = replace(about, notes=(*about.notes, _ONE_SIDED))
-            rays = [beyond(low, high) for low, high in limits]
-            return MisclassifiedResults(
-                MisclassifiedRecord(about, quantiles, scalar, alpha, reduced, rays)
+        if not has_treatment(self._design):
+            _refuse_unused(
+                rates=rates,
+                rates_alpha=rates_alpha,
+                n_jobs=n_jobs,
+                second_measurement=second_measurement,
+                progress=progress,
+                method=None if method == METHODS[0] else method,
             )
-
-        upper = roles.strongest_split(design, splits)
-        dependence = covariance.clustering
-        # Any of the splits might have been the strongest, so each takes a share of the level.
-        level = rates_alpha / len(splits)
-        debiased = method == "debiased"
-        step = first_step(design, upper, dependence, assumed, second_measurement, level, debiased)
-        arms = [split.upper for split in splits]
-        regression = StackedRegression(design, arms, covariance.density, dependence)
-        task = _Task(regression, quantiles, step.searched, alpha, rates_alpha, debiased)
-        found = parallel_map(
-            task,
-            range(len(quantiles)),
-            n_jobs=n_jobs,
-            progress=progress,
-            label="Quantiles",
-            in_threads=design.nobs >= _ROWS_FOR_THREADS,
-        )
-        notes = fit.advised([*step.notes, *regression.probit.notes, *_diagnose(quantiles, found)])
-        announce(notes)
-        is_discrete = bool(identified.is_discrete(design))
-        discrete = None
-        if is_discrete and not identified.has_controls(design):
-            discrete = identified.discrete_points(design, upper, step.admissible, quantiles)
-        record = MisclassifiedRecord(
-            replace(about, header=_header(step, rates_alpha, method), notes=(*about.notes, *notes)),
-            quantiles,
-            scalar,
-            alpha,
-            reduced,
-            sets=[each.nested[-1] for each in found],
-            region=step.region,
-            estimate=step.estimate,
-            ceilings=union.ceilings(step.searched),
-            nested=[each.nested for each in found],
-            ignoring=[each.ignoring for each in found],
-            is_discrete=is_discrete,
-            discrete=discrete,
-            tracer=None if is_discrete else Tracer(regression, step.admissible),
-        )
-        return MisclassifiedResults(record)
+        rates_alpha = check_rates_alpha(rates_alpha, alpha, assumed, second_measurement)
+        reduced = pipeline.run(self, ReducedFormEstimator(), q, cov_type, cov_kwds)
+        if not has_treatment(self._design):
+            return MisclassifiedResults(_bound(reduced, alpha))
+        steps = _TwoSteps(assumed, second_measurement, alpha, rates_alpha, method)
+        return MisclassifiedResults(steps.run(reduced, n_jobs, progress))
 
     @classmethod
     def _checked(cls, design: Design) -> Design:
         design = super()._checked(design)
-        if roles.has_treatment(design) or design.instrument_names:
+        if has_treatment(design) or design.instrument_names:
             return design
-        return roles.first_term_as_instrument(design, cls.__name__)
+        return _first_term_as_instrument(design, cls.__name__)
 
     @classmethod
     def _supported(cls, setting: Setting) -> frozenset[Feature]:
         """Add any covariance where only the reduced form has to take it."""
-        has_report = setting.design is not None and roles.has_treatment(setting.design)
+        has_report = setting.design is not None and has_treatment(setting.design)
         is_own = has_report or setting.options.get("cov_type") == "none"
         if is_own and setting.member != "get_robustcov_results":
             return cls._supports
@@ -272,20 +212,103 @@ class MisclassifiedIVQR(Model):
 
 
 @dataclass(frozen=True, eq=False)
-class _Task:
-    regression: StackedRegression
-    quantiles: FloatArray
-    region: RatesRegion
+class _TwoSteps:
+    """The procedure of section 5 in Ura (2019), with its options."""
+
+    assumed: Assumed
+    second_measurement: Any
     alpha: float
     rates_alpha: float
-    debiased: bool
+    method: str
 
-    def __call__(self, column: int) -> union.Sets:
-        test = EffectTest(self.regression, self.quantiles, column, self.debiased)
-        return union.find_sets(test, self.region, self.alpha, self.rates_alpha, not self.debiased)
+    def run(
+        self, reduced: Record[ReducedFormEstimate, None], n_jobs: int | None, progress: bool | None
+    ) -> MisclassifiedRecord:
+        """Find the sets on the rows, and under the covariance, of the reduced form."""
+        live = reduced.need_data("fit")
+        design = live.estimate.structural
+        splits = live.estimate.splits
+        dependence = live.covariance.clustering
+        quantiles = reduced.quantiles
+        debiased = self.method == "debiased"
+
+        # Step 1: a confidence region for the rates. Any of the splits might have been the
+        # strongest, so each takes a share of the level.
+        upper = strongest_split(design, splits)
+        level = self.rates_alpha / len(splits)
+        rates = first_step(
+            design, upper, dependence, self.assumed, self.second_measurement, level, debiased
+        )
+
+        # Step 2: the effects that pass the test at some rates in that region.
+        arms = [split.upper for split in splits]
+        regression = StackedRegression(design, arms, live.covariance.density, dependence)
+        search = SecondStep(
+            regression, quantiles, rates.searched, self.alpha, self.rates_alpha, debiased
+        )
+        found = parallel_map(
+            search,
+            range(len(quantiles)),
+            n_jobs=n_jobs,
+            progress=progress,
+            label="Quantiles",
+            in_threads=design.nobs >= _ROWS_FOR_THREADS,
+        )
+        sets = [each.nested[-1] for each in found]
+
+        notes = [
+            *rates.notes,
+            *regression.probit.notes,
+            *checks.unbounded_set(quantiles, sets),
+            *checks.empty_set(quantiles, sets),
+            *checks.biased_probit(quantiles, [each.probit_biased for each in found]),
+        ]
+        announce(notes := live.fit.advised(notes))
+        is_discrete = identified.is_discrete(design)
+        discrete = None
+        if is_discrete and not identified.has_controls(design):
+            discrete = identified.discrete_points(design, upper, rates.admissible, quantiles)
+        about = replace(reduced.description, header=self._header(rates))
+        return MisclassifiedRecord(
+            replace(about, notes=(*reduced.notes, *notes)),
+            quantiles,
+            reduced.scalar,
+            self.alpha,
+            ReducedFormResults._of(reduced),
+            sets,
+            region=rates.region,
+            estimate=rates.estimate,
+            ceilings=search.ceilings,
+            nested=[each.nested for each in found],
+            ignoring=[each.ignoring for each in found],
+            is_discrete=is_discrete,
+            discrete=discrete,
+            tracer=None if is_discrete else Tracer(regression, rates.admissible),
+        )
+
+    def _header(self, rates: RatesEstimate) -> Header:
+        level = f", {100 * (1 - self.rates_alpha):g}% region" if self.rates_alpha else ""
+        header = [("Method", self.method), ("Misreporting rates", rates.source + level)]
+        names = ("False reports, p0", "Missed reports, p1")
+        for name, allowed, searched in zip(names, rates.region, rates.searched, strict=True):
+            header.append((name, _range(allowed)))
+            if searched != allowed:
+                header.append(("  that the outcome allows", _range(searched)))
+        if rates.estimate:
+            header.append(("Estimated p0, p1", "{:.3f}, {:.3f}".format(*rates.estimate)))
+        return tuple(header)
 
 
-def _refuse_unused(options: Mapping[str, Any]) -> None:
+def _bound(reduced: Record[ReducedFormEstimate, None], alpha: float) -> MisclassifiedRecord:
+    """Return the sets of theorem 1, which need no report of the treatment."""
+    results = ReducedFormResults._of(reduced)
+    limits = results._bound(alpha)[["lower", "upper"]].to_numpy().tolist()
+    rays = [beyond(low, high) for low, high in limits]
+    about = replace(reduced.description, notes=(*reduced.notes, _ONE_SIDED))
+    return MisclassifiedRecord(about, reduced.quantiles, reduced.scalar, alpha, results, rays)
+
+
+def _refuse_unused(**options: Any) -> None:
     for name, value in options.items():
         if value is not None:
             raise OptionError(
@@ -294,48 +317,28 @@ def _refuse_unused(options: Mapping[str, Any]) -> None:
             )
 
 
-def _header(step: RatesEstimate, rates_alpha: float, method: str) -> tuple[tuple[str, str], ...]:
-    level = f", {100 * (1 - rates_alpha):g}% region" if rates_alpha else ""
-    header = [("Method", method), ("Misreporting rates", step.source + level)]
-    names = ("False reports, p0", "Missed reports, p1")
-    for name, allowed, searched in zip(names, step.region, step.searched, strict=True):
-        header.append((name, _range(allowed)))
-        if searched != allowed:
-            header.append(("  that the outcome allows", _range(searched)))
-    if step.estimate:
-        header.append(("Estimated p0, p1", "{:.3f}, {:.3f}".format(*step.estimate)))
-    return tuple(header)
-
-
 def _range(rates: tuple[float, float]) -> str:
     low, high = rates
     return f"{low:.1%}" if low == high else f"{low:.1%} to {high:.1%}"
 
 
-def _diagnose(quantiles: FloatArray, found: list[union.Sets]) -> list[Note]:
-    sets = [ConfidenceSet(each.nested[-1]) for each in found]
-    checks = [
-        (
-            [not each.is_bounded for each in sets],
-            "The confidence set is unbounded at {}: at some of the rates, the instrument is too "
-            "weak to rule out effects of any size. sensitivity() shows from which rate on.",
-            WeakInstrumentWarning,
-        ),
-        (
-            [each.is_empty for each in sets],
-            "The confidence set is empty at {}: no effect fits the data at these rates. Check the "
-            "rates, and whether every instrument is valid.",
-            IdentificationWarning,
-        ),
-        (
-            [each.probit_biased for each in found],
-            "At {} the probit for the reported treatment visibly shifts the test, so the set may "
-            "miss the effect. Use method='debiased'.",
-            InferenceWarning,
-        ),
-    ]
-    return [
-        Note(text.format(list_quantiles(np.compress(where, quantiles))), category)
-        for where, text, category in checks
-        if any(where)
-    ]
+def _first_term_as_instrument(design: Design, estimator: str) -> Design:
+    """Read a formula without bars as that of the reduced form."""
+    varying = np.flatnonzero(np.ptp(design.regressors, axis=0) > 0)
+    if len(varying) == 0:
+        raise FormulaError(
+            f"{estimator} needs an instrument, as in y ~ d | z + x, or y ~ z + x when no "
+            "treatment is observed."
+        )
+    place = int(varying[0])
+    terms = design.terms
+    note = Note(f"No treatment is given, so the first term, {terms[place]!r}, is the instrument.")
+    return replace(
+        design,
+        regressors=np.delete(design.regressors, place, axis=1),
+        instruments=design.regressors[:, [place]],
+        terms=terms[:place] + terms[place + 1 :],
+        endogenous=slice(0, 0),
+        instrument_names=(terms[place],),
+        notes=(*design.notes, note),
+    )

@@ -14,10 +14,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from qtreg._notes import Note
 from qtreg._options import check_numbers
 from qtreg._typing import BoolArray, FloatArray, IntArray
-from qtreg.errors import IdentificationWarning, OptionError
+from qtreg.errors import OptionError
 from qtreg.inference.confidence_set import Interval
 from qtreg.inference.dependence import Dependence
 
@@ -25,10 +24,6 @@ Rates = tuple[float, float]
 Assumed = tuple[Interval | None, Interval | None]
 
 STEP = 0.01
-_MEANINGS = (
-    "p0, the share of the untreated who report treatment",
-    "p1, the share of the treated who report none",
-)
 
 
 class RatesRegion(NamedTuple):
@@ -84,20 +79,6 @@ def upper_limits(
         _upper_limit(d, weights * ~upper, dependence, alpha),
         _upper_limit(1 - d, weights * upper, dependence, alpha),
     )
-
-
-def ruled_out(assumed: Assumed, limits: Rates) -> list[Note]:
-    """Warn of assumed rates above what the reports in the instrument's arms allow."""
-    notes = []
-    for ends, limit, meaning in zip(assumed, limits, _MEANINGS, strict=True):
-        if ends and ends[1] > limit + 1e-12:
-            harm = "is not to be trusted" if ends[0] > limit else "is wider than it need be"
-            text = (
-                f"The data rule out values above {limit:.3g} for {meaning}, but rates goes up to "
-                f"{ends[1]:g}, so the set {harm}. Lower the rate, or leave it to the data as None."
-            )
-            notes.append(Note(text, IdentificationWarning))
-    return notes
 
 
 def outcome_cells(y: FloatArray, upper: BoolArray) -> IntArray:

@@ -9,8 +9,8 @@ from qtreg.inference.confidence_set import Interval
 from qtreg.models.misclassified.identified import DiscretePoints, trace
 from qtreg.models.misclassified.rates import Rates, RatesRegion
 from qtreg.models.misclassified.reduced_form import ReducedFormResults
+from qtreg.models.misclassified.second_step import EffectTest
 from qtreg.models.misclassified.stacked import StackedRegression
-from qtreg.models.misclassified.statistic import EffectTest
 from qtreg.results.sets import SetRecord
 from qtreg.results.storage import extras
 

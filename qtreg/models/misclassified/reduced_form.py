@@ -5,31 +5,32 @@ For an instrument with two values that makes treatment more likely at every rank
     Q(q | Z = 1) - Q(q | Z = 0) = kappa * effect(q),    0 <= kappa <= 1,
 
 where Q is the outcome's quantile. This is equation (3). Without that monotonicity, |kappa| <= 1.
-The theorem has no controls; we enter them linearly.
+The theorem has no controls; we enter them linearly. An instrument with many values is cut in two.
 """
 
 import math
-from dataclasses import replace
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
 from qtreg._notes import Note
 from qtreg._options import strict_keywords
-from qtreg._typing import FloatArray
+from qtreg._typing import BoolArray, FloatArray
 from qtreg.data.design import Design
+from qtreg.data.rank import dependent_columns
+from qtreg.errors import IdentificationError, UnavailableError
 from qtreg.inference.confidence_set import Interval
 from qtreg.inference.covariance import Covariance
+from qtreg.inference.dependence import Dependence
 from qtreg.inference.outcomes import HypothesisTest
-from qtreg.models.misclassified.roles import MedianSplit
-from qtreg.models.shared.first_stage import FirstStage
+from qtreg.models.estimator import Estimator, Report
+from qtreg.models.shared.first_stage import FirstStage, first_stage_of
 from qtreg.models.shared.linear.quantile_regression import QuantRegEstimate
 from qtreg.results.point import Results
-from qtreg.results.record import Description, Live, LiveFit, infer_record
-
-if TYPE_CHECKING:
-    pass
+from qtreg.results.record import Record
+from qtreg.solvers.orthonormal import least_squares
 
 _MEANING = Note(
     "The instrument's coefficient is a lower bound on the size of the treatment effect. It has the "
@@ -37,16 +38,131 @@ _MEANING = Note(
 )
 
 
-class ReducedFormEstimate(QuantRegEstimate):
-    """A quantile regression whose regressors at ``place`` are instruments."""
+class MedianSplit(NamedTuple):
+    """An instrument cut in two. ``upper`` marks the arm in which treatment is more common."""
 
-    def __init__(self, design: Design, quantiles: FloatArray, place: slice) -> None:
-        super().__init__(design, quantiles)
-        self.dummies = list(range(place.start, place.stop))
+    name: str
+    upper: BoolArray
+
+
+def has_treatment(design: Design) -> bool:
+    """Whether any report of the treatment is observed."""
+    return design.endog.shape[1] > 0
+
+
+def split_instruments(design: Design) -> list[MedianSplit]:
+    """Cut each instrument as near its median as its values allow; drop cuts that add nothing."""
+    splits = []
+    for name, z in zip(design.instrument_names, design.instruments.T, strict=True):
+        values, codes = np.unique(z, return_inverse=True)
+        below = np.cumsum(np.bincount(codes, design.weights))[:-1] / design.weights.sum()
+        cut = values[np.abs(below - 0.5).round(12).argmin()] if len(values) > 1 else values[0]
+        upper = z > cut
+        if upper.any() and has_treatment(design) and _lowers_take_up(design, upper):
+            splits.append(MedianSplit(f"I({name} <= {cut:g})", ~upper))
+        else:
+            splits.append(
+                MedianSplit(name if np.array_equal(z, upper) else f"I({name} > {cut:g})", upper)
+            )
+    matrix = np.column_stack([design.controls, *(split.upper for split in splits)])
+    dependent = dependent_columns(matrix, matrix.T @ matrix)
+    kept = [
+        split
+        for position, split in enumerate(splits, start=design.controls.shape[1])
+        if position not in dependent and split.upper.any()
+    ]
+    if not kept:
+        raise IdentificationError(
+            f"Cut at its median, the instrument {design.instrument_names[0]!r} is constant or "
+            "collinear with the controls. Recode it as 0 and 1 at another point."
+        )
+    return kept
+
+
+def strongest_split(design: Design, splits: list[MedianSplit]) -> BoolArray:
+    """Return the upper arm of the split whose arms differ most in their reports."""
+    d = design.endog[:, 0]
+    weights = design.weights
+    centred = weights * (d - np.average(d, weights=weights))
+
+    def strength(split: MedianSplit) -> float:
+        share = np.average(split.upper, weights=weights)
+        return float(centred @ split.upper / np.sqrt(share * (1 - share)))
+
+    best = max(splits, key=lambda split: abs(strength(split)))
+    return best.upper if strength(best) >= 0 else ~best.upper
+
+
+def take_up_slopes(design: Design, instruments: FloatArray) -> FloatArray:
+    """Return the instruments' coefficients in the regression of the report on all columns."""
+    matrix = np.column_stack([instruments, design.controls])
+    return least_squares(matrix, design.endog, design.weights)[: instruments.shape[1], 0]
+
+
+def _lowers_take_up(design: Design, upper: BoolArray) -> bool:
+    try:
+        return bool(take_up_slopes(design, upper[:, None].astype(float))[0] < 0)
+    except IdentificationError:
+        # The cut is collinear with the controls, and the caller drops it.
+        return False
+
+
+class ReducedFormEstimate(QuantRegEstimate):
+    """The quantile regression on the instruments' upper arms and the controls.
+
+    Attributes
+    ----------
+    structural
+        The model's own design, with the reported treatment and the uncut instruments.
+    """
+
+    def __init__(self, design: Design, splits: list[MedianSplit], quantiles: FloatArray) -> None:
+        self.structural = design
+        self.splits = splits
+        controls = design.controls
+        names = design.roles.controls
+        lead = int(controls.shape[1] > 0 and np.ptp(controls[:, 0]) == 0)
+        columns = [controls[:, :lead], *(split.upper for split in splits), controls[:, lead:]]
+        plain = replace(
+            design,
+            regressors=np.asfortranarray(np.column_stack(columns)),
+            terms=(*names[:lead], *(split.name for split in splits), *names[lead:]),
+            endogenous=slice(0, 0),
+        )
+        super().__init__(plain, quantiles)
+        self.dummies = list(range(lead, lead + len(splits)))
 
     def treatments(self) -> list[int]:
         """Return the places of the instruments."""
         return self.dummies
+
+
+@dataclass(frozen=True, eq=False)
+class ReducedFormEstimator(Estimator[ReducedFormEstimate]):
+    """The one point estimate of the model, which takes it through the pipeline."""
+
+    splits: list[MedianSplit] = field(default_factory=list)
+    stage: FirstStage | None = None
+
+    def prepare(
+        self, quantiles: FloatArray, design: Design, covariance: Covariance
+    ) -> tuple[Self, Design]:
+        """Cut the instruments, and refuse clusters that allow no confidence set."""
+        splits = split_instruments(design)
+        stage = first_stage_of(design)
+        if stage is not None and (lack := stage.why_no_set(covariance.clustering)) is not None:
+            raise UnavailableError(f"The confidence set needs {lack}.")
+        return replace(self, splits=splits, stage=stage), design
+
+    def estimate(
+        self, quantiles: FloatArray, design: Design, dependence: Dependence
+    ) -> ReducedFormEstimate:
+        """Run the regression."""
+        return ReducedFormEstimate(design, self.splits, quantiles)
+
+    def report(self, estimate: ReducedFormEstimate, dependence: Dependence) -> Report:
+        """Describe the whole model, as the sets will."""
+        return Report(estimate.structural, first_stage=self.stage)
 
 
 class ReducedFormResults(Results):
@@ -82,6 +198,17 @@ class ReducedFormResults(Results):
         where = "any quantile" if len(self) > 1 else f"q = {self._quantiles[0]:g}"
         return replace(test, null=f"the treatment has no effect at {where}")
 
+    @classmethod
+    def _of(cls, record: Record[ReducedFormEstimate, None]) -> Self:
+        """Return the results of a record that describes the whole model."""
+        about = replace(
+            record.description,
+            title="Reduced-form quantile regression",
+            instruments=tuple(split.name for split in record.need_data("fit").estimate.splits),
+            notes=(*record.description.notes, _MEANING),
+        )
+        return cls(replace(record, description=about))
+
     @property
     def _summary_terms(self) -> str | list[str]:
         return self._bounds if len(self) > 1 else "all"
@@ -97,38 +224,6 @@ class ReducedFormResults(Results):
         """Return the rows of ``to_frame`` for the first instrument."""
         frame = self.to_frame(alpha)
         return frame[frame["term"] == self._bounds[0]].reset_index(drop=True)
-
-
-def fit_reduced_form(
-    fit: LiveFit,
-    design: Design,
-    splits: list[MedianSplit],
-    quantiles: FloatArray,
-    scalar: bool,
-    covariance: Covariance,
-    about: Description,
-    first_stage: FirstStage | None,
-) -> ReducedFormResults:
-    """Regress the outcome on the instruments' upper arms and the controls."""
-    names = tuple(split.name for split in splits)
-    controls = design.controls
-    lead = int(controls.shape[1] > 0 and np.ptp(controls[:, 0]) == 0)
-    columns = [controls[:, :lead], *(split.upper for split in splits), controls[:, lead:]]
-    plain = replace(
-        design,
-        regressors=np.asfortranarray(np.column_stack(columns)),
-        terms=(*about.controls[:lead], *names, *about.controls[lead:]),
-        endogenous=slice(0, 0),
-    )
-    about = replace(
-        about,
-        title="Reduced-form quantile regression",
-        instruments=names,
-        notes=(*about.notes, _MEANING),
-    )
-    estimate = ReducedFormEstimate(plain, quantiles, slice(lead, lead + len(names)))
-    live = Live(fit, estimate, covariance, first_stage=first_stage)
-    return ReducedFormResults(infer_record(live, about, scalar, None))
 
 
 def beyond(low: float, high: float) -> list[Interval]:

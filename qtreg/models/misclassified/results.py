@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 
 from qtreg._notes import Note, announce
-from qtreg._options import check_flag, list_quantiles, strict_keywords
-from qtreg.errors import IdentificationWarning, OptionError, UnavailableError
+from qtreg._options import check_flag, strict_keywords
+from qtreg.errors import OptionError, UnavailableError
 from qtreg.inference.confidence_set import ConfidenceSet
 from qtreg.models.misclassified import plots
+from qtreg.models.misclassified.checks import unsolved_rates
 from qtreg.models.misclassified.identified import ONE_SIDED, TWO_SIDED
 from qtreg.models.misclassified.rates import Rates, RatesRegion
 from qtreg.models.misclassified.record import MisclassifiedRecord
@@ -117,12 +118,7 @@ class MisclassifiedResults(SetResults):
                 columns = {"p0": p0, "p1": p1, "y0": y0, "y1": y0 + effect, "effect": effect}
                 frames.append(pd.DataFrame({"q": q, **columns}))
         points = pd.concat(frames, ignore_index=True)
-        if len(unsolved := points["q"][points["effect"].isna()].unique()):
-            text = (
-                f"At {list_quantiles(unsolved)} no effect fits some of the admissible rates, so "
-                "the identified set may be unbounded. The instrument is weak there; use conf_set()."
-            )
-            announce([Note(text, IdentificationWarning)])
+        announce(unsolved_rates(points["q"].to_numpy(), points["effect"].to_numpy(float)))
         return points
 
     @strict_keywords

@@ -12,38 +12,45 @@ A wrong probit biases gamma. The debiased method, which is not in the paper, add
 
     J^-1 sum w W (score with D - score with nu),
 
-so that to first order gamma solves the moments in ``reported``, which involve no probit.
+so that to first order gamma solves the reports' own moments, which involve no probit. With
+psi(e) = q - 1{e <= 0}, they are
+
+    sum w W ((1 - p1 - D) psi(Y - W'theta) + (D - p0) psi(Y - a - W'theta)) = 0.
 """
 
+import math
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from qtreg._rows import ALL
-from qtreg._typing import BoolArray, FloatArray
-from qtreg._weighted import robust_scale
-from qtreg.data.design import Design
-from qtreg.inference.density import Density
-from qtreg.inference.dependence import Dependence
-from qtreg.inference.moments import Moments
-from qtreg.inference.rank_score import density_coefs, whitened
-from qtreg.inference.robust_test import residual_bandwidth
-from qtreg.inference.sandwich import kernel_sandwich
-from qtreg.inference.scores import tied_score
-from qtreg.matrix.dense import DenseMatrix
-from qtreg.models.misclassified.copies import (
+from qtreg._fast.copies import (
     CopiesLP,
     CopiesMoments,
     combine_scores,
     copies_weights,
 )
+from qtreg._rows import ALL
+from qtreg._typing import BoolArray, FloatArray
+from qtreg._weighted import robust_scale
+from qtreg.data.design import Design
+from qtreg.inference.density import Density
+from qtreg.inference.dependence import INDEPENDENT, Dependence
+from qtreg.inference.moments import Moments
+from qtreg.inference.rank_score import density_coefs, whitened
+from qtreg.inference.robust_test import residual_bandwidth
+from qtreg.inference.sandwich import kernel_sandwich, signed_sandwich
+from qtreg.inference.scores import smoothed_scores, tied_score
+from qtreg.matrix.dense import DenseMatrix
 from qtreg.models.misclassified.probit import ReportProbit
 from qtreg.models.misclassified.rates import Rates
-from qtreg.models.misclassified.reported import ReportedMoments, moment_distance, solve_reported
-from qtreg.models.misclassified.roles import first_stage
+from qtreg.models.misclassified.reduced_form import take_up_slopes
 from qtreg.models.shared.first_stage import FirstStage
 from qtreg.solvers.orthonormal import Orthonormal
+
+_NEWTON_STEPS = 8
+# In bandwidths: rows this close to the fit count as half below it, however they were rounded.
+_ON_FIT = 5e-5
 
 
 class StackedFit(NamedTuple):
@@ -93,7 +100,7 @@ class StackedRegression:
         self.count = design.instruments.shape[1]
         matrix = np.column_stack([design.instruments, design.controls])
         self.means = np.average(matrix, axis=0, weights=self.weights)
-        self.first_stage = first_stage(design, design.instruments)
+        self.first_stage = take_up_slopes(design, design.instruments)
         self.outcome_scale = robust_scale(self.y, self.weights)
         self._stacked = Orthonormal(np.vstack([matrix, matrix]), np.tile(self.weights, 2))
         self._matrix = matrix
@@ -165,25 +172,40 @@ class StackedRegression:
         self.probit.add_influence(influence, fit.loadings * fit.derivative)
         return fit.gamma, influence.T
 
-    def moment_distance(self, fit: StackedFit) -> float:
-        """Return how far the probit leaves the reports' moments from zero, in standard errors."""
-        return moment_distance(self._moments, fit.reported, self.dependence)
+    def moment_distance(self, scores: FloatArray, dependence: Dependence) -> float:
+        """Return about how many standard errors the moments lie from zero, beyond their noise."""
+        total = self._moments.total(scores)
+        if dependence.dimensions:
+            by_row = self._moments.instruments.rows(ALL).T * (self.weights * scores)
+            trace = dependence.covariance(by_row.T).trace()
+        else:
+            trace = self._squared_lengths @ scores**2
+        variance = trace / len(total)
+        return math.sqrt(max(total @ total / variance - len(total), 0)) if variance > 0 else 0.0
 
     def solve_with_reports(
         self, fit: StackedFit, q: float, effect: float, rates: Rates
     ) -> tuple[FloatArray, FloatArray] | None:
-        """Solve the reports' moments; return all coefficients, and the influence on gamma."""
+        """Solve the reports' moments; return all coefficients, and the influence on gamma.
+
+        Their weights can be negative, so no linear programme solves them. We take Newton steps from
+        ``fit``, with the Jacobian of the paper's section 5, and return None if no root is nearby.
+        """
         p0, p1 = rates
-        root = solve_reported(
-            self._moments,
-            np.array([self.y, self.y - effect]),
-            np.array([1 - p1 - self.d, self.d - p0]),
-            self._stacked.factor @ fit.coef,
-            q,
-            self.density,
-            fit.bandwidth,
-        )
-        return root and (self._stacked.inverse @ root.theta, root.influence @ self._selector.T)
+        outcomes = np.array([self.y, self.y - effect])
+        shares = np.array([1 - p1 - self.d, self.d - p0])
+        theta = self._stacked.factor @ fit.coef
+        for _ in range(_NEWTON_STEPS if fit.bandwidth > 0 else 0):
+            residuals = outcomes - self._moments.regressors.multiply(theta)
+            scores = (shares * smoothed_scores(residuals, q, _ON_FIT * fit.bandwidth)).sum(axis=0)
+            densities = (shares * self.density.at_zero(residuals, fit.bandwidth)).sum(axis=0)
+            sandwich = signed_sandwich(self._moments, q, densities)
+            if sandwich is None:
+                return None
+            theta = theta + sandwich.newton_step(scores)
+            if self.moment_distance(scores, INDEPENDENT) < 1:
+                return self._stacked.inverse @ theta, sandwich.influence(scores) @ self._selector.T
+        return None
 
     def _score_loadings(
         self,
@@ -216,10 +238,15 @@ class StackedRegression:
         return self._residual_scale * density.per_unit_scale(len(self.y), q)
 
     @cached_property
-    def _moments(self) -> ReportedMoments:
+    def _moments(self) -> Moments:
         """The instruments and controls in orthonormal coordinates, with each row once."""
-        rows = np.asfortranarray(self._stacked.matrix.rows(slice(len(self.y))))
-        return ReportedMoments(DenseMatrix(rows), self.weights)
+        matrix = DenseMatrix(np.asfortranarray(self._stacked.matrix.rows(slice(len(self.y)))))
+        return Moments(matrix, matrix, self.weights)
+
+    @cached_property
+    def _squared_lengths(self) -> FloatArray:
+        """Those of each row's w W."""
+        return self.weights**2 * self._moments.instruments.squared_row_norms()
 
     @cached_property
     def _lp(self) -> CopiesLP:

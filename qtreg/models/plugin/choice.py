@@ -1,27 +1,22 @@
-"""Which form of the estimator the data can bear, and what is still in doubt about it."""
+"""Which form of the estimator the data can bear: row by row, pooled, or pooled in strata."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 from scipy.special import ndtri
 
 from qtreg._notes import Note
-from qtreg._options import format_pvalue
-from qtreg._typing import BoolArray, FloatArray
+from qtreg._typing import FloatArray
 from qtreg._weighted import weighted_quantiles
 from qtreg.data.design import Design
-from qtreg.errors import IdentificationWarning
-from qtreg.inference.case import Case
 from qtreg.inference.dependence import Dependence
-from qtreg.models.plugin.first_steps import FirstSteps, Specification, share_below
+from qtreg.models.plugin.closed_form import FirstSteps, Specification, share_below
 from qtreg.models.plugin.fits import Fits
 from qtreg.models.plugin.identification import Assumptions
 from qtreg.models.plugin.pooled import PooledSteps, Strata
 from qtreg.models.plugin.splits import Split, binary_design
 from qtreg.smoothers.base import varying_columns
-from qtreg.smoothers.curvature import bounded, design_effect
-from qtreg.smoothers.specification import SpecificationTest
+from qtreg.smoothers.curvature import bounded
 from qtreg.smoothers.splines import outcome_terms
 from qtreg.solvers.orthonormal import least_squares
 
@@ -32,22 +27,15 @@ _MANY_IMPROPER = 0.15
 _CHECKED_RANKS = np.array([0.2, 0.5, 0.8])
 # The statistic is about the bias in standard errors, with a noise of a half. Pooling costs little,
 # so it takes less evidence than a warning, and least where the instrument is known to be nonlinear.
-_MISFIT_TO_WARN = 2.5
 _MISFIT_TO_POOL = 1.5
 _MISFIT_WITH_CURVATURE = 1.0
-_GROSS_MISFIT = 1e-6
 _STRATA_LEVEL = 0.01
 _F_IN_A_STRATUM = 50
 _MOST_STRATA = 8
-# The bias from uneven selection is of second order: in standard errors it grows as z^2 / sqrt(F).
-_HARMFUL_UNEVENNESS = 0.5
-# Overfitting's grows as columns / rows, times the arms' gap in mean rank, times sqrt(F).
-_HARMFUL_OVERFITTING = 0.2
-_LEAST_SELECTION = 0.05
 
 
-class CheckedFit:
-    """The estimator with one binary instrument, and the checks of it.
+class ChosenFit:
+    """The estimator with one binary instrument, in the form that suits the data.
 
     Attributes
     ----------
@@ -57,6 +45,8 @@ class CheckedFit:
         The form that gives the estimates.
     notes
         Why that form was chosen.
+    varying
+        The columns of the controls that are not constant.
     """
 
     def __init__(
@@ -70,44 +60,30 @@ class CheckedFit:
         self.assumptions = Assumptions(design, self.cells, dependence)
         self.fits = Fits(self.cells, self.assumptions.full_rank.add_block)
         self.notes: list[Note] = []
-        self._varying = varying_columns(specification.x)
+        self.varying = varying_columns(specification.x)
         # Without controls the two forms are the same estimator.
         fault = None
-        if self._varying and method == "auto":
-            fault = self._rowwise_fault(dependence, _MISFIT_TO_POOL)
+        if self.varying and method == "auto":
+            fault = self.rowwise_fault(dependence, _MISFIT_TO_POOL)
         if fault is not None:
             text = f"The closed form is pooled over the rows, since row by row {fault}."
             self.notes.append(Note(text))
         if fault is not None or method == "pooled":
-            self._pool(self.cells.on)
+            self._pool()
 
     @property
     def is_pooled(self) -> bool:
         """Whether the estimates come from the pooled form."""
         return isinstance(self.fits.point.steps, PooledSteps)
 
-    def with_split(self, split: Split) -> "CheckedFit":
+    def with_split(self, split: Split) -> "ChosenFit":
         """Return the fit with another binary instrument."""
         design = replace(binary_design(self.design, split), instrument_names=(split.rule,))
-        return CheckedFit(design, self.specification, self._method, self._dependence)
+        return ChosenFit(design, self.specification, self._method, self._dependence)
 
-    def exogenous(self) -> "CheckedFit":
+    def exogenous(self) -> "ChosenFit":
         """Return the fit with the treatment as its own instrument."""
         return self.with_split(Split(self.specification.treated, self.design.roles.endogenous[0]))
-
-    def check(self, case: Case) -> Iterator[Note]:
-        """Check the assumptions, and look for signs that the chosen form is biased."""
-        dependence = case.dependence
-        yield from self.assumptions.check(case, self.is_pooled)
-        if not self._varying or self.assumptions.is_weak(dependence):
-            return
-        if self.is_pooled:
-            yield from self._rejected_score(dependence)
-            yield from self._uneven_selection(dependence)
-            yield from self._overfitting(dependence)
-        elif (fault := self._rowwise_fault(dependence, _MISFIT_TO_WARN)) is not None:
-            text = f"The estimates are probably biased: row by row {fault}. Use method='pooled'."
-            yield Note(text, IdentificationWarning)
 
     def tail_strength(self, quantiles: FloatArray) -> FloatArray:
         """Return the instrument's F statistic among the rows that rank beyond each quantile."""
@@ -123,7 +99,8 @@ class CheckedFit:
                 statistics[column] = parts.sum() ** 2 / (len(parts) * parts.var() or 1e-300)
         return statistics
 
-    def _rowwise_fault(self, dependence: Dependence, limit: float) -> str | None:
+    def rowwise_fault(self, dependence: Dependence, limit: float) -> str | None:
+        """Say what is wrong with the paper's form, if anything. ``limit`` is for a z statistic."""
         if (improper := self.assumptions.full_rank.improper_share) > _MANY_IMPROPER:
             return (
                 f"the compliers' distributions are too noisy, and leave [0, 1] for {improper:.0%} "
@@ -131,16 +108,17 @@ class CheckedFit:
             )
         # The model says that ranks are independent of the instrument, given the controls.
         worst = max(
-            abs(self._statistic(below, dependence))
+            abs(self.assumptions.statistic(below, dependence))
             for below in share_below(self.fits.ranks, _CHECKED_RANKS).T
         )
         if worst > (_MISFIT_WITH_CURVATURE if self.assumptions.score.terms else limit):
             return f"the fitted ranks still depend on the instrument (z = {worst:.1f})"
         return None
 
-    def _pool(self, on: BoolArray) -> None:
+    def _pool(self) -> None:
         """Pool all rows, and then in strata if selection differs along some control."""
         specification = self.specification
+        on = self.cells.on
         score = self.assumptions.score
         terms = score.terms
         if terms:
@@ -148,13 +126,12 @@ class CheckedFit:
             groups = self._dependence.codes
             terms += outcome_terms(specification.x, specification.y, specification.weights, groups)
         self.fits = Fits(PooledSteps(specification, on, score, terms, None))
-        if not self._varying:
+        if not self.varying:
             return
-        statistic, direction, label = self._most_uneven(self._dependence)
-        count = int(
-            min(self.assumptions.strength(self._dependence) / _F_IN_A_STRATUM, _MOST_STRATA)
-        )
-        if count < 2 or statistic < self._critical_value:
+        statistic, direction, label = self.most_uneven(self._dependence)
+        strength = self.assumptions.strength(self._dependence)
+        count = int(min(strength / _F_IN_A_STRATUM, _MOST_STRATA))
+        if count < 2 or statistic < self.critical_unevenness:
             return
         index = specification.x @ direction
         cuts = _cuts_between_values(index, specification.weights, count)
@@ -164,78 +141,28 @@ class CheckedFit:
             text = f"Selection varies with {label}, so it is pooled in {len(cuts) + 1} strata."
             self.notes.append(Note(text))
 
-    def _rejected_score(self, dependence: Dependence) -> Iterator[Note]:
-        x = self.specification.x
-        y = self.specification.y
-        weights = self.specification.weights
-        names = [*self.design.roles.controls, "const"]
-        z = self.design.instruments[:, 0]
-        test = SpecificationTest(self.assumptions.score, x, names, z, weights, y)
-        groups = dependence.codes
-        # The outcome's model has the same terms, so a slight misfit does next to no harm.
-        gross = test.rejection(groups)
-        if misfit := gross if gross and gross.pvalue < _GROSS_MISFIT else test.harmful(groups):
-            text = (
-                f"The pooled closed form weights rows by a propensity score that misses "
-                f"{misfit.label} ({format_pvalue(misfit.pvalue)}), so estimates may be biased. "
-                "Write the missing terms among the controls."
-            )
-            yield Note(text, IdentificationWarning)
-
-    def _uneven_selection(self, dependence: Dependence) -> Iterator[Note]:
-        statistic, _, label = self._most_uneven(dependence)
-        size = statistic**2 / np.sqrt(self.assumptions.strength(dependence))
-        if statistic > self._critical_value and size > _HARMFUL_UNEVENNESS:
-            text = (
-                f"Selection into treatment, or the fit of the outcome, varies with {label} (z = "
-                f"{statistic:.1f}) in a way that the pooled closed form misses. Estimates may be "
-                "biased, most in the tails. Add flexible terms in it, or fit its subgroups apart."
-            )
-            yield Note(text, IdentificationWarning)
-
-    def _overfitting(self, dependence: Dependence) -> Iterator[Note]:
-        """Warn if the fits absorb enough of the ranks to hide selection, which then stays in."""
-        treated = self.specification.treated
-        ranks = self.fits.ranks.mean(axis=1)
-        width = self.specification.x.shape[1]
-        rows = int(min(treated.sum(), (~treated).sum()))
-        selection = abs(ranks[treated].mean() - ranks[~treated].mean())
-        strength = min(self.assumptions.strength(dependence), len(ranks))
-        if width / rows * (selection + _LEAST_SELECTION) * np.sqrt(strength) > _HARMFUL_OVERFITTING:
-            text = (
-                f"A treatment arm has {rows:,} rows for {width} columns of controls, so its "
-                "distribution is overfitted and the estimates are biased. Use IVQR or LocalQTE, "
-                "which bear many controls better."
-            )
-            yield Note(text, IdentificationWarning)
-
-    def _most_uneven(self, dependence: Dependence) -> tuple[float, FloatArray, str]:
+    def most_uneven(self, dependence: Dependence) -> tuple[float, FloatArray, str]:
         """Find the control, or index of take-up, along which the instrument most moves ranks."""
         x = self.specification.x
         weights = self.specification.weights
         treated = self.specification.treated[:, None].astype(float)
         take_up = least_squares(np.column_stack([x, self.cells.on]), treated, weights)[:-1, 0]
         names = self.design.roles.controls
-        directions = [(np.eye(x.shape[1])[j], repr(names[j])) for j in self._varying]
+        directions = [(np.eye(x.shape[1])[j], repr(names[j])) for j in self.varying]
         ranks = self.fits.ranks.mean(axis=1) - 0.5
         found = []
         for direction, label in [*directions, (take_up, "the chance of treatment")]:
             index = x @ direction
             index = index - np.average(index, weights=weights)
-            statistic = self._statistic(ranks * bounded(index / (index.std() or 1.0)), dependence)
+            products = ranks * bounded(index / (index.std() or 1.0))
+            statistic = self.assumptions.statistic(products, dependence)
             found.append((round(abs(statistic), 6), direction, label))
         return max(found, key=lambda each: each[0])
 
     @property
-    def _critical_value(self) -> float:
-        return float(-ndtri(_STRATA_LEVEL / 2 / (len(self._varying) + 1)))
-
-    def _statistic(self, values: FloatArray, dependence: Dependence) -> float:
-        """Return the z statistic of the instrument's effect on the mean of some values."""
-        weights = self.specification.weights
-        parts = self.assumptions.contrast * (values - np.average(values, weights=weights))
-        inflation = design_effect(parts - parts.mean(), dependence.codes)
-        return float(parts.sum() / (np.sqrt(inflation * (parts @ parts)) or 1.0))
+    def critical_unevenness(self) -> float:
+        """The critical value of the statistic of ``most_uneven``."""
+        return float(-ndtri(_STRATA_LEVEL / 2 / (len(self.varying) + 1)))
 
 
 def _cuts_between_values(index: FloatArray, weights: FloatArray, count: int) -> FloatArray:

@@ -1,34 +1,41 @@
-"""Checks of assumption 2 in Wüthrich (2019): overlap, full rank, and the first stage it implies."""
+"""What the data say of assumption 2 in Wüthrich (2019): overlap, a first stage, and full rank.
+
+By the proof of the paper's lemma 1, the full-rank condition makes both complier distributions, (5)
+and (6), strictly monotone. At a single row of controls their estimates are too noisy to judge, so
+they are averaged: over all rows, and over those above and below the mean of each control.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from qtreg._notes import Note
-from qtreg._options import count_of, list_names
+from qtreg._rows import row_blocks
 from qtreg._typing import FloatArray
 from qtreg._weighted import effective_count
-from qtreg.checks.instruments import ComplierShare, few_compliers
+from qtreg.checks.instruments import ComplierShare
 from qtreg.checks.sizes import Arms, binary_labels, measure_arms
 from qtreg.data.design import Design
-from qtreg.errors import IdentificationWarning
-from qtreg.inference.case import Case
 from qtreg.inference.dependence import INDEPENDENT, Dependence
-from qtreg.models.plugin.first_steps import CELLS, FirstSteps, inverse_scores
-from qtreg.models.plugin.full_rank import FullRankCheck
+from qtreg.models.plugin.closed_form import FirstSteps, Observables, Specification
+from qtreg.models.plugin.pooled import inverse_scores
 from qtreg.models.shared.compliers.sample import check_compliers
+from qtreg.smoothers.base import varying_columns
+from qtreg.smoothers.curvature import design_effect
 from qtreg.smoothers.splines import SplineScore
 
-_NO_OVERLAP = 0.005
-_NO_COMPLIERS = 0.01
-_MANY_ROWS = 0.05
-_ROWS_PER_COLUMN = 5
+_KNOTS = 20
+# A fall must be large beside the compliers, and beyond what the search over many ranges finds.
+_LARGE_FALL = 0.1
+_SIGNIFICANT = 4.0
+# A complier distribution this far outside [0, 1] counts as improper.
+_STRAY = 0.05
 
 
 class Assumptions:
-    """Whether the data identify the closed form.
+    """The propensity score and the first stage, on which identification rests.
 
     Attributes
     ----------
@@ -36,14 +43,13 @@ class Assumptions:
         The instrument's propensity score.
     contrast
         The sampling weights times (Z - p) / (p (1 - p)), over their total.
-    share
-        The instrument's average effect on take-up.
+    first_stage, share
+        The instrument's effect on take-up at each row, and on average.
     full_rank
         The check of assumption 2.4, to which the point fit adds each block of rows.
     """
 
     def __init__(self, design: Design, cells: FirstSteps, dependence: Dependence) -> None:
-        self._design = design
         self._cells = cells
         self._specification = specification = cells.specification
         x = specification.x
@@ -54,42 +60,20 @@ class Assumptions:
         self.contrast = self._weights * inverse_scores(self.score.fitted, on) * (2 * on - 1)
 
         take_up = cells.take_up(x)
-        self._first_stage = take_up[1] - take_up[0]
-        self.share = round(float(self._weights @ self._first_stage), 7)
+        self.first_stage = take_up[1] - take_up[0]
+        self.share = round(float(self._weights @ self.first_stage), 7)
         self._names = design.instrument_names[0], design.roles.endogenous[0]
         check_compliers(*self._names, self.share)
         residuals = specification.treated - np.where(on, take_up[1], take_up[0])
         self._share_scores = (
-            self._weights * (self._first_stage - self.share) + self.contrast * residuals
+            self._weights * (self.first_stage - self.share) + self.contrast * residuals
         )
 
-        self.full_rank = FullRankCheck(design, specification, self.contrast, self._first_stage)
+        self.full_rank = FullRank(design, specification, self.contrast, self.first_stage)
 
     def strength(self, dependence: Dependence) -> float:
         """Return the first stage's F statistic."""
         return (self.share / max(dependence.standard_error(self._share_scores), 1e-12)) ** 2
-
-    def is_weak(self, dependence: Dependence) -> bool:
-        """Whether the instrument is weak, which explains any other sign of trouble."""
-        return self._complier_share(dependence).is_weak
-
-    def check(self, case: Case, pooled: bool) -> Iterator[Note]:
-        """Check them, once every row has been added to ``full_rank``."""
-        dependence = case.dependence
-        yield from few_compliers(case, self._complier_share(dependence))
-        if not self.is_weak(dependence):
-            yield from self._no_complier_notes(
-                self._pooled_first_stage if pooled else self._first_stage
-            )
-        if self.share < 0:
-            yield Note("The instrument lowers take-up, so its two values swap roles.")
-        # The pooled form weights by the score, while the cells extrapolate along a linear index.
-        cells = self._cells
-        score = self.score.fitted if pooled else _assignment(cells, cells.specification.x)
-        yield from _overlap_notes(score, self._weights)
-        if not pooled:
-            yield from _cell_notes(self._design, self._cells)
-        yield from self.full_rank.notes(dependence)
 
     def arms(self, dependence: Dependence, quantiles: FloatArray | None) -> Iterator[Arms]:
         """Yield the rows by treatment and by instrument, and the compliers by treatment."""
@@ -108,86 +92,147 @@ class Assumptions:
         signed = self.contrast[self._specification.treated == arm] * (2 * arm - 1)
         return round(effective_count(signed * np.sign(self.share)))
 
-    def at(self, x: FloatArray, terms: list[str]) -> tuple[Note, ...]:
-        """Warn of chosen controls at which the data say little about the effect."""
-        return _extrapolation_notes(self._cells, x, terms)
+    def compliers(self, dependence: Dependence) -> ComplierShare:
+        """Return ``share`` with its standard error."""
+        error = dependence.standard_error(self._share_scores)
+        return ComplierShare(*self._names, self.share, error)
 
-    def _complier_share(self, dependence: Dependence) -> ComplierShare:
-        return ComplierShare(
-            *self._names, self.share, dependence.standard_error(self._share_scores)
-        )
+    def statistic(self, values: FloatArray, dependence: Dependence) -> float:
+        """Return the z statistic of the instrument's effect on the mean of some values."""
+        parts = self.contrast * (values - np.average(values, weights=self._specification.weights))
+        inflation = design_effect(parts - parts.mean(), dependence.codes)
+        return float(parts.sum() / (np.sqrt(inflation * (parts @ parts)) or 1.0))
+
+    def assignment(self, x: FloatArray) -> FloatArray:
+        """Return P(Z = 1 | x), by a logit whatever the link: a linear fit strays to 0 and 1."""
+        logit = replace(self._specification, link="logit")
+        return logit.fit_probability(self._cells.on, None).cdf(x)[:, 0]
 
     @cached_property
-    def _pooled_first_stage(self) -> FloatArray:
+    def pooled_first_stage(self) -> FloatArray:
         """The instrument's effects on take-up under common slopes, which have less noise."""
-        specification = self._specification
-        size = len(self._weights)
-        both = replace(specification, x=np.column_stack([specification.x, self._cells.on]))
-        fit = both.fit_probability(specification.treated, None)
-        off, on = (fit.cdf(np.column_stack([specification.x, np.full(size, z)])) for z in (0, 1))
+        x = self._specification.x
+        both = replace(self._specification, x=np.column_stack([x, self._cells.on]))
+        fit = both.fit_probability(self._specification.treated, None)
+        off, on = (fit.cdf(np.column_stack([x, np.full(len(x), z)])) for z in (0, 1))
         return (on - off)[:, 0]
 
-    def _no_complier_notes(self, first_stage: FloatArray) -> Iterator[Note]:
-        if (
-            unmoved := self._weights @ (np.sign(self.share) * first_stage < _NO_COMPLIERS)
-        ) > _MANY_ROWS:
-            text = (
-                f"For {unmoved:.0%} of rows the instrument barely moves the treatment, or moves it "
-                "the other way. Where it does not move it, effects are not identified; leave "
-                "those rows out, or use LocalQTE, which concerns the compliers alone."
-            )
-            yield Note(text, IdentificationWarning)
+
+class Fall(NamedTuple):
+    """Where one complier distribution falls most surely; see ``PlugInIVQRResults.rank_check``."""
+
+    fall: float
+    statistic: float
+    lower: float
+    upper: float
+    among: str
+    violated: bool
 
 
-def _extrapolation_notes(steps: FirstSteps, x: FloatArray, terms: list[str]) -> tuple[Note, ...]:
-    fitted = steps.specification.x
-    score = _assignment(steps, x)
-    slack = 1e-9 * np.abs(fitted).max(axis=0)
-    outside = (x < fitted.min(axis=0) - slack) | (x > fitted.max(axis=0) + slack)
-    reasons = {
-        "a control lies outside its range in the data": outside.any(axis=1),
-        "the controls all but fix the instrument": np.minimum(score, 1 - score) < _NO_OVERLAP,
-        "the instrument barely moves the treatment": np.ptp(steps.take_up(x), axis=0)
-        < _NO_COMPLIERS,
-    }
-    return tuple(
-        Note(
-            f"For {list_names(np.compress(rows, terms).tolist())} {reason}, so the effect is "
-            "extrapolated. Choose controls nearer the bulk of the data.",
-            IdentificationWarning,
-        )
-        for reason, rows in reasons.items()
-        if rows.any()
-    )
+class FullRank:
+    """Averages the complier distributions while the point fit passes over the rows.
 
+    Parameters
+    ----------
+    contrast
+        The sampling weights times (Z - p) / (p (1 - p)), over their total.
+    first_stage
+        The instrument's effect on take-up at each row.
 
-def _assignment(steps: FirstSteps, x: FloatArray) -> FloatArray:
-    """Return P(Z = 1 | x), by a logit whatever the link, since a linear fit strays to 0 and 1."""
-    return replace(steps.specification, link="logit").fit_probability(steps.on, None).cdf(x)[:, 0]
+    Attributes
+    ----------
+    improper_share
+        The share of rows whose own complier distributions stray well outside [0, 1].
+    """
 
+    def __init__(
+        self,
+        design: Design,
+        specification: Specification,
+        contrast: FloatArray,
+        first_stage: FloatArray,
+    ) -> None:
+        self._specification = specification
+        self._signed = contrast * np.where(first_stage >= 0, 1, -1)
+        x = specification.x
+        shares = specification.weights / specification.weights.sum()
+        self._varying = varying_columns(x)
+        self._means = (shares @ x)[self._varying]
+        self._labels = ["all rows"] + [
+            f"rows with {design.roles.controls[column]!r} {side} its mean"
+            for side in ("above", "at most")
+            for column in self._varying
+        ]
+        last = len(specification.thresholds) - 1
+        cumulated = np.cumsum(np.bincount(specification.bin_index, shares))
+        inner = np.searchsorted(cumulated, np.arange(1, _KNOTS) / _KNOTS - 1e-10)
+        self._knots = np.union1d(inner, last)
+        # By arm, then the instrument's value that favours the arm or not, stratum and knot.
+        self._masses = np.zeros((2, 2, len(self._labels), len(self._knots)))
+        self.improper_share = 0.0
 
-def _overlap_notes(score: FloatArray, weights: FloatArray) -> list[Note]:
-    share = weights @ (np.minimum(score, 1 - score) < _NO_OVERLAP)
-    if share <= _MANY_ROWS / 5:
-        return []
-    text = (
-        f"The controls all but fix the instrument for {share:.1%} of rows, so effects there are "
-        "extrapolated. Leave those rows out, or merge rare categories."
-    )
-    return [Note(text, IdentificationWarning)]
+    def add_block(self, x: FloatArray, weights: FloatArray, observed: Observables) -> None:
+        """Add a block of rows to the averages."""
+        strata = self._strata(x) * weights
+        raised = (observed.take_up[1] >= observed.take_up[0])[:, None]
+        compliers = np.abs(observed.take_up[1] - observed.take_up[0])[:, None]
+        improper = np.zeros(len(x), dtype=bool)
+        for arm, cells in enumerate(observed.cells):
+            shares = observed.shares(arm)
+            off, on = (cells[z][:, self._knots] * shares[z, :, None] for z in (0, 1))
+            own = np.where(raised == arm, on, off)
+            other = np.where(raised == arm, off, on)
+            self._masses[arm, 0] += strata @ own
+            self._masses[arm, 1] += strata @ other
+            from_middle = np.abs(own - other - compliers / 2)
+            improper |= (from_middle > (0.5 + _STRAY) * compliers + 1e-6).any(axis=1)
+        self.improper_share += float(weights @ improper)
 
+    def falls(self, dependence: Dependence) -> list[Fall]:
+        """Return the worst fall of each complier distribution."""
+        noise = self._noise(np.abs(self._signed))
+        return [self._worst_fall(arm, noise, dependence) for arm in (0, 1)]
 
-def _cell_notes(design: Design, steps: FirstSteps) -> list[Note]:
-    notes = []
-    width = steps.specification.x.shape[1]
-    for d, z in CELLS:
-        if 0 < (count := int(steps.rows(d, z).sum())) < _ROWS_PER_COLUMN * width:
-            text = (
-                f"The cell with {design.roles.endogenous[0]} = {d} and the instrument "
-                f"{('off', 'on')[z]} has {count_of(count, 'row')} for "
-                f"{count_of(width, 'coefficient')}, so its distribution is poorly estimated."
-            )
-            # A thin cell does harm in proportion to its share of that side of the instrument.
-            matters = count > 2 * _MANY_ROWS * np.sum(steps.on == z)
-            notes.append(Note(text, IdentificationWarning if matters else None))
-    return notes
+    def _strata(self, x: FloatArray) -> FloatArray:
+        above = (x[:, self._varying] > self._means).T
+        return np.concatenate([np.ones((1, len(x))), above, ~above])
+
+    def _noise(self, weights: FloatArray) -> FloatArray:
+        """Return the variance of each stratum's contrast, per unit of mass on its two sides."""
+        x = self._specification.x
+        sums = np.zeros((len(self._labels), 2))
+        for rows in row_blocks(len(x), len(self._labels), in_cache=False):
+            sums += self._strata(x[rows]) @ np.column_stack([weights[rows] ** 2, weights[rows]])
+        return sums[:, 0] / np.maximum(sums[:, 1], 1e-300)
+
+    def _worst_fall(self, arm: int, noise: FloatArray, dependence: Dependence) -> Fall:
+        """Find the range and stratum in which a complier distribution falls most surely."""
+        specification = self._specification
+        own, other = np.pad(self._masses[arm], ((0, 0), (0, 0), (1, 0)))
+        compliers = np.maximum(own[:, -1] - other[:, -1], 1e-300)
+        low, high = np.triu_indices(len(self._knots) + 1, 1)
+        own = own[:, high] - own[:, low]
+        other = other[:, high] - other[:, low]
+        errors = np.sqrt(noise[:, None] * (np.abs(own + other) + noise[:, None]))
+        falls = (other - own) / compliers[:, None]
+        ratios = (other - own) / errors
+        # Large falls come first, so that a small but sure one does not hide them.
+        ranking = np.where((falls > _LARGE_FALL) & (ratios > _SIGNIFICANT), ratios + 1e6, ratios)
+        stratum, span = np.unravel_index(ranking.argmax(), ranking.shape)
+        fall = max(float(falls[stratum, span]), 0.0)
+        ratio = max(float(ratios[stratum, span]), 0.0)
+        if fall < 1e-6:
+            return Fall(0.0, 0.0, np.nan, np.nan, "", violated=False)
+        edges = np.append(-np.inf, specification.thresholds[self._knots])
+        lower = float(edges[low[span]])
+        upper = float(edges[high[span]])
+        if dependence.dimensions:
+            member = self._strata(specification.x)[stratum]
+            inside = (lower < specification.y) & (specification.y <= upper)
+            scores = self._signed * member * inside * (specification.treated == arm)
+            scores -= scores.mean()
+            if scores.any():
+                inflation = dependence.standard_error(scores) / INDEPENDENT.standard_error(scores)
+                ratio /= max(inflation, 1.0)
+        violated = fall > _LARGE_FALL and ratio > _SIGNIFICANT
+        return Fall(fall, ratio, lower, upper, self._labels[stratum], violated)

@@ -17,11 +17,11 @@ from qtreg.inference.dependence import Dependence
 from qtreg.models import features, pipeline
 from qtreg.models.estimator import Estimator, Report
 from qtreg.models.model import Model
-from qtreg.models.plugin.choice import METHODS, CheckedFit
+from qtreg.models.plugin.choice import METHODS, ChosenFit
+from qtreg.models.plugin.closed_form import CELLS, Specification
 from qtreg.models.plugin.estimate import PlugInEstimate
-from qtreg.models.plugin.first_steps import CELLS, Specification
 from qtreg.models.plugin.influence import check_analytic
-from qtreg.models.plugin.results import PlugInExtras, PlugInIVQRResults
+from qtreg.models.plugin.results import PlugInExtras, PlugInIVQRResults, RankCheck
 from qtreg.models.plugin.splits import binary_design, is_binary, read_split
 from qtreg.smoothers.distribution import LINKS, choose_thresholds
 from qtreg.solvers.orthonormal import least_squares
@@ -188,16 +188,17 @@ class PlugInEstimator(Estimator[PlugInEstimate]):
         """Fit the first steps, choose a form, and compose them."""
         assert self.read is not None
         specification = replace(self.read.specification, treated=design.endog[:, 0] == 1)
-        checked = CheckedFit(design, specification, self.method, dependence)
-        return PlugInEstimate(checked, (design.outcome, design.roles.endogenous[0]), quantiles)
+        chosen = ChosenFit(design, specification, self.method, dependence)
+        return PlugInEstimate(chosen, quantiles)
 
     def report(self, estimate: PlugInEstimate, dependence: Dependence) -> Report:
         """Describe the first steps, and keep the distributions and the check of full rank."""
         assert self.read is not None
-        checked = estimate.checked
-        rank_check = checked.assumptions.full_rank.table(dependence)
+        chosen = estimate.chosen
+        falls = chosen.assumptions.full_rank.falls(dependence)
+        rank_check = RankCheck(*map(list, zip(*falls, strict=True)))
         extras = PlugInExtras(**asdict(estimate.extras()), rank_check=rank_check)
-        return Report(self.read.design, _header(checked), self.read.notes + checked.notes, extras)
+        return Report(self.read.design, _header(chosen), self.read.notes + chosen.notes, extras)
 
 
 def _specify(
@@ -216,15 +217,15 @@ def _specify(
     return Specification(design.y, treated, x, weights, thresholds, link, distribution), notes
 
 
-def _header(checked: CheckedFit) -> list[tuple[str, str]]:
-    specification = checked.specification
-    filled = sum(checked.cells.rows(*cell).any() for cell in CELLS)
+def _header(chosen: ChosenFit) -> list[tuple[str, str]]:
+    specification = chosen.specification
+    filled = sum(chosen.cells.rows(*cell).any() for cell in CELLS)
     method = "distribution" if specification.distribution == "dr" else "quantile"
     return [
-        ("Ranks matched", "pooled over controls" if checked.is_pooled else "within controls"),
+        ("Ranks matched", "pooled over controls" if chosen.is_pooled else "within controls"),
         ("First steps", f"{method} regression"),
         ("Link", specification.link),
         ("Outcome grid points", f"{len(specification.thresholds):,}"),
         ("Non-compliance", {3: "one-sided", 4: "two-sided"}.get(int(filled), "none")),
-        ("Compliers", f"{abs(checked.assumptions.share):.1%}"),
+        ("Compliers", f"{abs(chosen.assumptions.share):.1%}"),
     ]

@@ -18,15 +18,16 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from qtreg._fast.rank_tally import KNOTS, RANKS, add_shares_below, tally_ranks
 from qtreg._typing import BoolArray, FloatArray, IntArray
 from qtreg.data.rank import dependent_columns
 from qtreg.errors import IdentificationError
-from qtreg.models.plugin.closed_form import Observables, potential_cdfs
-from qtreg.models.plugin.first_steps import Specification, inverse_scores
-from qtreg.models.plugin.ranks import KNOTS, RANKS, add_shares_below, tally_ranks
+from qtreg.models.plugin.closed_form import Observables, Specification, potential_cdfs
 from qtreg.smoothers.distribution import ConditionalDistribution
 from qtreg.smoothers.parametric import IndexScore
 from qtreg.smoothers.splines import Term, with_terms
+
+_LEAST_SCORE = 0.01
 
 
 class Strata(NamedTuple):
@@ -153,3 +154,14 @@ class PooledSteps:
         self.ranked = Observables(sizes[1] / sizes.sum(axis=0), [list(arm) for arm in cells])
         self.distortions = np.array(potential_cdfs(self.ranked))
         self.average = np.einsum("dskr,dsr->dk", knot_weights, self.distortions) / weights.sum()
+
+
+def inverse_scores(score: FloatArray, on: BoolArray) -> FloatArray:
+    """Return one over the probability of each row's own value of the instrument, within bounds."""
+    return 1 / np.maximum(np.where(on, score, 1 - score), _LEAST_SCORE)
+
+
+def inverse_score_slopes(score: FloatArray, on: BoolArray) -> FloatArray:
+    """Return the derivative of the log of ``inverse_scores`` in the score."""
+    is_free = np.where(on, score, 1 - score) > _LEAST_SCORE
+    return np.where(on, -1.0, 1.0) * is_free * inverse_scores(score, on)

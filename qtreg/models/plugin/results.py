@@ -7,7 +7,7 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
-from qtreg._notes import Note, announce
+from qtreg._notes import announce
 from qtreg._options import (
     MOST_REPS,
     check_choice,
@@ -19,16 +19,14 @@ from qtreg._options import (
 from qtreg._typing import FloatArray
 from qtreg.checks.review import review
 from qtreg.data.design import Design
-from qtreg.errors import DataError, InferenceWarning, UnavailableError
+from qtreg.errors import DataError, UnavailableError
 from qtreg.inference import process
-from qtreg.inference.covariance import Covariance
-from qtreg.inference.influence import stored_influence
 from qtreg.inference.outcomes import HypothesisTest
 from qtreg.inference.parallel import check_workers
-from qtreg.inference.uncertainty import Analytic, PointOnly, Uncertainty
+from qtreg.inference.uncertainty import PointOnly
 from qtreg.models.model import Model
-from qtreg.models.plugin.estimate import ConditionalEstimate, PlugInEstimate
-from qtreg.models.plugin.full_rank import RankCheck
+from qtreg.models.plugin.checks import clustered_specification_test
+from qtreg.models.plugin.estimate import ConditionalEstimate, Gap, PlugInEstimate
 from qtreg.models.plugin.rothe_wied import specification_table
 from qtreg.models.plugin.splits import read_splits
 from qtreg.models.shared.potential.estimate import ARMS, PotentialExtras
@@ -36,6 +34,18 @@ from qtreg.models.shared.potential.results import PotentialResults
 from qtreg.results.point import Results
 from qtreg.results.record import Record
 from qtreg.results.storage.extras import require_length
+
+
+@dataclass(frozen=True)
+class RankCheck:
+    """The fields of ``identification.Fall`` as columns, with one entry for each arm."""
+
+    fall: list[float]
+    statistic: list[float]
+    lower: list[float]
+    upper: list[float]
+    among: list[str]
+    violated: list[bool]
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,9 +78,12 @@ class PlugInConditionalResults(Results):
         """
         source = self._record.need_data("One row's results").estimate
         known = row is None or str(row) in source.terms
-        place = self._place(row if known else _term(source.names[1], row))
+        treatment = self._record.description.endogenous[0]
+        place = self._place(row if known else _term(treatment, row))
         title = f"Plug-in IVQR: quantile effects of {source.terms[place]}"
-        record = self._record.derive(partial(_at_row, place=place), title, self._scalar)
+        record = self._record.derive(
+            partial(ConditionalEstimate.at_row, place=place), title, self._scalar
+        )
         extras = record.need_data(title).estimate.extras()
         return PotentialResults(record.with_extras(extras), self._column)
 
@@ -105,10 +118,9 @@ class PlugInIVQRResults(PotentialResults):
         PlugInConditionalResults
             With a term for each row, named as in ``"d at 0"`` after the treatment and its label.
         """
-        self._source("conditional")
         x, terms = self._controls(data)
         title = "Plug-in IVQR: conditional quantile effects"
-        build = partial(_conditional, x=x, terms=terms)
+        build = partial(PlugInEstimate.conditional, x=x, terms=terms)
         record = self._record.derive(build, title, self._record.scalar)
         return PlugInConditionalResults(record, self._column)
 
@@ -135,31 +147,29 @@ class PlugInIVQRResults(PotentialResults):
         HypothesisTest
         """
         check_choice("statistic", statistic, process.STATISTICS)
-        source = self._source("overid_test")
         live = self._record.need_data("overid_test")
-        specification = source.fits.specification
-        design = self._design("overid_test")
-        pair = read_splits(design, specification.x, splits)
+        source = live.estimate
+        pair = read_splits(self._design, source.fits.specification.x, splits)
         if live.covariance.kind == "none":
             raise UnavailableError(
                 "overid_test needs a covariance. Fit with cov_type='bootstrap' or 'robust'."
             )
         where = None if data is None else self._controls(data)
+        known = self._record.cov_notes
         sides = []
         for split in pair:
-            given = source.checked.with_split(split), source.names, self._quantiles
+            given = source.chosen.with_split(split), self._quantiles
             side = PlugInEstimate(*given) if where is None else ConditionalEstimate(*given, *where)
-            for note in live.fit.advised(
-                review(side, live.covariance, PointOnly(side.params.shape))
-            ):
-                if note not in self._record.cov_notes:
-                    announce([note.about(f"With {split.rule}")])
+            notes = live.fit.advised(review(side, live.covariance, PointOnly(side.params.shape)))
+            announce(note.about(f"With {split.rule}") for note in notes if note not in known)
             sides.append(side)
-        gap = (sides[0].params - sides[1].params).ravel()
-        uncertainty, notes = _gap_uncertainty(sides[0], sides[1], live.covariance)
-        announce(note for note in notes if note not in self._record.cov_notes or not note.category)
-        errors, scales = uncertainty.process(0, np.arange(len(gap)), 0)
-        test = process.process_test(gap, errors, scales, "no_effect", statistic, source.terms[0])
+        gap = Gap(*sides)
+        uncertainty, notes = live.covariance.uncertainty(gap)
+        announce(note for note in live.fit.advised(notes) if note not in known)
+        errors, scales = uncertainty.process(0, np.arange(gap.params.size), 0)
+        test = process.process_test(
+            gap.params[0], errors, scales, "no_effect", statistic, source.terms[0]
+        )
         null = f"the effects are the same with {pair[0].rule} as with {pair[1].rule}"
         return replace(test, name=f"Overidentification: {test.name}", null=null)
 
@@ -192,29 +202,23 @@ class PlugInIVQRResults(PotentialResults):
         reps = check_integer("reps", reps, 2, MOST_REPS)
         seed = check_integer("seed", seed, 0)
         check_workers(n_jobs, progress)
-        steps = self._source("specification_test").checked.cells
-        if not self._record.need_data("specification_test").covariance.dependence.is_independent:
-            text = (
-                "specification_test takes rows as independent; with clusters it rejects too often."
-            )
-            announce([Note(text, InferenceWarning)])
-        return specification_table(steps, reps, seed, n_jobs, progress)
+        live = self._record.need_data("specification_test")
+        announce(clustered_specification_test(live.covariance.dependence))
+        return specification_table(live.estimate.chosen.cells, reps, seed, n_jobs, progress)
 
     def _check_extras(self) -> None:
         super()._check_extras()
         require_length(self._record.extras.rank_check, len(ARMS))
 
-    def _source(self, what: str) -> PlugInEstimate:
-        return self._record.need_data(what).estimate
-
-    def _design(self, what: str) -> Design:
-        """Return the model's design, whose instruments are not yet made binary."""
-        return cast(Model, self._record.need_data(what).fit.model)._design
+    @property
+    def _design(self) -> Design:
+        """The model's design, whose instruments are not yet made binary."""
+        return cast(Model, self._record.need_data("The design").fit.model)._design
 
     def _controls(self, data: Any) -> tuple[FloatArray, list[str]]:
         """Return the rows of controls in the user's data, and a term for each."""
-        design = self._design("conditional")
-        source = self._source("conditional")
+        source = self._record.need_data("conditional").estimate
+        design = self._design
         x, labels = design.encoder.encode(data, design.roles.controls)
         if not len(x):
             raise DataError("data has no rows. Give one row for each set of controls.")
@@ -228,31 +232,6 @@ class PlugInIVQRResults(PotentialResults):
         if len(set(terms)) < len(terms):
             terms = [_term(source.terms[0], place) for place in range(len(x))]
         return np.column_stack([x, constant]), terms
-
-
-def _gap_uncertainty(
-    first: PlugInEstimate | ConditionalEstimate,
-    second: PlugInEstimate | ConditionalEstimate,
-    covariance: Covariance,
-) -> tuple[Uncertainty, list[Note]]:
-    """Return the law of the error in one estimate less another, laid out as a single term."""
-    size = first.params.size
-    if (resampling := covariance.resampling) is None:
-        density = covariance.density
-        rows = first.influence(density).whole() - second.influence(density).whole()
-        rows *= np.sqrt(covariance.inflation)
-        return Analytic(stored_influence(rows.reshape(-1, 1, size)), covariance.clustering), []
-    draws = first.draws(resampling) - second.draws(resampling)
-    deviations = draws - (first.params - second.params)
-    return covariance.from_refits(deviations.reshape(-1, 1, size), np.full(size, np.nan))
-
-
-def _conditional(source: PlugInEstimate, x: FloatArray, terms: list[str]) -> ConditionalEstimate:
-    return ConditionalEstimate(source.checked, source.names, source.quantiles, x, terms)
-
-
-def _at_row(source: ConditionalEstimate, place: int) -> PlugInEstimate:
-    return PlugInEstimate(source.checked, source.names, source.quantiles, source.x[place])
 
 
 def _term(treatment: str, label: Any) -> str:

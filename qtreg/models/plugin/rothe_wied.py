@@ -10,12 +10,13 @@ import numpy as np
 import pandas as pd
 
 from qtreg._jit import compiled
-from qtreg._notes import Note, announce
+from qtreg._notes import announce
 from qtreg._rows import row_blocks
 from qtreg._typing import BoolArray, FloatArray, IntArray
-from qtreg.errors import InferenceWarning, QtregError
+from qtreg.errors import QtregError
 from qtreg.inference.parallel import parallel_map
-from qtreg.models.plugin.first_steps import CELLS, FirstSteps
+from qtreg.models.plugin.checks import failed_cell_draws
+from qtreg.models.plugin.closed_form import CELLS, FirstSteps, own_ranks
 from qtreg.smoothers.distribution import ConditionalDistribution
 
 # The table of which rows lie below which points has at most about this many entries.
@@ -33,13 +34,11 @@ def specification_table(
     for d, z in CELLS:
         if not (size := int(steps.rows(d, z).sum())):
             continue
-        test = CellTest(steps, d, z, seed)
+        test = _CellTest(steps, d, z, seed)
         label = f"Cell ({d}, {z})"
         found = parallel_map(test, range(reps), n_jobs=n_jobs, progress=progress, label=label)
         draws = np.array(found)[~np.isnan(found).any(axis=1)]
-        if len(draws) < reps:
-            text = f"{label}: {reps - len(draws):,} of {reps:,} draws failed and are left out."
-            announce([Note(text, InferenceWarning)])
+        announce(failed_cell_draws(label, reps - len(draws), reps))
         pvalues = (1 + (draws >= test.observed).sum(axis=0)) / (1 + len(draws))
         lines += [(d, z, *x, size) for x in zip(("ks", "cvm"), test.observed, pvalues, strict=True)]
     index = ["treatment", "instrument", "test"]
@@ -47,7 +46,7 @@ def specification_table(
     return table.set_index(index).sort_index()
 
 
-class CellTest:
+class _CellTest:
     """Distances between the empirical joint distribution of (y, x) and the model's, in one cell.
 
     They are taken at the cell's own rows, or at a random subset of a large cell's. Calling the
@@ -89,9 +88,7 @@ class CellTest:
     def _invert(self, cdfs: FloatArray, ranks: FloatArray) -> FloatArray:
         edges = np.append(self._specification.y.min(), self._specification.thresholds)
         gaps = (cdfs[:, :-1] < ranks[:, None]).sum(axis=1)
-        rows = np.arange(len(ranks))
-        high = cdfs[rows, gaps]
-        low = np.where(gaps > 0, cdfs[rows, gaps - 1], 0.0)
+        low, high = own_ranks(cdfs, np.arange(len(ranks)), gaps).T
         return edges[gaps + 1] - (high - ranks) / (high - low) * np.diff(edges)[gaps]
 
     def _distances(self, y: FloatArray, fit: ConditionalDistribution) -> FloatArray:

@@ -11,8 +11,8 @@ from benchmarks.reference import PENSION_CONTROLS
 from qtreg import MisclassifiedIVQR
 from qtreg.inference.density import Density
 from qtreg.inference.dependence import INDEPENDENT
+from qtreg.models.misclassified.second_step import EffectTest
 from qtreg.models.misclassified.stacked import StackedRegression
-from qtreg.models.misclassified.statistic import EffectTest
 from tests.oracles import highs
 
 PENSION = f"net_tfa ~ p401 | e401 | {PENSION_CONTROLS}"

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
+from qtreg._fast.copies import CopiesLP, CopiesMoments
 from qtreg.inference.moments import Moments
 from qtreg.matrix.dense import DenseMatrix
-from qtreg.models.misclassified.copies import CopiesLP, CopiesMoments
 from qtreg.solvers.quantile_lp import QuantileLP
 
 SIZE = 700

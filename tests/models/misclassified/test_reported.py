@@ -7,8 +7,8 @@ from scipy.special import ndtr
 from qtreg import MisclassifiedIVQR
 from qtreg.inference.density import Density
 from qtreg.inference.dependence import INDEPENDENT
+from qtreg.models.misclassified.second_step import EffectTest
 from qtreg.models.misclassified.stacked import StackedRegression
-from qtreg.models.misclassified.statistic import EffectTest
 
 SIZE, EFFECT, RATE = 100_000, 4.0, 0.2
 

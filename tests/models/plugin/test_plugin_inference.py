@@ -15,7 +15,7 @@ from qtreg.errors import (
     OptionError,
     UnavailableError,
 )
-from qtreg.models.plugin.first_steps import FirstSteps
+from qtreg.models.plugin.closed_form import FirstSteps
 from qtreg.models.plugin.model import PlugInIVQR
 from qtreg.models.shared.potential import draws
 

@@ -1,4 +1,4 @@
-"""One pass over the rows that gathers all that the pooled form needs of a fitted H_d(y | x).
+"""One pass over the rows that gathers what the pooled closed form needs of H_d(y | x).
 
 The distortion G_d is linear between fixed ranks, its knots. The average of G_d(H_d(y | x)) over the
 rows is therefore a weighted sum of G_d at the knots, whose weights can be tallied before G_d is

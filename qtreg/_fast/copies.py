@@ -1,4 +1,4 @@
-"""The two copies of each row in the stacked regression, and the work that they can share.
+"""The work that the two copies of a row can share in the stacked regression of Ura (2019).
 
 Values for the copies are arrays of two rows: as untreated, and as treated.
 """
