@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.linalg import lapack
 
 from qtreg._blas import one_blas_thread
-from qtreg._notes import Note
+from qtreg._notes import Finding, Findings, Note, check
 from qtreg._options import count_of, list_names
 from qtreg._threads import ROWS_FOR_THREADS, thread_map
 from qtreg._typing import BoolArray, FloatArray
@@ -77,11 +77,7 @@ class Screen:
         return Positions(controls, endogenous, instruments)
 
     def _drop(self, among: list[int], kept: set[int], role: str, notes: list[Note]) -> list[int]:
-        if dropped := [self._names[position] for position in among if position not in kept]:
-            names = list_names(dropped, 12)
-            subject = f"{role} {names} is" if len(dropped) == 1 else f"{role}s {names} are"
-            text = f"The {subject} collinear with earlier terms, and dropped."
-            notes.append(Note(text, CollinearityWarning))
+        notes += collinear_columns([self._names[j] for j in among if j not in kept], role)
         return [position for position in among if position in kept]
 
     def _too_few_instruments(self, given: Positions, kept: set[int]) -> IdentificationError:
@@ -108,6 +104,22 @@ class Screen:
 
     def _fault(self, position: int, others: str) -> str:
         return "constant" if is_constant(self._matrix[:, position]) else f"collinear with {others}"
+
+
+@check(CollinearityWarning)
+def collinear_columns(dropped: list[str], role: str) -> Findings:
+    """Warn of controls or instruments that earlier terms determine."""
+    if dropped:
+        names = list_names(dropped, 12)
+        subject = f"{role} {names} is" if len(dropped) == 1 else f"{role}s {names} are"
+        yield Finding(f"The {subject} collinear with earlier terms, and dropped.")
+
+
+@check(CollinearityWarning)
+def absorbed_columns(dropped: list[str]) -> Findings:
+    """Warn of controls or instruments that the fixed effects absorb."""
+    if dropped:
+        yield Finding(f"Absorbed by the fixed effects, and dropped: {list_names(dropped, 12)}.")
 
 
 def check_magnitude(column: FloatArray, name: str) -> None:
@@ -161,9 +173,7 @@ def without_absorbed(
             f"The model has no regressor beside the fixed effects. {absorbs}Add a term that varies "
             "within their levels."
         )
-    if lost:
-        text = f"Absorbed by the fixed effects, and dropped: {list_names(lost, 12)}."
-        notes.append(Note(text, CollinearityWarning))
+    notes += absorbed_columns(lost)
     return kept
 
 
@@ -250,7 +260,7 @@ def assemble(
     check_magnitude(y, outcome)
     matrix, names, given = _arrange(blocks, len(y), stacked)
     _check_copies(matrix, names, y, outcome)
-    notes = [*sample.notes(), *notes]
+    notes = [*sample.dropped.notes(), *notes]
     screen = Screen(matrix, names)
     if effects is not None:
         _check_varies_within(y, outcome, effects)

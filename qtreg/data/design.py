@@ -56,6 +56,8 @@ class Source(ABC):
     formula: str | None = None
     explicit_formula: str | None = None
     missing: str = "drop"
+    # Whether the option ``subset`` chose the rows.
+    is_subset: bool = False
     size: int
 
     @abstractmethod

@@ -26,7 +26,8 @@ from qtreg.data.columns.frames import (
 from qtreg.data.design import QUANTILES_HINT, Design, Encoder, Source, choose_variable
 from qtreg.data.memory import check_capacity, check_memory
 from qtreg.data.reading import evaluate_terms
-from qtreg.data.sample import Gaps, RowFilter, read_weights
+from qtreg.data.sample import RowFilter, read_weights
+from qtreg.data.terms.factors import Gaps
 from qtreg.data.terms.levels import MAX_TEXT_LEVELS
 from qtreg.data.terms.matrices import NamedColumns, allocate, stack
 from qtreg.errors import DataError, OptionError
@@ -58,15 +59,13 @@ class ArraySource(Source):
         )
         if weights is not None:
             values = read_weights(self.column(weights, "weights"), "weights", self._notes).copy()
-            self._incomplete.append(("weights", np.isnan(values)))
             self._blocks = self._blocks._replace(weights=NamedColumns(["weights"], [values]))
 
     def build(self, excluded: Mapping[str, BoolArray]) -> Design:
         """Return the design without the given rows."""
         sample = RowFilter(self.size, self.missing, excluded)
         blocks = self._blocks
-        sample.drop_missing(self._incomplete)
-        sample.drop_unwanted(blocks.weights.columns[0] if blocks.weights.names else None)
+        sample.drop(self._incomplete, blocks.weights, [])
         encoder = ArrayEncoder(self._codings)
         stacked = None if blocks.endogenous.names or blocks.instruments.names else self._exog
         if not sample.keep.all():
@@ -83,7 +82,7 @@ class ArraySource(Source):
             coding = self._codings[names[0]]
             labels = pd.Series(coding.decode(blocks.instruments.columns[0]), name=names[0])
         design = assemble(blocks, sample, list(self._notes), self, encoder, stacked)
-        return design if labels is None else replace(design, instrument_labels=labels)
+        return replace(design, instrument_labels=labels)
 
     def column(self, values: Any, argument: str) -> pd.Series:
         """Return an array as one value for each row."""

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qtreg._options import check_choice
+from qtreg._notes import Note
 from qtreg._typing import BoolArray, FloatArray, IntArray
 from qtreg.data import effect_levels
 from qtreg.data.assembly import ColumnsByRole, assemble
@@ -16,39 +16,29 @@ from qtreg.data.columns.cleaning import count_labels
 from qtreg.data.columns.frames import align, as_frame, column_name, column_of, has_column
 from qtreg.data.columns.snapshot import RowSubset, Snapshot
 from qtreg.data.design import Design, Source, choose_variable
-from qtreg.data.formulas.misplaced_bar import question_bar
-from qtreg.data.formulas.parts import Terms, factor_names, factors_of, names_in, parse, parse_terms
+from qtreg.data.formulas.parts import Terms, factor_names, names_in, parse_terms
 from qtreg.data.memory import enough_memory
-from qtreg.data.reading import (
-    check_overlap,
-    columns_in,
-    evaluate_terms,
-    lay_out_roles,
-    read_outcome,
-    recode,
-)
+from qtreg.data.reading import FromFormula, columns_in, evaluate_terms, plan_columns, read_variables
 from qtreg.data.sample import RowFilter, mask_of, read_weights
 from qtreg.data.terms.encoding import FormulaEncoder
-from qtreg.data.terms.factors import Evaluated, at_rows, check_size, evaluate_all, find_gaps
+from qtreg.data.terms.factors import Evaluated, evaluate_all, find_gaps
 from qtreg.data.terms.levels import (
-    check_levels,
+    bare_categoricals,
     is_ordered_number,
-    settle_ordered_numbers,
     too_many_labels,
 )
 from qtreg.data.terms.matrices import NamedColumns
 from qtreg.data.terms.scope import borrow
-from qtreg.data.terms.variables import Variables, gather, is_bare
+from qtreg.data.terms.variables import is_bare
 from qtreg.errors import DataError, IdentificationError
 
 _SINGLETONS = "singletons, each alone in a level of the fixed effects"
 
 
-class FormulaSource(Source):
+class FormulaSource(FromFormula, Source):
     """A formula with its data, its weights and what it borrows from the caller's scope.
 
-    ``exogenous`` says that the model takes no instruments. Rows outside ``subset`` are left out
-    before anything else, as if the data had never held them.
+    Rows outside ``subset`` are left out before anything else, as if the data had never held them.
     """
 
     def __init__(
@@ -62,11 +52,9 @@ class FormulaSource(Source):
         exogenous: bool = False,
         subset: Any = None,
     ) -> None:
-        self.parts = parse(formula, exogenous=exogenous, own_fe=callable(scope.get("fe")))
+        super().__init__(formula, missing, scope, exogenous)
+        self.is_subset = subset is not None
         terms = self.parts.terms + self.parts.effect_columns
-        self.formula = formula
-        self.explicit_formula = self.parts.explicit() if self.parts.short_form else None
-        self.missing = check_choice("missing", missing, ("drop", "raise"))
         frame, self._borrowed = borrow(terms, as_frame(data), scope)
         self._subset = None if subset is None else RowSubset(subset, frame.index)
         if self._subset is not None:
@@ -90,65 +78,45 @@ class FormulaSource(Source):
     def _build(self, excluded: Mapping[str, BoolArray], numbers: list[str]) -> Design:
         """Build the design, with the ordered categoricals ``numbers`` read as numbers."""
         parts = self.parts
-        notes = [*parts.notes, *check_overlap(parts, self._data)]
+        notes: list[Note] = []
         sample = RowFilter(self.size, self.missing, excluded)
-        variables = gather(parts.terms, self._data, self._borrowed, notes)
-        read_outcome(parts, variables, notes)
-        weights = None
-        settle_ordered_numbers(parts.terms, variables, notes, numbers)
+        variables = read_variables(parts, self._data, self._borrowed, notes, numbers=numbers)
         found = evaluate_all(parts.terms, variables)
         gaps, undefined = find_gaps(parts.terms, variables, found)
         groupings = effect_levels.read_columns(parts.effects, self._data, notes)
         gaps += [(name, column.codes < 0) for name, column in groupings.items()]
+        weights = NamedColumns([], [])
         if self._weights is not None:
-            weights = read_weights(self._weights, self._weights_name, notes)
-            gaps.append((self._weights_name, np.isnan(weights)))
-        sample.drop_missing(gaps)
-        sample.drop_unwanted(weights)
-        keep = sample.drop_missing(undefined)
-        codings = recode(variables, found, keep, parts, notes)
-        notes += (doubts := question_bar(parts, variables, keep))
-        check_levels(parts.terms, variables, keep, notes)
-        found = at_rows(found, keep)
+            values = read_weights(self._weights, self._weights_name, notes)
+            weights = NamedColumns([self._weights_name], [values])
+        keep = sample.drop(gaps, weights, undefined)
         if parts.effects:
             alone = effect_levels.singletons(parts.effects, groupings, keep)
             if alone.any():
                 alone |= excluded.get(_SINGLETONS, False)
                 return self._build({**excluded, _SINGLETONS: alone}, numbers)
-        rows = int(keep.sum())
-        check_size(parts.terms, found, rows)
 
-        outcome, exog, endog, instruments = lay_out_roles(parts, found, notes)
-        if len(instruments.names) < len(endog.names):
-            labelled = _labelled_treatments(parts.endogenous, variables)
+        found, codings, layouts, doubts = plan_columns(parts, variables, found, keep, notes)
+        instruments = len(layouts.instruments.names)
+        if instruments < len(layouts.endogenous.names):
+            labelled = bare_categoricals(parts.endogenous, variables)
             if ordered := [name for name, values in labelled.items() if is_ordered_number(values)]:
                 return self._build(excluded, numbers + ordered)
-            for name, values in labelled.items():
-                if len(count_labels(values[keep])) > 2:
-                    raise too_many_labels(values[keep], name, len(instruments.names))
+            for name, column in labelled.items():
+                if len(count_labels(column[keep])) > 2:
+                    raise too_many_labels(column[keep], name, instruments)
             for doubt in doubts:
                 raise IdentificationError(f"Too few instruments. {doubt.text}")
-        encoder = FormulaEncoder.learn((exog, endog), codings, variables, found, keep)
-        weighting = (
-            NamedColumns([], [])
-            if weights is None
-            else NamedColumns([self._weights_name], [weights])
+        regressors = layouts.controls, layouts.endogenous
+        encoder = FormulaEncoder.learn(regressors, codings, variables, found, keep)
+        by_role = [layout.build(found, int(keep.sum())) for layout in layouts]
+        blocks = ColumnsByRole._make([*by_role, weights.rows(keep)])
+        effects, factors = (
+            effect_levels.absorb(parts.effects, groupings, keep) if parts.effects else (None, ())
         )
-        blocks = ColumnsByRole(
-            outcome=outcome.build(found, rows),
-            controls=exog.build(found, rows),
-            endogenous=endog.build(found, rows),
-            instruments=instruments.build(found, rows),
-            weights=weighting.rows(keep),
-        )
-        if parts.effects:
-            effects, factors = effect_levels.absorb(parts.effects, groupings, keep)
-            design = assemble(blocks, sample, notes, self, encoder, effects=effects)
-            design = replace(design, factors=factors)
-        else:
-            design = assemble(blocks, sample, notes, self, encoder)
+        design = assemble(blocks, sample, notes, self, encoder, effects=effects)
         labels = _instrument_labels(parts.instruments, found, codings)
-        return design if labels is None else replace(design, instrument_labels=labels)
+        return replace(design, factors=factors, instrument_labels=labels)
 
     def column(self, values: Any, argument: str) -> pd.Series:
         """Return a column name or an array as one value for each row."""
@@ -189,13 +157,6 @@ class FormulaSource(Source):
         if np.isnan(matrix).any():
             raise DataError(f"Some terms are undefined at {name} = {value!r}. Use another value.")
         return matrix
-
-
-def _labelled_treatments(terms: Terms, variables: Variables) -> dict[str, pd.Categorical]:
-    """Return the categorical columns that stand in the terms without ``C``."""
-    names = (name for f in factors_of(terms) if is_bare(f) for name in factor_names(f))
-    columns = {name: variables.columns.get(name) for name in names}
-    return {name: values for name, values in columns.items() if isinstance(values, pd.Categorical)}
 
 
 def _instrument_labels(

@@ -11,10 +11,9 @@ from qtreg._notes import Note
 from qtreg._options import count_of, list_names
 from qtreg._typing import BoolArray, FloatArray, IntArray
 from qtreg.data.columns.cleaning import as_numbers, check_finite
+from qtreg.data.terms.factors import Gaps
+from qtreg.data.terms.matrices import NamedColumns
 from qtreg.errors import DataError
-
-# Where each named column or term is missing. Two entries may share a name.
-Gaps = list[tuple[str, BoolArray]]
 
 
 class Dropped(NamedTuple):
@@ -63,14 +62,29 @@ class RowFilter:
         self._gaps: Counter[str] = Counter()
         self._other: dict[str, int] = {}
 
-    def drop_missing(self, gaps: Gaps) -> BoolArray:
-        """Drop the rows where any named column is missing, and return the rows that remain."""
+    def drop(self, gaps: Gaps, weights: NamedColumns, undefined: Gaps) -> BoolArray:
+        """Return the rows that remain. Each of the others is counted under its first cause.
+
+        The causes are a gap in a column, no weight, a request, and a term that is ``undefined``.
+        """
+        self._drop_missing(
+            [*gaps, *zip(weights.names, map(np.isnan, weights.columns), strict=True)]
+        )
+        unweighted = {"their weight is zero": weights.columns[0] == 0} if weights.names else {}
+        for reason, mask in {**unweighted, **self.excluded}.items():
+            if (mask & self.keep).any():
+                self._other[reason] = int((mask & self.keep).sum())
+                self._remove(mask)
+        self._drop_missing(undefined)
+        return self.keep
+
+    def _drop_missing(self, gaps: Gaps) -> None:
         merged: dict[str, BoolArray] = {}
         for name, gap in gaps:
             if gap.any() and (gap := gap & self.keep).any():
                 merged[name] = merged.get(name, gap) | gap
         if not merged:
-            return self.keep
+            return
         counts = {name: int(gap.sum()) for name, gap in merged.items()}
         if self._policy == "raise":
             raise missing_values(counts)
@@ -78,24 +92,11 @@ class RowFilter:
         self._gaps.update(counts)
         self._incomplete += int(incomplete.sum())
         self._remove(incomplete)
-        return self.keep
-
-    def drop_unwanted(self, weights: FloatArray | None) -> None:
-        """Drop the rows with no weight, and those excluded on request."""
-        unweighted = {} if weights is None else {"their weight is zero": weights == 0}
-        for reason, mask in {**unweighted, **self.excluded}.items():
-            if (mask & self.keep).any():
-                self._other[reason] = int((mask & self.keep).sum())
-                self._remove(mask)
 
     @property
     def dropped(self) -> Dropped:
         """The account so far."""
         return Dropped(self._incomplete, dict(self._gaps), dict(self._other))
-
-    def notes(self) -> list[Note]:
-        """Say how many rows went, and why."""
-        return self.dropped.notes()
 
     def _remove(self, mask: BoolArray) -> None:
         self.keep = self.keep & ~mask

@@ -16,6 +16,16 @@ def names() -> list[str]:
     Returns
     -------
     list of str
+
+    See Also
+    --------
+    load : Read one of them.
+
+    Examples
+    --------
+    >>> import qtreg
+    >>> qtreg.datasets.names()
+    ['401k', 'airfare', 'card', 'engel', 'fish']
     """
     return list(_NAMES)
 
@@ -31,6 +41,17 @@ def load(name: str) -> pd.DataFrame:
     Returns
     -------
     DataFrame
+
+    See Also
+    --------
+    describe : Its columns and its source.
+    names : The data sets to choose from.
+
+    Examples
+    --------
+    >>> import qtreg
+    >>> qtreg.datasets.load("engel").shape
+    (235, 2)
     """
     with (_FOLDER / f"{check_choice('name', name, _NAMES)}.csv").open("rb") as file:
         return pd.read_csv(file)
@@ -47,5 +68,15 @@ def describe(name: str) -> str:
     Returns
     -------
     str
+
+    See Also
+    --------
+    load : Read the data themselves.
+
+    Examples
+    --------
+    >>> import qtreg
+    >>> "foodexp" in qtreg.datasets.describe("engel")
+    True
     """
     return (_FOLDER / f"{check_choice('name', name, _NAMES)}.txt").read_text(encoding="utf-8")

@@ -1,5 +1,9 @@
 """Each model's ``from_formula`` under a lower-case name, as in ``statsmodels.formula.api``.
 
+See Also
+--------
+qtreg.QuantReg.from_formula : The arguments that all of them take.
+
 Examples
 --------
 >>> import qtreg

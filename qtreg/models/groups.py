@@ -12,7 +12,7 @@ from qtreg.data.columns.cleaning import as_numbers, clean
 from qtreg.data.columns.frames import as_frame
 from qtreg.data.columns.ids import crossed, read_ids
 from qtreg.data.design import Design
-from qtreg.data.formulas.syntax import check_dimensions, split_groups
+from qtreg.data.formulas.syntax import split_groups
 from qtreg.errors import DataError, OptionError
 from qtreg.inference.clusters import Clusters, TwoWayClusters, unlabelled_rows
 from qtreg.inference.dependence import INDEPENDENT, Dependence
@@ -57,11 +57,7 @@ def read_groups(design: Design, groups: Any) -> list[GroupLabels]:
     if groups is None:
         return []
     given = _columns(design, groups)
-    dimensions: list[tuple[Any, ...]] = []
-    for each in [groups] if given is None else given:
-        is_name = isinstance(each, str) and design.source.formula
-        dimensions += split_groups(each, design.source.has_column) if is_name else [(each,)]
-    check_dimensions(len(dimensions))
+    dimensions = split_groups([groups] if given is None else given, design.source.has_column)
     return [GroupLabels.read(design, each) for each in dimensions]
 
 

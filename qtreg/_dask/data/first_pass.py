@@ -19,6 +19,7 @@ from qtreg.data.formulas.parts import Terms, factors_of
 from qtreg.data.sample import Dropped, PartFilter, read_weights
 from qtreg.data.terms.factors import Evaluated, at_rows, evaluate_all, find_gaps
 from qtreg.data.terms.levels import STRAY_ROWS
+from qtreg.data.terms.matrices import NamedColumns
 from qtreg.data.terms.scope import CallerNames
 from qtreg.data.terms.transforms import StatefulCall, Unlearnt
 from qtreg.data.terms.variables import gather
@@ -104,12 +105,10 @@ class UsedRows:
         states = {factor.expr: Unlearnt() for factor in factors_of(self.terms)}
         found = evaluate_all(self.terms, variables, states)
         gaps, undefined = find_gaps(self.terms, variables, found)
-        weights = self.read_weights(chunk)
-        if self.weights is not None and weights is not None:
-            gaps.append((self.weights, np.isnan(weights)))
-        rows.drop_missing(gaps)
-        rows.drop_unwanted(weights)
-        return at_rows(found, rows.drop_missing(undefined)), rows
+        weights = NamedColumns([], [])
+        if (values := self.read_weights(chunk)) is not None:
+            weights = NamedColumns([str(self.weights)], [values])
+        return at_rows(found, rows.drop(gaps, weights, undefined)), rows
 
     def read_weights(self, chunk: pd.DataFrame) -> FloatArray | None:
         """Return the sampling weights, if there are any."""

@@ -18,28 +18,22 @@ from qtreg._dask.data.row_by_row import why_not_row_by_row
 from qtreg._dask.data.rows import PartitionedRows, Reader
 from qtreg._dask.data.states import describe, learn_states, refusal
 from qtreg._notes import Note, announce
-from qtreg._options import check_choice
 from qtreg.data.assembly import ColumnsByRole, assemble, check_rows
 from qtreg.data.columns.frames import column_of, has_column
 from qtreg.data.columns.ids import are_answers, check_kinds
-from qtreg.data.formulas.misplaced_bar import question_bar
-from qtreg.data.formulas.parts import factor_names, factors_of, is_lookup, names_in, parse
-from qtreg.data.formulas.syntax import check_dimensions, split_groups
-from qtreg.data.reading import check_overlap, columns_in, lay_out_roles, read_outcome, recode
+from qtreg.data.formulas.parts import factor_names, factors_of, is_lookup, names_in
+from qtreg.data.formulas.syntax import split_groups
+from qtreg.data.reading import FromFormula, columns_in, plan_columns, read_variables
 from qtreg.data.sample import RowFilter, missing_values, no_rows
 from qtreg.data.terms.encoding import FormulaEncoder
 from qtreg.data.terms.factors import (
     Evaluated,
-    at_rows,
-    check_size,
     complete_rows,
     evaluate,
     evaluate_all,
 )
-from qtreg.data.terms.levels import check_levels, settle_ordered_numbers
 from qtreg.data.terms.matrices import NamedColumns
 from qtreg.data.terms.scope import borrow
-from qtreg.data.terms.variables import gather
 from qtreg.errors import DataError, OptionError
 
 _SURVEY_ROWS = 20_000
@@ -47,7 +41,7 @@ _SURVEY_ROWS = 20_000
 _OUTCOME, _CONTROLS, _ENDOGENOUS, _INSTRUMENTS = range(4)
 
 
-class PartitionedSource:
+class PartitionedSource(FromFormula):
     """A formula with its Dask DataFrame. Whatever can be refused without a pass is refused here."""
 
     size: int
@@ -62,19 +56,18 @@ class PartitionedSource:
         *,
         exogenous: bool = False,
     ) -> None:
-        parts = parse(formula, exogenous=exogenous, own_fe=callable(scope.get("fe")))
-        self.parts = parts
-        self.formula = formula
-        self.explicit_formula = parts.explicit() if parts.short_form else None
-        self.missing = check_choice("missing", missing, ("drop", "raise"))
+        super().__init__(formula, missing, scope, exogenous)
+        parts = self.parts
         self._data = data.copy()
+        # Dask's frame without rows, which has the names and the types.
+        self._empty: pd.DataFrame = data._meta
         for factor in factors_of(parts.terms):
             self._check_factor(factor, scope)
         if weights is not None:
             self.check_column(weights, "weights")
-        context = borrow(parts.terms, data._meta, scope)[1]
+        context = borrow(parts.terms, self._empty, scope)[1]
         for factor in factors_of(parts.terms):
-            _check_row_by_row(factor, data._meta, context)
+            _check_row_by_row(factor, self._empty, context)
         self._selection = UsedRows(parts.terms, context, weights)
 
     def check_column(self, name: Any, argument: str) -> None:
@@ -84,19 +77,16 @@ class PartitionedSource:
                 f"With a Dask DataFrame, {argument} must name a column, not be of type "
                 f"{type(name).__name__}. Add the values to the data with assign()."
             )
-        column_of(self._data._meta, name, argument)
+        column_of(self._empty, name, argument)
 
     def split_groups(self, groups: Any) -> list[tuple[str, ...]]:
         """Return the columns of each dimension of clusters that ``groups`` names."""
         if groups is None:
             return []
-        is_column = partial(has_column, self._data._meta)
-        dimensions: list[tuple[str, ...]] = []
-        for each in groups if isinstance(groups, list | tuple) else [groups]:
-            dimensions += split_groups(each, is_column) if isinstance(each, str) else [(each,)]
+        given = groups if isinstance(groups, list | tuple) else [groups]
+        dimensions = split_groups(given, partial(has_column, self._empty))
         for name in (name for columns in dimensions for name in columns):
             self.check_column(name, "groups")
-        check_dimensions(len(dimensions))
         return dimensions
 
     def groupings(self, dimensions: Sequence[tuple[str, ...]]) -> list[Grouping]:
@@ -137,7 +127,7 @@ class PartitionedSource:
             check_kinds(levels.kinds, code, [])
         self.size = found.size
         sample = found.sample()
-        notes = [*found.dropped.notes(), *self.parts.notes]
+        notes = found.dropped.notes()
         encoder = self._learn(sample, selection, partitions, found.inputs, notes)
         columns = [(j, k) for j, each in enumerate(encoder.layouts) for k in range(len(each.names))]
         _check_width(len(columns) - 1, found.used)
@@ -149,9 +139,8 @@ class PartitionedSource:
     @cached_property
     def _labels(self) -> dict[str, pd.Series]:
         """The values of each column of text, from a pass that reads those columns alone."""
-        meta = self._data._meta
-        names = columns_in(self.parts.terms, meta)
-        names = [name for name in names if column_of(meta, name).dtype.kind not in "iufbmM"]
+        names = columns_in(self.parts.terms, self._empty)
+        names = [name for name in names if column_of(self._empty, name).dtype.kind not in "iufbmM"]
         if not names:
             return {}
         found = Partitions(self._only(names)).reduce(
@@ -161,7 +150,7 @@ class PartitionedSource:
 
     def _check_factor(self, factor: Factor, scope: Mapping[str, Any]) -> None:
         for name in factor_names(factor):
-            value = None if has_column(self._data._meta, name) else scope.get(name)
+            value = None if has_column(self._empty, name) else scope.get(name)
             is_vector = isinstance(value, np.ndarray | list) and is_lookup(factor)
             if is_vector or isinstance(value, pd.Series) or hasattr(value, "npartitions"):
                 reason = f"{name!r} is a variable of yours, and not a column"
@@ -178,12 +167,9 @@ class PartitionedSource:
         """Set the formula up on the survey's rows, with the transforms' state from all rows."""
         parts = self.parts
         terms = parts.terms
-        notes += check_overlap(parts, sample)
         unlearnt, used = selection.evaluate(sample)
         keep = used.keep
-        variables = gather(terms, sample, selection.context, notes, selection.labels)
-        read_outcome(parts, variables, notes)
-        settle_ordered_numbers(terms, variables, notes)
+        variables = read_variables(parts, sample, selection.context, notes, labels=selection.labels)
 
         calls = dict(stateful_calls(unlearnt))
         for factor in factors_of(terms):
@@ -197,12 +183,7 @@ class PartitionedSource:
         for code, values in found.items():
             if (complete_rows({code: values}, keep) != keep).any():
                 raise refusal(code, "the rows in which it is defined depend on the other rows")
-        codings = recode(variables, found, keep, parts, notes)
-        notes += question_bar(parts, variables, keep)
-        check_levels(terms, variables, keep, notes)
-        found = at_rows(found, keep)
-        check_size(terms, found, int(keep.sum()))
-        layouts = lay_out_roles(parts, found, notes)
+        found, codings, layouts, _ = plan_columns(parts, variables, found, keep, notes)
         return FormulaEncoder.learn(layouts, codings, variables, found, keep)
 
     def _assemble(

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qtreg._notes import Note
+from qtreg._notes import Finding, Findings, Note, check
 from qtreg._options import list_names
 from qtreg._typing import BoolArray, FloatArray
 from qtreg.data.columns.cleaning import MISSING_MARKS, clean, is_categorical, tally_labels
@@ -89,17 +89,17 @@ def find_coding(column: pd.Series, name: str, role: str, notes: list[Note]) -> C
     else:
         return None
     coding = Coding(name, off, on)
-    if certain:
-        notes.append(coding_note(coding, role))
-    else:
-        notes.append(
-            Note(
-                f"The labels of {name!r} have no natural order. {coding_note(coding, role).text} "
-                "To choose yourself, recode it as 0 and 1.",
-                DataWarning,
-            )
-        )
+    notes += [coding_note(coding, role)] if certain else unordered_labels(coding, role)
     return coding
+
+
+@check(DataWarning)
+def unordered_labels(coding: Coding, role: str) -> Findings:
+    """Warn that the two labels of a treatment or an instrument do not say which is 1."""
+    yield Finding(
+        f"The labels of {coding.name!r} have no natural order. {coding_note(coding, role).text}",
+        "To choose yourself, recode it as 0 and 1.",
+    )
 
 
 def coding_note(coding: Coding, role: str) -> Note:

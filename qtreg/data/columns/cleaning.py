@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from qtreg._notes import Note
+from qtreg._notes import Advice, Cure, Finding, Findings, Note, check
 from qtreg._options import count_of, list_names
 from qtreg._typing import FloatArray
 from qtreg.data.columns.ids import LONG, OBJECT, factorize, fold, is_long, read_ids
@@ -100,11 +100,20 @@ def as_numbers(column: pd.Series, name: str, notes: list[Note]) -> FloatArray:
 def to_floats(column: pd.Series) -> FloatArray:
     """Convert numbers of any type, with NaN where they are missing."""
     if isinstance(column.array, _NULLABLE):
-        # to_numpy would swap the warning filters. These are the numbers beneath the mask.
-        numbers = column.array._values_for_argsort().astype(float)
+        numbers = unmasked(column.array).astype(float)
         numbers[column.array.isna()] = np.nan
         return numbers
     return column.to_numpy(dtype=np.dtype(float), na_value=np.nan)
+
+
+def unmasked(array: Any) -> np.ndarray:
+    """Return a nullable array in its plain type, with zero where it is missing."""
+    plain = array.dtype.numpy_dtype
+    filled = array.fillna(plain.type(0))
+    # to_numpy swaps the process's warning filters, so pandas' private way is tried first.
+    values = getattr(filled, "_values_for_argsort", lambda: None)()
+    is_plain = isinstance(values, np.ndarray) and values.dtype == plain
+    return np.asarray(values if is_plain else filled.to_numpy(plain))
 
 
 def is_answer(labels: Sequence[object]) -> bool:
@@ -165,14 +174,19 @@ def _read_numbers(values: list[object], name: str, notes: list[Note]) -> FloatAr
     _check_readable(some, name)
     texts = [str(value).strip() for value in values]
     _check_readable(texts, name)
-    notes.append(
-        Note(
-            f"Column {name!r} holds numbers as text and is read as numbers. "
-            f"If they are codes for categories, write C({name}).",
-            DataWarning,
-        )
-    )
+    notes += numbers_as_text(name)
     return np.append([float(text or "nan") for text in texts], np.nan)
+
+
+@check(DataWarning)
+def numbers_as_text(name: str) -> Findings:
+    """Warn that a column of text is read as numbers."""
+    yield Finding(
+        f"Column {name!r} holds numbers as text and is read as numbers.",
+        Advice(
+            "If they are codes for categories, {cures}.", Cure(f"write C({name})", rebuilds=True)
+        ),
+    )
 
 
 def _check_readable(texts: list[str], name: str) -> None:

@@ -17,7 +17,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from pandas.io.stata import StataMissingValue
 
-from qtreg._notes import Note
+from qtreg._notes import Finding, Findings, Note, check
 from qtreg._typing import IntArray
 from qtreg.errors import DataError, DataWarning
 
@@ -169,19 +169,24 @@ def check_kinds(kinds: Kinds, name: str, notes: list[Note]) -> None:
                     f"{name!r} mixes {mixture}, so that one id could count as two. Give all its "
                     f"rows one type, as with {cure}."
                 )
-        if "rounded" in found:
-            text = (
-                f"{name!r} holds ids as floats that are too long to keep all their digits, so "
-                "different ids may have merged. Read them from their source as text or as 'Int64'."
-            )
-            notes.append(Note(text, DataWarning))
-        if {"number", "code"} <= found:
-            text = (
-                f"{name!r} mixes numbers and text, so an id that is written both ways, as in 7 "
-                "and 'F7', counts as two. Give each one spelling, or if they all differ convert "
-                "the column to text."
-            )
-            notes.append(Note(text, DataWarning))
+        notes += doubtful_ids(found, name)
+
+
+@check(DataWarning)
+def doubtful_ids(found: set[str], name: str) -> Findings:
+    """Warn of ids that may have lost digits, or that mix numbers and codes."""
+    if "rounded" in found:
+        yield Finding(
+            f"{name!r} holds ids as floats that are too long to keep all their digits, so "
+            "different ids may have merged.",
+            "Read them from their source as text or as 'Int64'.",
+        )
+    if {"number", "code"} <= found:
+        yield Finding(
+            f"{name!r} mixes numbers and text, so an id that is written both ways, as in 7 "
+            "and 'F7', counts as two.",
+            "Give each one spelling, or if they all differ convert the column to text.",
+        )
 
 
 def are_answers(kinds: Kinds) -> bool:

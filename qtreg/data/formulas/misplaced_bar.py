@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from qtreg._notes import Note
+from qtreg._notes import Advice, Cure, Finding, Findings, check
 from qtreg._options import list_names
 from qtreg._typing import BoolArray
 from qtreg.data.formulas.parts import Parts, effects_hint, factors_of, is_lookup
@@ -19,7 +19,8 @@ _EVENNESS = 0.8
 _GLANCE = 1_000
 
 
-def question_bar(parts: Parts, variables: Variables, keep: BoolArray) -> list[Note]:
+@check(DataWarning)
+def question_bar(parts: Parts, variables: Variables, keep: BoolArray) -> Findings:
     """Warn if all that follows a formula's only bar looks like the ids of a panel.
 
     Such a formula may be meant, as with judges for instruments, so it is not refused. A dummy, a
@@ -27,27 +28,27 @@ def question_bar(parts: Parts, variables: Variables, keep: BoolArray) -> list[No
     """
     after = factors_of(parts.instruments + parts.controls)
     if not parts.short_form or parts.effects or parts.instruments == parts.endogenous:
-        return []
+        return
     if not all(is_lookup(factor) and factor.expr in variables.columns for factor in after):
-        return []
+        return
     instruments = [factor.expr for factor in factors_of(parts.instruments)]
     has_id = False
     for name in (factor.expr for factor in after):
         if (sizes := _level_sizes(variables.columns[name], keep)) is None:
-            return []
+            return
         is_even = sizes.sum() ** 2 / (sizes**2).sum() >= _EVENNESS * len(sizes)
         is_id = len(sizes) >= (_EVEN_LEVELS if is_even else _MANY_LEVELS) or _are_years(sizes.index)
         if name in instruments and not (is_id or (is_even and len(sizes) > 2)):
-            return []
+            return
         has_id |= is_id
     if not has_id:
-        return []
-    text = (
+        return
+    yield Finding(
         f"What follows the bar looks like fixed effects, but {list_names(instruments)} is read as "
-        f"an instrument. {effects_hint(parts.instruments + parts.controls)} If an instrument is "
-        f"meant, write {parts.explicit()}."
+        "an instrument.",
+        Advice("{cures}", Cure(effects_hint(parts.instruments + parts.controls), rebuilds=True)),
+        Advice("If an instrument is meant, write {cures}.", Cure(parts.explicit(), rebuilds=True)),
     )
-    return [Note(text, DataWarning)]
 
 
 def _level_sizes(values: np.ndarray | pd.Categorical, keep: BoolArray) -> pd.Series | None:

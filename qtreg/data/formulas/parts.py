@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 from formulaic.parser.types import Factor, Term
 
-from qtreg._notes import Note
+from qtreg._notes import Advice, Cure, Finding, Findings, Note, check
 from qtreg._options import list_names
 from qtreg.data.formulas import syntax
 from qtreg.data.formulas.algebra import Expander
@@ -231,7 +231,7 @@ def _two_parts(outcome: Terms, left: Terms, right: Terms, intercept: bool) -> Pa
         # Where the first terms already mirror the left side, the short form reads as well.
         mirrored = set(as_ivreg.controls) <= set(instruments)
         doubtful = tuple(term for term in controls if not _instrument_in(term, excluded))
-        return _with_doubt(as_ivreg, doubtful) if mirrored and doubtful else as_ivreg
+        return replace(as_ivreg, notes=tuple(two_readings(as_ivreg, doubtful if mirrored else ())))
     for control in controls:
         if instrument := _instrument_in(control, excluded):
             raise FormulaError(
@@ -247,16 +247,19 @@ def _instrument_in(term: Term, instruments: Terms) -> Term | None:
     return next((each for each in instruments if factors.issuperset(each.factors)), None)
 
 
-def _with_doubt(parts: Parts, doubtful: Terms) -> Parts:
-    """Warn of instruments that may have been meant as controls."""
+@check(DataWarning)
+def two_readings(parts: Parts, doubtful: Terms) -> Findings:
+    """Warn of instruments in a formula with one bar that may have been meant as controls."""
+    if not doubtful:
+        return
     instruments = tuple(term for term in parts.instruments if term not in doubtful)
     other = replace(parts, instruments=instruments, controls=parts.controls + doubtful)
-    text = (
+    yield Finding(
         "With a term on both sides of the bar, all that stand only after it are instruments, "
-        f"including {list_names(doubtful)}. If that is meant, write {parts.explicit()}. "
-        f"For controls write {other.explicit()}."
+        f"including {list_names(doubtful)}.",
+        Advice("If that is meant, write {cures}.", Cure(parts.explicit(), rebuilds=True)),
+        Advice("For controls write {cures}.", Cure(other.explicit(), rebuilds=True)),
     )
-    return replace(parts, notes=(Note(text, DataWarning),))
 
 
 def _check_roles(parts: Parts, instrumented: bool) -> None:

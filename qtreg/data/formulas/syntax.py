@@ -4,9 +4,9 @@ The text of ``groups``, as in ``"state:year"``, is cut by the same rules.
 """
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from enum import Enum, auto
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from qtreg.errors import FormulaError, OptionError
 
@@ -196,8 +196,21 @@ def _read_effect(text: str) -> EffectTerm:
     return EffectTerm(tuple(dict.fromkeys(columns)))
 
 
-def split_groups(text: str, is_column: Callable[[str], bool]) -> list[tuple[str, ...]]:
-    """Return the columns that each dimension of clusters crosses. A column's own name wins."""
+def split_groups(given: Iterable[Any], is_column: Callable[[str], bool]) -> list[tuple[Any, ...]]:
+    """Return the columns that each dimension of clusters crosses, as names or as values."""
+    dimensions: list[tuple[Any, ...]] = []
+    for each in given:
+        dimensions += _read_groups(each, is_column) if isinstance(each, str) else [(each,)]
+    if len(dimensions) not in (1, 2):
+        raise OptionError(
+            f"groups has {len(dimensions)} columns, but clusters can have one or two dimensions. "
+            "For labels, give one for each row. For one cluster for each combination, write 'a:b'."
+        )
+    return dimensions
+
+
+def _read_groups(text: str, is_column: Callable[[str], bool]) -> list[tuple[str, ...]]:
+    """Read ``"state:year"`` or ``"firm + year"``. A column's own name wins."""
 
     def cut(piece: str, separators: str) -> list[str]:
         try:
@@ -216,12 +229,3 @@ def split_groups(text: str, is_column: Callable[[str], bool]) -> list[tuple[str,
         tuple(dict.fromkeys(n if is_column(n) else n.strip("`") for n in cut(dimension, ":^")))
         for dimension in cut(text, "+")
     ]
-
-
-def check_dimensions(count: int) -> None:
-    """Refuse clusters in more than two dimensions."""
-    if count not in (1, 2):
-        raise OptionError(
-            f"groups has {count} columns, but clusters can have one or two dimensions. "
-            "For labels, give one for each row. For one cluster for each combination, write 'a:b'."
-        )

@@ -1,7 +1,7 @@
 """Repeating a formula's columns on new data."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from formulaic.parser.types import Factor
 
-from qtreg._notes import Note, announce
+from qtreg._notes import Advice, Cure, Finding, Findings, announce, check
 from qtreg._options import list_names
 from qtreg._typing import BoolArray, FloatArray
 from qtreg.data.columns.binary import Coding
@@ -71,15 +71,8 @@ class FormulaEncoder(Encoder):
         """Return the named regressors, and the labels of the rows."""
         example = ", ".join(f"{name!r}: [...]" for name in self._columns(self._terms(names))[:6])
         data = as_frame(data, f"Give new rows by column, as in {{{example}}}. {QUANTILES_HINT}")
-        announce(
-            Note(
-                f"The term {factor.expr!r} depends on the other rows, so on other data it differs "
-                "from the term that was fitted. Use center(), standardize() or fixed numbers.",
-                DataWarning,
-            )
-            for factor in factors_of(self._terms(names))
-            if self._depends_on_other_rows(factor)
-        )
+        factors = factors_of(self._terms(names))
+        announce(terms_of_other_rows(filter(self._depends_on_other_rows, factors)))
         return self._build(data, names, np.ones(len(data), dtype=bool)), data.index
 
     def encode_at(
@@ -170,6 +163,18 @@ class FormulaEncoder(Encoder):
             elif not _close(alone.values, fitted.values[one], np.abs(fitted.values).max()):
                 return True
         return False
+
+
+@check(DataWarning)
+def terms_of_other_rows(factors: Iterable[Factor]) -> Findings:
+    """Warn that a prediction evaluates a term, such as ``x - x.mean()``, afresh on the new rows."""
+    cure = Cure("center(), standardize() or fixed numbers", rebuilds=True)
+    for factor in factors:
+        yield Finding(
+            f"The term {factor.expr!r} depends on the other rows, so on other data it differs "
+            "from the term that was fitted.",
+            Advice("Use {cures}.", cure),
+        )
 
 
 def _close(first: FloatArray, second: FloatArray, scale: float) -> bool:

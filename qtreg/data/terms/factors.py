@@ -20,7 +20,6 @@ from qtreg.data.columns.cleaning import check_finite, to_floats
 from qtreg.data.columns.ids import OBJECT
 from qtreg.data.formulas.parts import Terms, factor_names, factors_of, is_lookup
 from qtreg.data.memory import check_capacity, enough_memory
-from qtreg.data.sample import Gaps
 from qtreg.data.terms import transforms
 from qtreg.data.terms.missing import as_floats
 from qtreg.data.terms.variables import Variables
@@ -28,6 +27,8 @@ from qtreg.errors import DataError, FormulaError, QtregError
 
 _INTERNAL_NAME = re.compile(r"\bFactorValues\b|\b_qtreg_\w+|\b_[A-Z]\w+")
 Factors = dict[str, "Evaluated"]
+# Where each named column or term is missing. Two entries may share a name.
+Gaps = list[tuple[str, BoolArray]]
 
 
 @dataclass(frozen=True, eq=False)

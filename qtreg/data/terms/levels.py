@@ -12,7 +12,7 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
-from qtreg._notes import Note
+from qtreg._notes import Advice, Cure, Finding, Findings, Note, check
 from qtreg._options import count_of, list_names
 from qtreg._typing import BoolArray
 from qtreg.data.columns.cleaning import NUMBER_LIKE, as_numbers, count_labels, tally_labels
@@ -32,13 +32,18 @@ _STRAY_RATIO = 20
 _DECORATION = re.compile(r"</?\w+/?>|\x1b\[[\d;]*m|[*_\s]|\.$")
 
 
+def bare_categoricals(terms: Terms, variables: Variables) -> dict[str, pd.Categorical]:
+    """Return the categorical columns that stand in the terms without ``C``."""
+    bare = {name for f in factors_of(terms) if is_bare(f) for name in factor_names(f)}
+    columns = variables.columns.items()
+    return {name: c for name, c in columns if name in bare and isinstance(c, pd.Categorical)}
+
+
 def check_levels(terms: Terms, variables: Variables, keep: BoolArray, notes: list[Note]) -> None:
     """Check each column of labels that stands bare in the terms, at the rows kept."""
-    for name, values in variables.columns.items():
-        if isinstance(values, pd.Categorical) and any(
-            is_bare(factor) and name in factor_names(factor) for factor in factors_of(terms)
-        ):
-            _check(values[keep].remove_unused_categories(), name, notes, name in variables.declared)
+    for name, values in bare_categoricals(terms, variables).items():
+        column = values[keep].remove_unused_categories()
+        notes += doubtful_labels(column, name, name in variables.declared)
 
 
 def too_many_labels(column: pd.Categorical, name: str, instruments: int) -> IdentificationError:
@@ -51,8 +56,9 @@ def too_many_labels(column: pd.Categorical, name: str, instruments: int) -> Iden
     )
 
 
-def _check(column: pd.Categorical, name: str, notes: list[Note], declared: bool) -> None:
-    """Refuse or question levels that look like numbers, or like each other.
+@check(DataWarning)
+def doubtful_labels(column: pd.Categorical, name: str, declared: bool) -> Findings:
+    """Warn of labels that look like numbers, like each other, or like slips.
 
     ``declared`` says that the data hold the column as a categorical, which is trusted further.
     """
@@ -61,44 +67,47 @@ def _check(column: pd.Categorical, name: str, notes: list[Note], declared: bool)
     numbers = sum(bool(NUMBER_LIKE.fullmatch(str(level))) for level in levels)
     if declared and not (texts and 2 * numbers > len(levels)):
         if texts:
-            _check_strays(column, name, notes)
+            yield from _strays(column, name)
         return
-    about = (
+    like_numbers = Finding(
         f"Column {name!r} is text with {len(column.categories):,} distinct values, such as "
-        f"{list_names(texts[:3] or levels[:3])}. Convert it to numbers, or write C({name}) if you "
-        "want a dummy for each."
+        f"{list_names(texts[:3] or levels[:3])}.",
+        _or_dummies("Convert it to numbers", name, "you want a dummy for each"),
     )
     if len(levels) > MAX_TEXT_LEVELS:
-        raise DataError(about)
+        raise DataError(like_numbers.note(None).text)
     # Units after a number, dates as text, and Stata variables that label only their top code.
     with_digits = sum(bool(re.search(r"\d", str(level))) for level in levels)
     if texts and len(levels) > _FEW_LEVELS and 2 * with_digits > len(levels):
-        notes.append(Note(about, DataWarning))
+        yield like_numbers
     elif twins := _look_alike(texts):
-        text = (
+        yield Finding(
             f"Column {name!r} has the labels {twins[0]!a} and {twins[1]!a}, which look alike but "
-            f"count as two levels. Spell them the same, or write C({name}) if they do differ."
+            "count as two levels.",
+            _or_dummies("Spell them the same", name, "they do differ"),
         )
-        notes.append(Note(text, DataWarning))
     else:
-        _check_strays(column, name, notes)
+        yield from _strays(column, name)
 
 
-def _check_strays(column: pd.Categorical, name: str, notes: list[Note]) -> None:
-    """Warn of labels so rare beside the others that they may be slips."""
+def _or_dummies(first: str, name: str, condition: str) -> Advice:
+    return Advice("{cures}.", first, Cure(f"write C({quote(name)}) if {condition}", rebuilds=True))
+
+
+def _strays(column: pd.Categorical, name: str) -> Findings:
+    """Find labels so rare beside the others that they may be slips."""
     counts = count_labels(column)
     # The size of the level that a typical row belongs to.
     typical = np.median(np.repeat(list(counts.values()), list(counts.values())))
     most = min(STRAY_ROWS, max(typical / _STRAY_RATIO, typical > STRAY_ROWS))
     if strays := [label for label, count in counts.items() if count <= most]:
-        text = (
+        yield Finding(
             f"Column {name!r} has rare labels, each of which counts as a level of its own: "
-            f"{tally_labels(column, strays)}. Correct them or set them to NaN, or write "
-            f"C({quote(name)}) if they are meant."
+            f"{tally_labels(column, strays)}.",
+            _or_dummies("Correct them or set them to NaN", name, "they are meant"),
         )
-        notes.append(Note(text, DataWarning))
     elif lone := [label for label, count in counts.items() if count == 1]:
-        notes.append(Note(f"Levels of {name!r} with only one row: {list_names(lone)}."))
+        yield Finding(f"Levels of {name!r} with only one row: {list_names(lone)}.", warns=False)
 
 
 def _look_alike(labels: list[str]) -> tuple[str, str] | None:
@@ -139,12 +148,22 @@ def settle_ordered_numbers(
                 is_number = True
         if is_number:
             variables.columns[name] = as_numbers(pd.Series(values), name, notes)
-        # With two levels the dummy and the number give the same fit.
-        if stands_bare and (is_number or levels > 2):
-            reading = "a number" if is_number else f"dummies for its {levels:,} levels"
-            text = (
-                f"Column {name!r} is an ordered categorical of numbers, as read_stata makes of a "
-                f"variable with value labels. It is read as {reading}. Write I({quote(name)}) for "
-                f"the number, or C({quote(name)}) for dummies."
-            )
-            notes.append(Note(text, DataWarning))
+        if stands_bare:
+            notes += ordered_numbers(name, levels, is_number)
+
+
+@check(DataWarning)
+def ordered_numbers(name: str, levels: int, is_number: bool) -> Findings:
+    """Warn that an ordered categorical of numbers could be read as a number or as dummies."""
+    # With two levels the dummy and the number give the same fit.
+    if is_number or levels > 2:
+        reading = "a number" if is_number else f"dummies for its {levels:,} levels"
+        yield Finding(
+            f"Column {name!r} is an ordered categorical of numbers, as read_stata makes of a "
+            f"variable with value labels. It is read as {reading}.",
+            Advice(
+                "Write {cures}.",
+                Cure(f"I({quote(name)}) for the number", rebuilds=True),
+                Cure(f"C({quote(name)}) for dummies", rebuilds=True),
+            ),
+        )

@@ -15,7 +15,7 @@ import pandas as pd
 from formulaic import FactorValues
 
 from qtreg._typing import BoolArray
-from qtreg.data.columns.cleaning import to_floats
+from qtreg.data.columns.cleaning import to_floats, unmasked
 from qtreg.data.columns.ids import OBJECT
 
 SEES_MISSING = frozenset(
@@ -190,10 +190,7 @@ def _filled(value: Any) -> Any:
         return value.apply(_filled)
     if not _is_nullable(value):
         return value
-    plain = value.dtype.numpy_dtype
-    return pd.Series(
-        value.array.fillna(plain.type(0)).to_numpy(plain), value.index, name=value.name
-    )
+    return pd.Series(unmasked(value.array), value.index, name=value.name)
 
 
 def _as_count(value: Any) -> Any:

@@ -41,11 +41,11 @@ def _restore(payload: bytes) -> CallerNames:
 
 def caller_scope(caller: FrameType, eval_env: Any) -> Mapping[str, Any]:
     """Return the variables that a formula may use, given the frame that passed it."""
-    if isinstance(names := getattr(eval_env, "namespace", eval_env), Mapping):
-        return names
+    if isinstance(eval_env, Mapping):
+        return eval_env
     if hasattr(eval_env, "namespace"):
-        # patsy's EvalEnvironment holds a chain of dicts that is no mapping itself.
-        return ChainMap(*eval_env._namespaces)
+        # That of patsy's EvalEnvironment looks names up as a mapping does, but cannot list them.
+        return eval_env.namespace
     depth = 0 if eval_env is None else eval_env
     if isinstance(depth, bool) or not isinstance(depth, Integral) or int(depth) < -1:
         raise OptionError(
