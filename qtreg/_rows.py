@@ -1,8 +1,10 @@
-"""The one way in which a pass over the rows is cut into blocks."""
+"""How a pass over the rows is cut into blocks, and how their measurements are merged."""
 
+import functools
+import operator
 from collections import deque
-from collections.abc import Callable, Iterator
-from typing import TypeVar
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -19,6 +21,7 @@ _NUMBERS_IN_MEMORY = 2**20
 _FEWEST_ROWS = 64
 _NUMBERS_FOR_THREADS = 2**21
 _RUNS = 8
+_HELD_AT_ONCE = 8
 
 Answer = TypeVar("Answer")
 
@@ -71,6 +74,37 @@ def for_blocks(
 ) -> None:
     """Call ``action`` on every block of rows, in any order."""
     over_blocks(lambda run: deque(map(action, run), maxlen=0), size, width, in_cache=in_cache)
+
+
+def merge(*answers: Any) -> Any:
+    """Merge measurements of different rows.
+
+    Numbers and arrays are added, lists are joined, and tuples and dicts are merged entry by entry.
+    A class may give its own rule as ``merged``. None stands for no rows.
+    """
+    present = [each for each in answers if each is not None]
+    if len(present) < 2:
+        return present[0] if present else None
+    first = present[0]
+    if hasattr(first, "merged"):
+        return first.merged(present)
+    if isinstance(first, tuple):
+        entries = map(merge, *present)
+        return first._make(entries) if hasattr(first, "_make") else tuple(entries)
+    if isinstance(first, dict):
+        keys = dict.fromkeys(key for each in present for key in each)
+        return {key: merge(*(each.get(key) for each in present)) for key in keys}
+    return functools.reduce(operator.add, present)
+
+
+def merge_all(answers: Iterable[Any]) -> Any:
+    """Merge a stream of measurements, holding only a few at a time."""
+    held: list[Any] = []
+    for answer in answers:
+        held.append(answer)
+        if len(held) == _HELD_AT_ONCE:
+            held = [merge(*held)]
+    return merge(*held)
 
 
 def _block_rows(width: int, in_cache: bool) -> int:

@@ -14,14 +14,14 @@ The half-width d of the ranks is that of Hall and Sheather (1988), Bofinger (197
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy.special import ndtri
 
 from qtreg._options import check_choice, check_numbers, list_names
 from qtreg._typing import FloatArray
-from qtreg._weighted import robust_scale, standard_deviation
+from qtreg._weighted import lesser_scale, standard_deviation, weighted_quantiles
 from qtreg.errors import OptionError
 
 KERNELS: dict[str, Callable[[FloatArray], FloatArray]] = {
@@ -43,6 +43,22 @@ _RANK_RULES = ("hsheather", "bofinger", "chamberlain")
 RULES = ("silverman", *_RANK_RULES, "sd")
 # statsmodels' short names for the kernels that are the same here.
 _SHORT_NAMES = {"gau": "gaussian", "biw": "biweight", "cos": "cosine", "par": "parzen"}
+QUARTILES = (0.25, 0.75)
+
+
+class ResidualSpread(NamedTuple):
+    """What a rule needs to know of the residuals: their number, deviation and quartiles."""
+
+    size: int
+    deviation: float
+    low: float
+    high: float
+
+    @classmethod
+    def of(cls, residuals: FloatArray, weights: FloatArray) -> "ResidualSpread":
+        """Measure residuals that are all at hand."""
+        low, high = weighted_quantiles(residuals, weights, QUARTILES)
+        return cls(len(residuals), standard_deviation(residuals, weights), low, high)
 
 
 @dataclass(frozen=True)
@@ -82,10 +98,16 @@ class Density:
         self, residuals: FloatArray, weights: FloatArray, quantiles: FloatArray, column: int
     ) -> float:
         """Return the bandwidth for the quantile at position ``column``."""
+        own = self.at_quantile(len(quantiles), column)
+        return own.bandwidth_for(ResidualSpread.of(residuals, weights), quantiles[column])
+
+    def bandwidth_for(self, spread: ResidualSpread, q: float) -> float:
+        """Return the bandwidth h of a density that belongs to the one quantile ``q``."""
         if not isinstance(self.bandwidth, str):
-            return bandwidth_at(self.bandwidth, len(quantiles), column)
-        spread = standard_deviation if self.bandwidth == "sd" else robust_scale
-        return spread(residuals, weights) * self.per_unit_scale(len(residuals), quantiles[column])
+            return self.bandwidth[0]
+        size, deviation, low, high = spread
+        scale = deviation if self.bandwidth == "sd" else lesser_scale(deviation, low, high)
+        return scale * self.per_unit_scale(size, q)
 
     def at_quantile(self, count: int, column: int) -> "Density":
         """Return the density for one of ``count`` quantiles, with that one's given bandwidth."""

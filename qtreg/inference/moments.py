@@ -7,6 +7,7 @@ Bassett (1978). With the treatment replaced by its instruments, g is the sample 
 in Chernozhukov and Hansen (2001).
 """
 
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -15,6 +16,7 @@ from scipy.linalg import lapack
 from qtreg._jit import compiled
 from qtreg._rows import ALL, Rows, row_blocks
 from qtreg._typing import FloatArray, IntArray
+from qtreg.inference.density import Density
 from qtreg.inference.scores import quantile_scores
 from qtreg.matrix.base import DesignMatrix
 
@@ -40,6 +42,10 @@ class Moments:
         self.instruments = instruments
         self.weights = weights
 
+    def at(self, residuals: FloatArray, q: float) -> "Block":
+        """Return all the rows at one fit, as one block."""
+        return Block(self, q, residuals, self.weights)
+
     def total(self, scores: FloatArray) -> FloatArray:
         """Return g = sum w psi P, given each row's score psi."""
         return self.instruments.transpose_multiply(self.weights * scores)
@@ -64,7 +70,7 @@ class Moments:
             jacobian += self.jacobian_of(rows[block], densities[rows[block]])
         return jacobian
 
-    def jacobian_of(self, rows: IntArray, densities: FloatArray) -> FloatArray:
+    def jacobian_of(self, rows: Rows, densities: FloatArray) -> FloatArray:
         """Return the part of J that comes from a few rows, given their densities."""
         weighted = self.regressors.rows(rows) * (self.weights[rows] * densities)[:, None]
         return self.instruments.rows(rows).T @ weighted
@@ -84,6 +90,44 @@ class Moments:
             values, vectors = np.linalg.eigh(gram)
             root = vectors * np.sqrt(np.maximum(values, 0))
         return self.weights[0] * root
+
+
+@dataclass(eq=False)
+class Block:
+    """Some ``rows`` of the moments at one fit. Every sum in the sandwich is a function of this.
+
+    Attributes
+    ----------
+    residuals, weights
+        Those of the block's rows. Residuals on the fit are exactly zero.
+    behind_jacobian
+        The moments and the densities from which the latest ``jacobian`` was made.
+    """
+
+    moments: Moments
+    q: float
+    residuals: FloatArray
+    weights: FloatArray
+    rows: Rows | None = None
+    behind_jacobian: tuple[Moments, FloatArray] = field(init=False)
+
+    def densities(self, density: Density, bandwidth: float) -> FloatArray:
+        """Return each row's f = K(e / h) / h."""
+        densities = np.empty(len(self.residuals))
+        for some in row_blocks(len(densities), 4):
+            densities[some] = density.at_zero(self.residuals[some], bandwidth)
+        return densities
+
+    def reported(self, densities: FloatArray) -> tuple[Moments, FloatArray]:
+        """Return the moments of the coefficients that are reported, and the f in their Jacobian."""
+        return self.moments, densities
+
+    def jacobian(self, densities: FloatArray) -> FloatArray:
+        """Return the block's part of J = sum w f P R'."""
+        moments, densities = self.behind_jacobian = self.reported(densities)
+        if self.rows is None:
+            return moments.jacobian(densities)
+        return moments.jacobian_of(self.rows, densities)
 
 
 class QuantileMoments(Moments):

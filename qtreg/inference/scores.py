@@ -4,21 +4,36 @@ At e = 0 the check loss has a kink, and any score in [q - 1, q] is a subgradient
 outcome as many rows lie there as there are coefficients, but ties in the outcome can put many.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from qtreg._jit import compiled
 from qtreg._typing import FloatArray
 
 
+class Sides(NamedTuple):
+    """The weight below a fit, on it and in all, and the number of rows on it."""
+
+    below: float
+    tied: float
+    total: float
+    rows_on_fit: float
+
+    @classmethod
+    def of(cls, residuals: FloatArray, weights: FloatArray) -> "Sides":
+        """Measure a block of rows."""
+        return cls(*_sum_sides(residuals, weights))
+
+    def tied_score(self, q: float) -> float:
+        """Return the one score for all rows on the fit that brings sum w psi nearest to zero."""
+        untied = q * (self.total - self.tied) - self.below
+        return q if self.tied == 0 else float(min(max(-untied / self.tied, q - 1), q))
+
+
 def tied_score(residuals: FloatArray, weights: FloatArray, q: float) -> float:
-    """Return the one score for all rows on the fit that brings sum w psi nearest to zero."""
-    return score_on_fit(*_weights_by_side(residuals, weights), q)
-
-
-def score_on_fit(tied: float, below: float, total: float, q: float) -> float:
-    """Return ``tied_score``, given the weight on the fit, below it, and in all."""
-    untied = q * (total - tied) - below
-    return q if tied == 0 else float(min(max(-untied / tied, q - 1), q))
+    """Return the score of the rows on the fit, given all the rows."""
+    return Sides.of(residuals, weights).tied_score(q)
 
 
 def scores_with_ties(residuals: FloatArray, q: float, tied: float) -> FloatArray:
@@ -37,10 +52,11 @@ def smoothed_scores(residuals: FloatArray, q: float, half_width: FloatArray | fl
 
 
 @compiled
-def _weights_by_side(residuals: FloatArray, weights: FloatArray) -> tuple[float, float, float]:
-    tied = below = total = 0.0
+def _sum_sides(residuals: FloatArray, weights: FloatArray) -> tuple[float, float, float, float]:
+    below = tied = total = count = 0.0
     for i in range(len(residuals)):
-        tied += weights[i] * (residuals[i] == 0.0)
         below += weights[i] * (residuals[i] < 0.0)
+        tied += weights[i] * (residuals[i] == 0.0)
         total += weights[i]
-    return tied, below, total
+        count += 1.0 if residuals[i] == 0.0 else 0.0
+    return below, tied, total, count

@@ -11,9 +11,9 @@ import numpy as np
 from qtreg._typing import FloatArray
 from qtreg.inference.sandwich import Sandwich
 from qtreg.inference.scores import smoothed_scores
-from qtreg.inference.within_moments import WithinMoments
 from qtreg.matrix.effects import FixedEffects
 from qtreg.matrix.group_quantiles import smoothed_levels
+from qtreg.panel.moments import WithinMoments
 
 _WIDENING = 2.0
 _HIGHER_ORDER = 0.3

@@ -5,7 +5,9 @@ import pandas as pd
 import pytest
 
 from qtreg import IVQR, QuantReg
-from qtreg.inference import sandwich, tall_sandwich
+from qtreg._fast import thread_blocks
+from qtreg._rows import merge_all
+from qtreg.inference import blocks
 from qtreg.inference.density import KERNELS, Density
 
 pytestmark = pytest.mark.filterwarnings("ignore::qtreg.QtregWarning")
@@ -23,6 +25,18 @@ def sample(kind):
         x, y = x.round(), y.round()
     weights = np.exp(error) if kind == "weighted" else 1.0
     return pd.DataFrame({"y": y, "d": d, "z": z, "x": x, "w": weights, "g": np.arange(SIZE) % 90})
+
+
+def share_passes(monkeypatch):
+    """Cut small data into many blocks, and return the list of the passes that follow."""
+    passes = []
+    total = thread_blocks.ThreadBlocks.total
+    monkeypatch.setattr(
+        thread_blocks.ThreadBlocks, "total", lambda *a: passes.append(a) or total(*a)
+    )
+    monkeypatch.setattr(thread_blocks, "LEAST_ROWS", 0)
+    monkeypatch.setattr("qtreg._rows._NUMBERS_FOR_THREADS", 0)
+    return passes
 
 
 @pytest.mark.parametrize(
@@ -44,15 +58,36 @@ def test_shared_passes_change_no_standard_error(estimator, kind, options, monkey
     model = estimator.from_formula(formula, sample(kind), weights="w")
     options = {"cov_type": "cluster" if "groups" in options else "robust", "cov_kwds": options}
     alone = model.fit(QUANTILES, **options)
-    found = {}
-    passes = sandwich._in_shared_passes
-    monkeypatch.setattr(sandwich, "_in_shared_passes", lambda *a: found.update(passes(*a)) or found)
-    monkeypatch.setattr(tall_sandwich, "LEAST_ROWS", 0)
-    monkeypatch.setattr("qtreg._rows._NUMBERS_FOR_THREADS", 0)
+    passes = share_passes(monkeypatch)
     pd.testing.assert_frame_equal(model.fit(QUANTILES, **options).bse, alone.bse, rtol=1e-9)
-    # A heap on a quartile, or a kernel that must widen, is left to the plain sandwich.
-    if kind != "heaped" and options["cov_kwds"].get("bandwidth") != 1e-5:
-        assert len(found) == alone.converged.sum()
+    # Two passes for each group of quantiles, unless a kernel must widen, as heaps can make it.
+    if options["cov_kwds"].get("bandwidth") == 1e-5:
+        assert len(passes) > 4
+    elif kind != "heaped":
+        assert len(passes) == 4
+
+
+@pytest.mark.parametrize("cov_type", ["robust", "iid"])
+def test_brackets_that_miss_the_quartiles_are_widened(cov_type, monkeypatch):
+    model = QuantReg.from_formula("y ~ d + x", sample("heavy"))
+    alone = model.fit([0.3, 0.6], cov_type=cov_type)
+    passes = share_passes(monkeypatch)
+    monkeypatch.setattr(blocks, "_MARGIN", 1e-3)
+    shared = model.fit([0.3, 0.6], cov_type=cov_type)
+    pd.testing.assert_frame_equal(shared.bse, alone.bse, rtol=1e-9)
+    assert len(passes) == 4
+
+
+def test_pooled_residuals_keep_their_quantiles():
+    rng = np.random.default_rng(0)
+    values, weights = rng.random((2, 200, 1000))
+    pooled = merge_all(
+        blocks.QuartileBracket(0.0, *each, 4096) for each in zip(values, weights, strict=True)
+    )
+    assert len(pooled.values) <= 4096
+    exact = np.quantile(values, 0.3, weights=weights, method="inverted_cdf")
+    # A pool holds a 1,024th of the weight.
+    assert pooled.quantile(0.3, weights.sum()) == pytest.approx(exact, abs=1 / 1024)
 
 
 @pytest.mark.parametrize("kernel", KERNELS)

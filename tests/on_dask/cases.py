@@ -57,7 +57,9 @@ def assert_agree(ours, theirs):
     assert list(ours.params.index) == list(theirs.params.index)
     assert ours.nobs == theirs.nobs
     assert np.all(np.abs(ours.params - theirs.params) < 0.1 * theirs.bse)
-    np.testing.assert_allclose(ours.bse, theirs.bse, rtol=0.01)
+    # The sandwich is the same, but where there are several roots the fits may differ.
+    is_same_fit = np.all(np.abs(ours.params - theirs.params) < 1e-9 * theirs.bse)
+    np.testing.assert_allclose(ours.bse, theirs.bse, rtol=1e-8 if is_same_fit else 0.01)
 
 
 def check_loss(residuals, quantiles, weights=1.0):

@@ -49,6 +49,14 @@ def test_covariances_and_first_stage(data, formula, options):
     assert ours.notes == theirs.notes
 
 
+@pytest.mark.parametrize(
+    "options", [{"weights": "w"}, {"cov_type": "iid"}, {"cov_kwds": {"bandwidth": 2e-5}}]
+)
+def test_one_fit_has_one_sandwich(data, options):
+    ours, theirs = fit_both(qtreg.QuantReg, "y ~ d + x", data.iloc[:9000], q=Q, **options)
+    pd.testing.assert_frame_equal(ours.cov_params(), theirs.cov_params(), rtol=1e-8, atol=0)
+
+
 def test_rows_without_a_cluster_are_dropped_and_counted(data):
     data = data.assign(state=data["state"].where(data.index > 99))
     ours, theirs = fit_both(qtreg.QuantReg, "y ~ x", data, q=Q, **clustered("state"))

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from qtreg._dask.data.labels import MOST_LABELS, ColumnKinds, Grouping
-from qtreg._dask.data.passes import merge_all
+from qtreg._rows import merge_all
 from qtreg._typing import BoolArray, FloatArray, IntArray
 from qtreg.data.columns.frames import column_of
 from qtreg.data.columns.ids import factorize, kinds_of

@@ -4,11 +4,9 @@ A pass takes a measurement of each partition, and merges the answers in a fixed 
 side effects, so Dask can run those of a lost worker again.
 """
 
-import functools
-import operator
 import sys
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
 from typing import Any, NamedTuple, TypeVar
 
@@ -16,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from qtreg._progress import heartbeat
+from qtreg._rows import merge
 from qtreg._threads import requested_jobs, thread_count
 from qtreg.errors import ConvergenceError
 
@@ -39,37 +38,6 @@ class Collected(NamedTuple):
     def merged(cls, parts: Sequence["Collected"]) -> "Collected":
         """Put several sets of rows together."""
         return cls(np.concatenate([part.entries for part in parts], axis=-1))
-
-
-def merge(*answers: Any) -> Any:
-    """Merge measurements of different rows.
-
-    Numbers and arrays are added, lists are joined, and tuples and dicts are merged entry by entry.
-    A class may give its own rule as ``merged``. None stands for no rows.
-    """
-    present = [each for each in answers if each is not None]
-    if len(present) < 2:
-        return present[0] if present else None
-    first = present[0]
-    if hasattr(first, "merged"):
-        return first.merged(present)
-    if isinstance(first, tuple):
-        entries = map(merge, *present)
-        return first._make(entries) if hasattr(first, "_make") else tuple(entries)
-    if isinstance(first, dict):
-        keys = dict.fromkeys(key for each in present for key in each)
-        return {key: merge(*(each.get(key) for each in present)) for key in keys}
-    return functools.reduce(operator.add, present)
-
-
-def merge_all(answers: Iterable[T]) -> T | None:
-    """Merge a stream of measurements, holding only a few at a time."""
-    held: list[T] = []
-    for answer in answers:
-        held.append(answer)
-        if len(held) == _FAN_IN:
-            held = [merge(*held)]
-    return merge(*held)
 
 
 class Partitions:

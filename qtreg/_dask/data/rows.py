@@ -10,7 +10,8 @@ import pandas as pd
 
 from qtreg._dask.data.first_pass import UsedRows
 from qtreg._dask.data.labels import Grouping
-from qtreg._dask.data.passes import Partitions, merge_all
+from qtreg._dask.data.passes import Partitions
+from qtreg._rows import merge_all
 from qtreg._typing import FloatArray, IntArray
 from qtreg.data.columns.ids import Keys
 from qtreg.data.terms.encoding import FormulaEncoder

@@ -11,8 +11,9 @@ from scipy.linalg import solve_triangular
 
 from qtreg._dask.data import sketch
 from qtreg._dask.data.first_pass import Place, UsedRows, chunks, stateful_calls
-from qtreg._dask.data.passes import Partitions, merge_all
+from qtreg._dask.data.passes import Partitions
 from qtreg._dask.data.sketch import Bracketed, Sketch
+from qtreg._rows import merge_all
 from qtreg._typing import FloatArray
 from qtreg.data.terms.transforms import PROVIDED, State, StatefulCall
 from qtreg.errors import FormulaError

@@ -23,25 +23,23 @@ from qtreg._dask.linear.sandwich import Contributions, residuals_at
 from qtreg._dask.linear.solver import solve_all
 from qtreg._dask.linear.surrogate import Centre
 from qtreg._notes import OWN_SET, Note
-from qtreg._options import list_quantiles
 from qtreg._rows import row_blocks
 from qtreg._typing import FloatArray
 from qtreg.checks.curvature import missed_curvature
 from qtreg.checks.instruments import many_instruments, weak_first_stage, weak_tail
 from qtreg.checks.sizes import has_binary_instrument, instrument_labels
-from qtreg.errors import ConvergenceWarning
 from qtreg.inference.case import Case
 from qtreg.inference.density import Density
 from qtreg.inference.dependence import INDEPENDENT, Dependence
 from qtreg.inference.estimate import Estimate
-from qtreg.models.ivqr.checks import NO_ROOT, check_not_own_instrument, flat_notes
+from qtreg.models.ivqr.checks import NO_ROOT, check_not_own_instrument, flat_notes, not_converged
 from qtreg.models.ivqr.problem import SearchResult
 from qtreg.models.shared.first_stage import squared_t, two_stage_least_squares
 
 _NOT_FOUND = (
     "the search found no effect that makes the instruments' coefficients zero over all rows, so "
     "the nearest that it came is shown. The instruments may be weak there, or the quantile "
-    "extreme. Rely on conf_set() instead."
+    "extreme."
 )
 # Overfitting shifts an estimate by about sqrt(K / F) standard errors at most.
 _AMPLE_F_PER_INSTRUMENT = 100
@@ -69,8 +67,7 @@ class PartitionedIVQR(PartitionedEstimate):
         self._tails = design.blocks.later(_TailSums(self.centres, stage.variation_map, actual))
         if not self.converged.all():
             reason = _NOT_FOUND if design.all_rows is None else NO_ROOT
-            text = f"Not converged at {list_quantiles(quantiles[~self.converged])}: {reason}"
-            self.notes += (Note(text, ConvergenceWarning),)
+            self.notes += tuple(not_converged(quantiles[~self.converged], reason))
         order = np.argsort(quantiles).tolist()
         if flats := {column: flat for column in order if (flat := found[column].flat)}:
             variances = self.influence(Density()).variances(INDEPENDENT, np.ones(len(self.terms)))
@@ -146,9 +143,7 @@ class PartitionedIVQR(PartitionedEstimate):
         count, terms = stage.net_slopes.shape
         fits = len(self.centres)
         loadings = np.tile(stage.net_map.T, (fits, 1, 1))
-        moments = Contributions(
-            self.centres, self.summary.sides.tied_scores(self.centres), loadings
-        )
+        moments = Contributions(self.centres, self.blocks.tied_scores(), loadings)
         scores = _Joined(moments, Products(stage.net_map, stage.residual_map, self.design.nobs))
         own_noise = ScoreCovariance(self.design, stage.without_nesting(dependence), scores)
         variance = ScoreCovariance(self.design, dependence, moments)

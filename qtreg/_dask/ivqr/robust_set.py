@@ -1,6 +1,6 @@
 """The weak-instrument-robust test over partitions, with many trial effects in each pass.
 
-The statistic is that of ``qtreg.inference.rank_score``, which with one instrument is the score form
+The statistic is that of ``rank_score``, which with one instrument is the score form
 of the robust test. Each trial effect needs an exact regression on the controls, in passes.
 
 The search for a set asks for one value at a time. It is therefore rehearsed, with guesses for the
@@ -20,7 +20,7 @@ from qtreg._dask.data.rows import RowBlock
 from qtreg._dask.ivqr.estimate import PartitionedIVQR
 from qtreg._dask.linear.clusters import later_by_unit
 from qtreg._dask.linear.estimate import orthonormal_map
-from qtreg._dask.linear.sandwich import Contributions, Jacobians, Sides, residuals_at
+from qtreg._dask.linear.sandwich import Contributions, PartitionedBlocks, residuals_at
 from qtreg._dask.linear.solver import PassRegression, fits_in_a_pass, solve_all
 from qtreg._dask.linear.surrogate import Centre, StandIns
 from qtreg._typing import FloatArray
@@ -29,9 +29,15 @@ from qtreg.errors import UnavailableError
 from qtreg.inference.confidence_set import ConfidenceSet
 from qtreg.inference.covariance import Covariance
 from qtreg.inference.outcomes import HypothesisTest
-from qtreg.inference.rank_score import known_variance_statistic, moment_sums, statistic_from_sums
-from qtreg.inference.robust_test import residual_bandwidth
+from qtreg.inference.sandwich import PowellKernel, invert_kernels
+from qtreg.inference.scores import Sides
 from qtreg.models.ivqr.robust_set import Objective
+from qtreg.models.shared.rank_score import (
+    known_variance_statistic,
+    moment_sums,
+    statistic_from_sums,
+)
+from qtreg.models.shared.robust_test import residual_bandwidth
 
 T = TypeVar("T")
 Effects = tuple[float, ...]
@@ -170,12 +176,15 @@ class PartitionedObjectives:
         sums = design.blocks.later(_ScoreSums(centres, both))
         coefs = np.zeros((len(centres), width, self._instruments.shape[1]))
         if width:
-            widths = np.array(list(map(self._bandwidth, centres, columns)))
-            measure = Jacobians(centres, widths, self.covariance.density, self._orthonormal, both)
-            jacobians = design.blocks.total(measure, "testing")[0]
-            coefs = np.linalg.pinv(jacobians[:, :, :width]) @ jacobians[:, :, width:]
+            # The Jacobian of (X, Z) on X, of which the part for X is inverted.
+            blocks = PartitionedBlocks(design, centres, both, self._orthonormal)
+            bandwidths = map(self._bandwidth, centres, columns)
+            kernels = [PowellKernel(self.covariance.density, each) for each in bandwidths]
+            found = invert_kernels(blocks, kernels, [np.eye(both.shape[1], width)] * len(centres))
+            coefs = np.array([(each.jacobian[width:] @ each.bread[:, :width]).T for each in found])
+            coefs = np.nan_to_num(coefs)
         sides, untied, on_fit = sums.result("testing")
-        tied = sides.tied_scores(centres)
+        tied = [each.tied_score(centre.q) for each, centre in zip(sides, centres, strict=True)]
         moments = untied + np.array(tied)[:, None] * on_fit
         totals = moments[:, width:] - np.einsum("fx,fxk->fk", moments[:, :width], coefs)
         if self._variance_is_known:
@@ -212,13 +221,13 @@ class _ScoreSums:
     centres: Sequence[Centre]
     columns: FloatArray
 
-    def __call__(self, block: RowBlock) -> tuple[Sides, FloatArray, FloatArray]:
+    def __call__(self, block: RowBlock) -> tuple[tuple[Sides, ...], FloatArray, FloatArray]:
         residuals = residuals_at(self.centres, block)
         weighted = (self.columns.T @ block.values * block.weights).T
         q = np.array([centre.q for centre in self.centres])
         on_fit = np.array([weighted[each == 0].sum(axis=0) for each in residuals])
         untied = q[:, None] * (weighted.sum(axis=0) - on_fit) - (residuals < 0) @ weighted
-        return Sides.of(residuals, block.weights), untied, on_fit
+        return tuple(Sides.of(each, block.weights) for each in residuals), untied, on_fit
 
 
 def _sums_by_fit(fits: int, totals: FloatArray) -> tuple[tuple[FloatArray, float], ...]:

@@ -18,13 +18,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from qtreg._dask.data.design import PartitionedDesign
-from qtreg._dask.data.passes import Collected, merge
+from qtreg._dask.data.passes import Collected
 from qtreg._dask.data.pilot import SampledRows, Sampler
 from qtreg._dask.data.rows import RowBlock
 from qtreg._dask.linear.solver import band_around, fits_in_a_pass
 from qtreg._dask.linear.surrogate import Band, StandIns, with_folded_rows
 from qtreg._progress import counted, make_bar
-from qtreg._rows import row_blocks
+from qtreg._rows import merge, row_blocks
 from qtreg._typing import FloatArray
 from qtreg.data.columns.ids import Keys
 from qtreg.errors import QtregError, UnavailableError

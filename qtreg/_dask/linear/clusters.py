@@ -15,8 +15,9 @@ import pandas as pd
 
 from qtreg._dask.data.design import PartitionedDesign
 from qtreg._dask.data.labels import Grouping
-from qtreg._dask.data.passes import Collected, merge
+from qtreg._dask.data.passes import Collected
 from qtreg._dask.data.rows import RowBlock
+from qtreg._rows import merge
 from qtreg._typing import FloatArray
 from qtreg.data.columns.ids import Keys
 from qtreg.inference.clusters import Clusters, TwoWayClusters, one_cluster, sums_by

@@ -8,7 +8,7 @@ import numpy as np
 from qtreg._dask.data.design import PartitionedDesign, not_on_dask
 from qtreg._dask.linear.bootstrap import Refit, draw_all
 from qtreg._dask.linear.facts import ArmFacts, OutcomeFacts, TwoArms, sampled_curvature
-from qtreg._dask.linear.sandwich import PartitionedSandwich, ResidualSummary
+from qtreg._dask.linear.sandwich import PartitionedBlocks, PartitionedSandwich
 from qtreg._dask.linear.solver import PassRegression, solve_all
 from qtreg._dask.linear.surrogate import Centre
 from qtreg._notes import Note
@@ -56,8 +56,10 @@ class PartitionedEstimate(Estimate):
         self.weights = np.empty(0)
         pairs = zip(quantiles.tolist(), design.residual_of(params), strict=True)
         self.centres = [Centre.of(design, q, residual) for q, residual in pairs]
-        self.moment_map = orthonormal_map(design, instruments)
-        self.summary = ResidualSummary(design, self.centres)
+        moment_map = orthonormal_map(design, instruments)
+        regressors = design.selector("regressors")
+        self.blocks = PartitionedBlocks(design, self.centres, moment_map, regressors)
+        self.blocks.prepare()
         self._outcome = OutcomeFacts(design, params, self.centres, variation_map)
         self._arms = ArmFacts(design, splits)
         self._sandwiches: dict[tuple[Density, bool], PartitionedSandwich] = {}
@@ -102,16 +104,15 @@ class PartitionedEstimate(Estimate):
 
     def check_inference(self, case: Case) -> Iterable[Note]:
         """Check for masses and heaps of the outcome, and the rows behind each quantile."""
-        yield from self._outcome.check_masses(case, self.summary.sides.on_fit)
+        on_fit = np.array([sums.sides.rows_on_fit for sums in self.blocks.first_sums()])
+        yield from self._outcome.check_masses(case, on_fit)
         yield from thin_tails(case, self.design.nobs, len(self.terms), self.quantiles)
         arms = sorted(self._arms.arms(case.dependence), key=lambda each: each.rows.min())
         yield from thin_arms(case, arms, self.quantiles)
 
     def _sandwich(self, density: Density, iid: bool) -> PartitionedSandwich:
         if (density, iid) not in self._sandwiches:
-            self._sandwiches[density, iid] = PartitionedSandwich(
-                self.design, self.centres, self.summary, self.moment_map, density, iid
-            )
+            self._sandwiches[density, iid] = PartitionedSandwich(self.blocks, density, iid)
         return self._sandwiches[density, iid]
 
 

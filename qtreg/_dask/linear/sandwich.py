@@ -6,7 +6,7 @@ With weights or clusters, a third gives the meat.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -17,17 +17,27 @@ from qtreg._dask.linear.surrogate import Centre, StandIns
 from qtreg._jit import compiled
 from qtreg._rows import Rows
 from qtreg._typing import FloatArray, IntArray
-from qtreg._weighted import lesser_scale, weighted_quantiles
-from qtreg.inference.density import Density, bandwidth_at
+from qtreg.inference.blocks import (
+    ManyBlocks,
+    Measures,
+    Reaches,
+    ResidualSums,
+    rows_between,
+)
+from qtreg.inference.density import Density
 from qtreg.inference.dependence import Dependence
 from qtreg.inference.influence import Influence
-from qtreg.inference.moments import Moments
-from qtreg.inference.sandwich import across_quantiles, invert_jacobian, singular_jacobian
-from qtreg.inference.scores import scores_with_ties, tied_score
+from qtreg.inference.moments import Block, Moments
+from qtreg.inference.sandwich import (
+    ClosedFormMeat,
+    breads_and_ties,
+    contributions,
+    singular_jacobian,
+)
 from qtreg.matrix.dense import DenseMatrix
+from qtreg.matrix.transformed import TransformedMatrix
 
-_BINS = 2**12
-_MAX_WIDENINGS = 8
+T = TypeVar("T")
 
 
 def residuals_at(centres: Sequence[Centre], block: RowBlock) -> FloatArray:
@@ -37,110 +47,86 @@ def residuals_at(centres: Sequence[Centre], block: RowBlock) -> FloatArray:
     return residuals
 
 
-class Sides(NamedTuple):
-    """By fit, the weights below, on and above it, and the number of rows on it."""
+class PartitionedBlocks(ManyBlocks):
+    """A design's rows at some fits. ``instruments`` and ``regressors`` map a row to P and R."""
 
-    weights: FloatArray
-    on_fit: FloatArray
+    most_collected = 2**14
 
-    @classmethod
-    def of(cls, residuals: FloatArray, weights: FloatArray) -> "Sides":
-        """Measure fits by rows."""
-        sums = np.empty((len(residuals), 4))
-        _sum_sides(residuals, weights, sums)
-        return cls(sums[:, :3], sums[:, 3])
+    def __init__(
+        self,
+        design: PartitionedDesign,
+        centres: Sequence[Centre],
+        instruments: FloatArray,
+        regressors: FloatArray,
+    ) -> None:
+        self.design = design
+        self.centres = centres
+        self.instruments = instruments
+        self._regressors = regressors
+        self.size = design.nobs
+        self.shape = instruments.shape[1], regressors.shape[1]
+        self.quantiles = [centre.q for centre in centres]
 
-    def tied_scores(self, centres: Sequence[Centre]) -> list[float]:
+    def total(self, measures: Measures[T], reaches: Reaches = None) -> Sequence[T]:
+        """Take a pass over the partitions."""
+        return self.design.blocks.total(self._at_fits(measures, reaches), "standard errors")
+
+    def sample(self) -> tuple[FloatArray, FloatArray]:
+        """Return the pilot."""
+        values, weights = StandIns.of(self.design.pilot).rows[:2]
+        return residuals_at(self.centres, RowBlock(values, weights, weights)), weights
+
+    def prepare(self) -> None:
+        """Have the next pass measure the residuals, before anything else asks for them."""
+        self._first_pass = self.design.blocks.later(self._at_fits(self.brackets(), None))
+
+    def first_sums(self) -> Sequence[ResidualSums]:
+        """Return the sums from that pass."""
+        return self._first_pass.result("residuals")
+
+    def tied_scores(self) -> list[float]:
         """Return the score of the rows on each fit."""
-        signs = np.array([-1.0, 0.0, 1.0])
-        return [tied_score(signs, w, c.q) for w, c in zip(self.weights, centres, strict=True)]
+        pairs = zip(self.first_sums(), self.quantiles, strict=True)
+        return [sums.sides.tied_score(q) for sums, q in pairs]
+
+    def mean_products(self) -> FloatArray:
+        """Return it from the few rows that have the moments of all."""
+        rows = self.design.equivalent
+        return (self.instruments.T @ rows) @ (rows.T @ self._regressors) / rows.shape[1]
+
+    def _at_fits(self, measures: Measures[Any], reaches: Reaches) -> "_AtFits":
+        centres = [self.centres[fit] for fit in measures]
+        return _AtFits(centres, measures, reaches, self.instruments, self._regressors)
 
 
 @dataclass(frozen=True, eq=False)
-class _Histograms:
-    """The residuals' weight in even bins from ``lows`` to ``highs``, and their sides of the fit."""
+class _AtFits:
+    """Hands a partition's rows to each measure, as a block at its own fit."""
 
     centres: Sequence[Centre]
-    lows: FloatArray
-    highs: FloatArray
-
-    def __call__(self, block: RowBlock) -> tuple[Sides, FloatArray]:
-        residuals = residuals_at(self.centres, block)
-        masses = np.zeros((len(residuals), _BINS))
-        _fill_histograms(residuals, block.weights, self.lows, self.highs, masses)
-        return Sides.of(residuals, block.weights), masses
-
-
-class ResidualSummary:
-    """The scale of each fit's residuals, and the rows on the fit, from the next pass."""
-
-    def __init__(self, design: PartitionedDesign, centres: Sequence[Centre]) -> None:
-        self._design = design
-        self._centres = centres
-        values, weights = StandIns.of(design.pilot).rows[:2]
-        ends = [weighted_quantiles(c.residual @ values, weights, (0.15, 0.85)) for c in centres]
-        margins = np.array([1e3 * centre.tolerance for centre in centres])
-        lows, highs = np.transpose(ends)
-        self._measure = _Histograms(centres, lows - margins, highs + margins)
-        self._request = design.blocks.later(self._measure)
-
-    @property
-    def sides(self) -> Sides:
-        """The weight on each side of each fit."""
-        return self._request.result("residuals")[0]
-
-    def bandwidths(self, density: Density) -> FloatArray:
-        """Return each quantile's bandwidth."""
-        count = len(self._centres)
-        if not isinstance(density.bandwidth, str):
-            return np.array([bandwidth_at(density.bandwidth, count, j) for j in range(count)])
-        size = self._design.nobs
-        measure = self._measure
-        masses = self._request.result("residuals")[1]
-        bandwidths = []
-        for centre, low, high, mass in zip(
-            self._centres, measure.lows, measure.highs, masses, strict=True
-        ):
-            scale = float(np.std(centre.residual @ self._design.equivalent))
-            scale *= np.sqrt(size / (size - 1))
-            if density.bandwidth != "sd":
-                middles = low + (high - low) * (np.arange(_BINS) + 0.5) / _BINS
-                scale = lesser_scale(scale, *weighted_quantiles(middles, mass, (0.25, 0.75)))
-            # What is left of a perfect fit is rounding.
-            scale *= scale > centre.tolerance
-            bandwidths.append(scale * density.per_unit_scale(size, centre.q))
-        return np.array(bandwidths)
-
-
-@dataclass(frozen=True, eq=False)
-class Jacobians:
-    """Measures J = sum w f P R' at several fits, and the sum of w f.
-
-    ``instruments`` and ``regressors`` map a block's columns to P and R.
-    """
-
-    centres: Sequence[Centre]
-    bandwidths: FloatArray
-    density: Density
+    measures: Measures[Any]
+    reaches: Reaches
     instruments: FloatArray
     regressors: FloatArray
 
-    def __call__(self, block: RowBlock) -> tuple[FloatArray, FloatArray]:
-        """Measure a block."""
-        jacobians = []
-        totals = []
-        everyone = residuals_at(self.centres, block)
-        for residuals, width in zip(everyone, self.bandwidths, strict=True):
-            reach = self.density.reach * width
-            near = np.flatnonzero((residuals <= reach) & (residuals >= -reach))
-            densities = self.density.at_zero(residuals[near], width)
-            rows = block.values.take(near, axis=1)
-            regressors = DenseMatrix((self.regressors.T @ rows).T)
-            instruments = DenseMatrix((self.instruments.T @ rows).T)
-            weights = block.weights[near]
-            jacobians.append(Moments(regressors, instruments, weights).jacobian(densities))
-            totals.append(weights @ densities)
-        return np.array(jacobians), np.array(totals)
+    def __call__(self, rows: RowBlock) -> tuple[Any, ...]:
+        answers = []
+        table = residuals_at(self.centres, rows)
+        for fit, centre, residuals in zip(self.measures, self.centres, table, strict=True):
+            values, weights = rows.values, rows.weights
+            if self.reaches is not None:
+                near = rows_between(residuals, -self.reaches[fit], self.reaches[fit])
+                values, weights, residuals = (
+                    values.take(near, axis=1),
+                    weights[near],
+                    residuals[near],
+                )
+            columns = DenseMatrix(values.T)
+            regressors = TransformedMatrix(columns, self.regressors)
+            moments = Moments(regressors, TransformedMatrix(columns, self.instruments), weights)
+            block = Block(moments, centre.q, residuals, weights, slice(0, len(weights)))
+            answers.append(self.measures[fit](block))
+        return tuple(answers)
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,7 +146,7 @@ class Contributions:
         for each, residuals, centre, tied in zip(
             by_fit, everyone, self.centres, self.tied_scores, strict=True
         ):
-            each *= block.weights * scores_with_ties(residuals, centre.q, tied)
+            contributions(each, residuals, block.weights, centre.q, tied)
         return products
 
 
@@ -236,83 +222,36 @@ class SummedInfluence(Influence):
         return self._covariances[dependence].sums()
 
 
-class PartitionedSandwich(SummedInfluence):
-    """The sandwiches of several quantiles. ``instruments`` maps a block's columns to P."""
+class PartitionedSandwich(ClosedFormMeat, SummedInfluence):
+    """The sandwiches of several quantiles, whose P is orthonormal."""
 
-    _scores: Contributions
-
-    def __init__(
-        self,
-        design: PartitionedDesign,
-        centres: Sequence[Centre],
-        summary: ResidualSummary,
-        instruments: FloatArray,
-        density: Density,
-        iid: bool,
-    ) -> None:
-        self._quantiles = np.array([centre.q for centre in centres])
-        breads = _breads(design, centres, summary.bandwidths(density), instruments, density, iid)
-        self.notes = tuple(singular_jacobian(self._quantiles, np.isnan(breads[:, 0, 0])))
+    def __init__(self, blocks: PartitionedBlocks, density: Density, iid: bool) -> None:
+        self.quantiles = np.array(blocks.quantiles)
+        count = len(self.quantiles)
+        densities = [density.at_quantile(count, column) for column in range(count)]
+        found = breads_and_ties(blocks, densities, [None] * count, iid)
+        breads = np.array([bread for bread, _ in found])
+        self.notes = tuple(singular_jacobian(self.quantiles, np.isnan(breads[:, 0, 0])))
         own_units = np.abs(np.nan_to_num(breads)).max(axis=(0, 2))
         own_units[own_units == 0] = 1.0
         self._breads = breads / own_units[:, None]
-        tied = summary.sides.tied_scores(centres)
-        scores = Contributions(centres, tied, self._breads @ instruments.T)
-        super().__init__(design, scores, own_units, len(centres))
+        loadings = self._breads @ blocks.instruments.T
+        scores = Contributions(blocks.centres, [tied for _, tied in found], loadings)
+        super().__init__(blocks.design, scores, own_units, count)
 
     def prepare(self, dependence: Dependence) -> None:
         """Have the next pass take the sums, unless they have a closed form."""
-        if not (dependence.is_independent and self._design.equal_weights):
+        if not self.has_closed_form(dependence):
             super().prepare(dependence)
 
-    def variances(self, dependence: Dependence, units: FloatArray) -> FloatArray:
-        """Return the variance of every estimate over its term's unit."""
-        if not (dependence.is_independent and self._design.equal_weights):
-            return super().variances(dependence, units)
-        q = self._quantiles
-        return (self._roots(units) ** 2).sum(axis=2) * q * (1 - q)
+    def has_closed_form(self, dependence: Dependence) -> bool:
+        """Whether the rows are independent, with equal weights."""
+        return dependence.is_independent and self._design.equal_weights
 
-    def covariance(
-        self, terms: IntArray, columns: IntArray, dependence: Dependence, units: FloatArray
-    ) -> FloatArray:
-        """Return the joint covariance in those units, ordered by term and then by quantile."""
-        if not (dependence.is_independent and self._design.equal_weights):
-            return super().covariance(terms, columns, dependence, units)
-        roots = self._roots(units)[np.ix_(terms, columns)].reshape(len(terms) * len(columns), -1)
-        return across_quantiles(roots, np.tile(self._quantiles[columns], len(terms)))
-
-    def _roots(self, units: FloatArray) -> FloatArray:
-        """Return J^-1 (sum P P')^(1/2), as terms by quantiles by moments. P is orthonormal."""
+    def roots(self, terms: IntArray, columns: IntArray, units: FloatArray) -> FloatArray:
+        """Return J^-1 (sum P P')^(1/2) in the terms' units."""
         ratios = self._own_units / units * np.sqrt(self._design.nobs)
-        return self._breads.swapaxes(0, 1) * ratios[:, None, None]
-
-
-def _breads(
-    design: PartitionedDesign,
-    centres: Sequence[Centre],
-    bandwidths: FloatArray,
-    instruments: FloatArray,
-    density: Density,
-    iid: bool,
-) -> FloatArray:
-    """Invert each Jacobian, widening its bandwidth if need be. One without an inverse is NaN."""
-    regressors = design.selector("regressors")
-    rows = design.equivalent
-    plain = (instruments.T @ rows) @ (rows.T @ regressors) / rows.shape[1]
-    breads = np.full((len(centres), *plain.shape), np.nan)
-    for widening in range(_MAX_WIDENINGS):
-        left = np.flatnonzero(np.isnan(breads[:, 0, 0]) & (bandwidths > 0))
-        if not len(left):
-            break
-        widths = bandwidths[left] * 1.5**widening
-        measure = Jacobians(
-            [centres[j] for j in left.tolist()], widths, density, instruments, regressors
-        )
-        jacobians, totals = design.blocks.total(measure, "standard errors")
-        for column, jacobian, total in zip(left, jacobians, totals, strict=True):
-            if (bread := invert_jacobian(total * plain if iid else jacobian)) is not None:
-                breads[column] = bread
-    return breads
+        return (self._breads.swapaxes(0, 1) * ratios[:, None, None])[np.ix_(terms, columns)]
 
 
 @compiled
@@ -322,37 +261,3 @@ def _zero_ties(residuals: FloatArray, tolerances: FloatArray) -> None:
         tolerance = tolerances[fit]
         for i in range(len(row)):
             row[i] = 0.0 if abs(row[i]) <= tolerance else row[i]
-
-
-@compiled
-def _sum_sides(residuals: FloatArray, weights: FloatArray, sums: FloatArray) -> None:
-    for fit in range(len(residuals)):
-        row = residuals[fit]
-        below = tied = above = count = 0.0
-        for i in range(len(row)):
-            below += weights[i] if row[i] < 0 else 0.0
-            tied += weights[i] if row[i] == 0 else 0.0
-            above += weights[i] if row[i] > 0 else 0.0
-            count += 1.0 if row[i] == 0 else 0.0
-        sums[fit, 0] = below
-        sums[fit, 1] = tied
-        sums[fit, 2] = above
-        sums[fit, 3] = count
-
-
-@compiled
-def _fill_histograms(
-    residuals: FloatArray,
-    weights: FloatArray,
-    lows: FloatArray,
-    highs: FloatArray,
-    masses: FloatArray,
-) -> None:
-    """Add the weights up by bin, with all that lies beyond the ends in the outer bins."""
-    for fit in range(len(residuals)):
-        row = residuals[fit]
-        mass = masses[fit]
-        low = lows[fit]
-        scale = _BINS / (highs[fit] - low)
-        for i in range(len(row)):
-            mass[np.uint32(min(max((row[i] - low) * scale, 0.0), _BINS - 1.0))] += weights[i]

@@ -18,9 +18,9 @@ from qtreg._weighted import robust_scale, standard_deviation
 from qtreg.data.design import Design
 from qtreg.inference.density import Density
 from qtreg.inference.dependence import INDEPENDENT, Dependence
-from qtreg.inference.robust_test import RobustTest
 from qtreg.matrix.absorbed import demeaned
 from qtreg.matrix.dense import DenseMatrix
+from qtreg.models.shared.robust_test import RobustTest
 from qtreg.solvers.absorbed_lp import AnyLP, quantile_lp
 from qtreg.solvers.orthonormal import Origin, Orthonormal, less, orthonormal
 from qtreg.solvers.quantile_lp import Solution

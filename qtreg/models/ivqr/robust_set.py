@@ -1,8 +1,8 @@
 """Tests and confidence sets for the effects that stay valid with weak instruments.
 
 The set of Chernozhukov and Hansen (2008) is {a : W(a) <= c}, where W is the statistic of
-``qtreg.inference.robust_test`` and c its chi-squared critical value. With two or more instruments,
-W is the statistic of ``qtreg.inference.rank_score`` instead.
+``shared.robust_test`` and c its chi-squared critical value. With two or more instruments,
+W is the statistic of ``shared.rank_score`` instead.
 """
 
 import math
@@ -23,10 +23,10 @@ from qtreg.inference.density import Density
 from qtreg.inference.dependence import Dependence
 from qtreg.inference.estimate import Estimate
 from qtreg.inference.outcomes import HypothesisTest, critical_value, wald_outcome
-from qtreg.inference.rank_score import RankScoreTest
-from qtreg.inference.robust_test import RobustTest, needs_score_form
 from qtreg.models.ivqr.estimate import InstrumentedEstimate
 from qtreg.models.ivqr.problem import InverseProblem, Trial, exact_residuals, inverse_problem, wald
+from qtreg.models.shared.rank_score import RankScoreTest
+from qtreg.models.shared.robust_test import RobustTest, needs_score_form
 
 # In standard errors.
 _SEARCH_STEPS = (1.0, 2.0, 3.5, 6.0, 10.0)

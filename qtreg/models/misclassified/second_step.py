@@ -6,8 +6,8 @@ With gamma the instruments' coefficients in the stacked regression and V their c
 
 is chi-squared at the true effect and rates, with one degree of freedom for each instrument. The
 searches use sqrt(T), which is nearly linear in a. Where gamma is too imprecise for the Wald form,
-we use the score form of ``qtreg.inference.robust_test``, which the paper does not. With several
-instruments, T is the statistic of ``qtreg.inference.rank_score`` instead.
+we use the score form of ``shared.robust_test``, which the paper does not. With several
+instruments, T is the statistic of ``shared.rank_score`` instead.
 
 The set is the union, over the rates (p0, p1) in their confidence region, of
 
@@ -37,10 +37,10 @@ from qtreg.inference.confidence_set import (
     merge_intervals,
 )
 from qtreg.inference.outcomes import critical_value
-from qtreg.inference.rank_score import many_moment_statistic
-from qtreg.inference.robust_test import conclusive_statistic, needs_score_form
 from qtreg.models.misclassified.rates import Rates, RatesRegion, lattice
 from qtreg.models.misclassified.stacked import StackedFit, StackedRegression
+from qtreg.models.shared.rank_score import many_moment_statistic
+from qtreg.models.shared.robust_test import conclusive_statistic, needs_score_form
 
 # In standard errors: effects further out than this count as infinite.
 _FAR = 1e5

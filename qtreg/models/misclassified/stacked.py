@@ -37,8 +37,6 @@ from qtreg.data.design import Design
 from qtreg.inference.density import Density
 from qtreg.inference.dependence import INDEPENDENT, Dependence
 from qtreg.inference.moments import Moments
-from qtreg.inference.rank_score import density_coefs, whitened
-from qtreg.inference.robust_test import residual_bandwidth
 from qtreg.inference.sandwich import kernel_sandwich, signed_sandwich
 from qtreg.inference.scores import smoothed_scores, tied_score
 from qtreg.matrix.dense import DenseMatrix
@@ -46,6 +44,8 @@ from qtreg.models.misclassified.probit import ReportProbit
 from qtreg.models.misclassified.rates import Rates
 from qtreg.models.misclassified.reduced_form import take_up_slopes
 from qtreg.models.shared.first_stage import FirstStage
+from qtreg.models.shared.rank_score import density_coefs, whitened
+from qtreg.models.shared.robust_test import residual_bandwidth
 from qtreg.solvers.orthonormal import Orthonormal
 
 _NEWTON_STEPS = 8

@@ -20,6 +20,7 @@ from qtreg.inference.sandwich import SandwichInfluence
 from qtreg.models.shared.first_stage import FirstStage
 from qtreg.panel.bias import rows_in_groups, short_panel_bias
 from qtreg.panel.effects import by_factor
+from qtreg.panel.moments import PanelSandwiches
 from qtreg.solvers.absorbed_lp import quantile_lp
 from qtreg.solvers.orthonormal import orthonormal
 
@@ -129,4 +130,5 @@ class LinearEstimate(LinearFit):
 
     def _sandwich(self, density: Density, iid: bool) -> SandwichInfluence:
         arguments = self.moments, self.coefs, self.quantiles, density
-        return SandwichInfluence(*arguments, combinations=self.combinations, iid=iid)
+        kind = SandwichInfluence if self.design.effects is None else PanelSandwiches
+        return kind(*arguments, combinations=self.combinations, iid=iid)

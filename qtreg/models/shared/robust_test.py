@@ -20,10 +20,10 @@ from qtreg._typing import FloatArray
 from qtreg._weighted import robust_scale
 from qtreg.inference.density import Density
 from qtreg.inference.dependence import INDEPENDENT, Dependence
-from qtreg.inference.moments import Moments
 from qtreg.inference.restrictions import wald_statistic
 from qtreg.inference.sandwich import Sandwich, kernel_sandwich
 from qtreg.matrix.base import DesignMatrix
+from qtreg.panel.moments import moments_for
 
 _SCALE_CAP = 4.0
 # In scales of the outcome: the Wald form's linearisation fails once gamma moves the fit so far.
@@ -73,7 +73,7 @@ class RobustTest:
         dependence: Dependence = INDEPENDENT,
         widest: float = np.inf,
     ) -> None:
-        self._moments = Moments(matrix, matrix, weights)
+        self._moments = moments_for(matrix, matrix, weights)
         self._selector = selector
         self._density = density
         self._dependence = dependence

@@ -24,14 +24,13 @@ from qtreg._typing import FloatArray
 from qtreg.inference.density import Density
 from qtreg.inference.dependence import Dependence
 from qtreg.inference.moments import Moments
-from qtreg.inference.panel_residuals import PanelResiduals
 from qtreg.inference.replicates import Replicates
-from qtreg.inference.robust_test import residual_bandwidth
 from qtreg.inference.sandwich import kernel_sandwich
 from qtreg.inference.scores import quantile_scores
-from qtreg.inference.within_moments import within_moments
 from qtreg.matrix.base import DesignMatrix
 from qtreg.matrix.dense import DenseMatrix
+from qtreg.models.shared.robust_test import residual_bandwidth
+from qtreg.panel.moments import PanelMoments
 
 # Beyond this p-value the chi-squared law cannot be inverted, and is extended in a straight line.
 _LEAST_PVALUE = 1e-250
@@ -95,17 +94,14 @@ class RankScoreTest:
         self, controls: DesignMatrix, residuals: FloatArray, q: float, density: Density
     ) -> float:
         """Return the statistic with fixed effects among X, whose variance is never known."""
-        assert controls.effects is not None
         width = controls.explicit.shape[1]
-        panel = PanelResiduals(controls.effects, residuals, self._weights, q, width)
-        bandwidth = residual_bandwidth(residuals, self._weights, q, density)
-        densities = panel.densities(density, bandwidth) if bandwidth > 0 else np.zeros(1)
-        if not densities.any():
-            densities = np.ones(len(residuals))
         both = controls.spliced(slice(width, width), self._instruments)
-        moments, densities = within_moments(
-            Moments(controls, both, self._weights), panel, densities
+        panel = PanelMoments(controls, both, self._weights).at(residuals, q)
+        bandwidth = residual_bandwidth(residuals, self._weights, q, density)
+        densities = (
+            panel.densities(density, bandwidth) if bandwidth > 0 else np.ones(len(residuals))
         )
+        moments, densities = panel.reported(densities)
         jacobian = moments.jacobian(densities)
         coefs = jacobian[width:] @ np.linalg.pinv(jacobian[:width])
         net = np.hstack([-coefs, np.eye(self.count)])
