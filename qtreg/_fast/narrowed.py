@@ -68,7 +68,8 @@ class NarrowedProblem(InverseProblem):
     def _checked(self, trial: Trial) -> Trial:
         near = self._near
         theta = self.design.coordinates.factor @ trial.solution.coef
-        if self.design.travel(trial.effects - near.effects, theta - near.theta) >= near.radius:
+        travel = self.design.row_norms.travel(trial.effects - near.effects, theta - near.theta)
+        if travel >= near.radius:
             raise OutOfReachError
         return trial
 

@@ -62,7 +62,7 @@ def runs_compiled(problem: InverseProblem) -> bool:
     """Say whether the compiled steps suit a problem."""
     lp = problem.lp
     is_small = lp.size <= _MOST_ROWS and lp.width <= _MOST_COLUMNS
-    return is_small and _is_plain(problem) and problem.design.with_treatment is not None
+    return is_small and _is_plain(problem) and problem.design.row_norms.columns is not None
 
 
 def _is_plain(problem: InverseProblem) -> bool:
@@ -79,8 +79,9 @@ def _search_compiled(
     """
     design = problem.design
     lp = problem.lp
-    assert isinstance(lp, QuantileLP) and design.with_treatment is not None
-    scale = design.row_norms.treatment_scale
+    norms = design.row_norms
+    assert isinstance(lp, QuantileLP) and norms.columns is not None
+    scale = norms.treatment_scale
     factor = design.coordinates.factor
     selector = problem.selector[0]
     equation = root_loops.Equation(
@@ -94,7 +95,7 @@ def _search_compiled(
     window = Window.empty(lp.size, lp.width)
     found: list[SearchResult | None] = []
     for point, q in zip(points, quantiles.tolist(), strict=True):
-        whole = lp.for_window(design.with_treatment, problem.y, design.row_norms.inverse, q)
+        whole = lp.for_window(norms.columns, problem.y, norms.inverse, q)
         end = root_loops.search(whole, window, equation, point)
         if end == root_loops.GAVE_UP:
             found.append(None)

@@ -91,7 +91,7 @@ class _Pilot:
             return None
         design = problem.design
         theta = design.coordinates.factor @ (trial.solution.coef - start.coef)
-        radius = _REACH * design.travel(trial.effects - first.trial.effects, theta)
+        radius = _REACH * design.row_norms.travel(trial.effects - first.trial.effects, theta)
         is_near = np.abs(trial.solution.residuals) * self._inverse_norms <= radius
         return _PilotRoot(trial, radius) if is_near.mean() < _MOST_NEAR else None
 

@@ -77,6 +77,11 @@ class QuantReg(Model):
     endog : array_like, optional
         statsmodels' name for ``dependent``.
 
+    See Also
+    --------
+    IVQR : Quantile regression with endogenous regressors.
+    LocationScaleQR : A more restricted model, which suits short panels.
+
     Notes
     -----
     The coefficients at quantile q minimise the weighted check loss::
@@ -187,6 +192,17 @@ class QuantReg(Model):
         Returns
         -------
         QuantRegResults
+
+        See Also
+        --------
+        IVQR.fit : The same with instruments.
+
+        Examples
+        --------
+        >>> import qtreg
+        >>> model = qtreg.QuantReg.from_formula("foodexp ~ income", qtreg.datasets.load("engel"))
+        >>> print(model.fit(q=[0.1, 0.9]).params.loc["income"].round(2).tolist())
+        [0.4, 0.69]
         """
         cov_type, cov_kwds = _covariance_options(cov_type, cov_kwds, vcov, kernel, bandwidth)
         estimator = QuantRegEstimator(has_limits=max_iter is not None or p_tol is not None)

@@ -35,6 +35,12 @@ class IVQR(Model):
     weights : array_like, optional
         Sampling weights.
 
+    See Also
+    --------
+    PlugInIVQR : The same model in closed form, for a binary treatment and instrument.
+    LocalQTE : The effects for compliers, which need no assumption on the ranks.
+    QuantReg : Quantile regression with exogenous regressors.
+
     Notes
     -----
     The model implies ``P(Y <= D'a + X'b | X, Z) = q``. For trial effects a, run the quantile
@@ -138,6 +144,20 @@ class IVQR(Model):
         Returns
         -------
         IVQRResults
+
+        See Also
+        --------
+        average_effect : The mean of these effects over all quantiles.
+        unconditional : The effects on the outcome's own quantiles.
+
+        Examples
+        --------
+        >>> import qtreg
+        >>> data = qtreg.datasets.load("401k")
+        >>> formula = "nettfa ~ p401k | e401k | bs(inc, df=5) + bs(age, df=4)"
+        >>> model = qtreg.IVQR.from_formula(formula, data)
+        >>> print(model.fit(q=[0.25, 0.75]).params.loc["p401k"].round().tolist())
+        [4.0, 15.0]
         """
         terms = len(self.roles.endogenous)
         estimator = IVQREstimator.check(terms, method, instruments, grid, bandwidth, gel_type)
@@ -175,6 +195,20 @@ class IVQR(Model):
         -------
         Results
             One row for each endogenous term.
+
+        See Also
+        --------
+        fit : The effects at single quantiles.
+        LATE : The average effect for compliers.
+
+        Examples
+        --------
+        >>> import qtreg
+        >>> data = qtreg.datasets.load("401k")
+        >>> formula = "nettfa ~ p401k | e401k | bs(inc, df=5) + bs(age, df=4)"
+        >>> model = qtreg.IVQR.from_formula(formula, data)
+        >>> print(model.average_effect(points=8, trim=0.1).params["p401k"].round())
+        9.0
         """
         if not isinstance(trim, Real) or not 0 <= float(trim) < 0.5:
             raise OptionError(f"trim must be at least 0 and below 0.5, not {trim!r}.")
@@ -217,6 +251,20 @@ class IVQR(Model):
         -------
         Results
             One row: the quantile under the second value less that under the first.
+
+        See Also
+        --------
+        fit : The effects on quantiles given the controls.
+        PlugInIVQR : The same estimand without linearity.
+
+        Examples
+        --------
+        >>> import qtreg
+        >>> data = qtreg.datasets.load("401k")
+        >>> formula = "nettfa ~ p401k | e401k | bs(inc, df=5) + bs(age, df=4)"
+        >>> model = qtreg.IVQR.from_formula(formula, data)
+        >>> print(model.unconditional(q=0.5, points=10).params["p401k"].round())
+        9.0
         """
         process = IVQREstimator.check(0, method, instruments)
         estimator = UnconditionalEstimator(process, points, treatment=treatment, values=values)

@@ -12,7 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qtreg._rows import ALL, Rows, for_blocks
+from qtreg._fast.row_norms import RowNorms
+from qtreg._rows import ALL, Rows
 from qtreg._typing import FloatArray
 from qtreg._weighted import robust_scale, standard_deviation
 from qtreg.data.design import Design
@@ -45,21 +46,6 @@ class SearchResult(NamedTuple):
     params: FloatArray
     converged: bool
     flat: tuple[float, float] | None = None
-
-
-class RowNorms(NamedTuple):
-    """How far each row's residual can move with the coefficients and one effect together.
-
-    Attributes
-    ----------
-    inverse
-        One over the row's length in (X, Phi) and in the part of D that those leave unexplained.
-    treatment_scale
-        The root mean square of that part, which is its unit in those lengths.
-    """
-
-    inverse: FloatArray
-    treatment_scale: float
 
 
 class InstrumentedDesign:
@@ -112,35 +98,8 @@ class InstrumentedDesign:
 
     @cached_property
     def row_norms(self) -> RowNorms:
-        """The rows' lengths, for a single treatment."""
-        rest = self._unexplained()
-        scale = max(float(np.sqrt(rest @ rest / len(rest))), 1e-100)
-        inverse_norms = self.coordinates.inverse_norms
-
-        def replace_by_norms(rows: slice) -> None:
-            rest[rows] = 1 / np.sqrt(1 / inverse_norms[rows] ** 2 + (rest[rows] / scale) ** 2)
-
-        for_blocks(replace_by_norms, len(rest), 4)
-        return RowNorms(rest, scale)
-
-    @cached_property
-    def with_treatment(self) -> FloatArray | None:
-        """The orthonormal columns and the unexplained part of D, if any, as columns by rows."""
-        scale = self.row_norms.treatment_scale
-        if scale < 1e-4 * np.abs(self.endog).max():
-            return None
-        columns = self.coordinates.matrix.rows(ALL).T
-        return np.ascontiguousarray(np.vstack([columns, self._unexplained() / scale]))
-
-    def travel(self, effects: FloatArray, theta: FloatArray) -> float:
-        """Return the length of a move in one effect and in theta, as ``row_norms`` measures it."""
-        along_columns = theta + self.coordinates.factor @ self.treatment_coefs @ effects
-        along_rest = self.row_norms.treatment_scale * effects[0]
-        return float(np.sqrt(along_columns @ along_columns + along_rest**2))
-
-    def _unexplained(self) -> FloatArray:
-        fitted = self.coordinates.fitted(self.treatment_coefs[:, 0])
-        return np.subtract(self.endog[:, 0], fitted, out=fitted)
+        """The rows' lengths, on which the short cuts for a single treatment rest."""
+        return RowNorms(self.coordinates, self.endog, self.treatment_coefs)
 
 
 class InverseProblem:

@@ -32,6 +32,19 @@ class ConfidenceRegion:
         The order of a vector's entries.
     q, alpha : float
         The quantile, and one minus the confidence level.
+
+    See Also
+    --------
+    IVQRResults.conf_set : Returns it, for a model with several endogenous terms.
+
+    Examples
+    --------
+    >>> import qtreg
+    >>> data = qtreg.datasets.load("401k")
+    >>> formula = "nettfa ~ p401k + p401k:marr | e401k + e401k:marr | marr * bs(inc, df=5)"
+    >>> region = qtreg.IVQR.from_formula(formula, data).fit(q=0.5).conf_set()
+    >>> [0, 0] in region
+    False
     """
 
     def __init__(self, objective: Objective, alpha: float) -> None:

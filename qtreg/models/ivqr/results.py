@@ -99,6 +99,20 @@ class IVQRResults(LinearResults):
         ConfidenceSet, ConfidenceRegion or HypothesisTest
             A set for one endogenous term, which may be empty, disjoint or unbounded; a region for
             several; a test with ``at``. With several quantiles, a Series of these.
+
+        See Also
+        --------
+        conf_int : The usual intervals, which need strong instruments.
+        plot_objective : The statistic behind the set.
+
+        Examples
+        --------
+        >>> import qtreg
+        >>> data = qtreg.datasets.load("401k")
+        >>> formula = "nettfa ~ p401k | e401k | bs(inc, df=5) + bs(age, df=4)"
+        >>> model = qtreg.IVQR.from_formula(formula, data)
+        >>> 0 in model.fit(q=0.5).conf_set()
+        False
         """
         alpha = check_alpha(alpha)
         if at is None and len(self._record.description.endogenous) > 1:
@@ -129,6 +143,18 @@ class IVQRResults(LinearResults):
         Returns
         -------
         HypothesisTest, or a Series of them by quantile
+
+        See Also
+        --------
+        conf_set : The effects that pass the same test.
+
+        Examples
+        --------
+        >>> import qtreg
+        >>> data = qtreg.datasets.load("fish")
+        >>> model = qtreg.IVQR.from_formula("ltotqty ~ lavgprc | wave2 + wave3 | 1", data)
+        >>> print(model.fit(q=0.5).overid_test().pvalue > 0.05)
+        True
         """
         about = self._record.description
         if len(about.instruments) == len(about.endogenous):
@@ -174,6 +200,18 @@ class IVQRResults(LinearResults):
         -------
         matplotlib Axes
             With two endogenous terms, it shows their region at one quantile.
+
+        See Also
+        --------
+        conf_set : The set itself.
+
+        Examples
+        --------
+        >>> import qtreg
+        >>> data = qtreg.datasets.load("fish")
+        >>> model = qtreg.IVQR.from_formula("ltotqty ~ lavgprc | wave2 + wave3 | 1", data)
+        >>> model.fit(q=0.5).plot_objective().get_xlabel()
+        'Effect of lavgprc at q = 0.5'
         """
         alpha = check_alpha(alpha)
         options = LineOptions.check(self.plot_objective, label, color, band, line_kwds)

@@ -35,7 +35,7 @@ from qtreg.models.location_scale.fit import (
     fit_moments,
 )
 from qtreg.models.shared.linear.estimate import LinearEstimate
-from qtreg.models.shared.linear.quantile_regression import has_own_instruments
+from qtreg.models.shared.linear.quantile_regression import has_own_instruments, leading_dummy
 from qtreg.panel.bias import rows_in_groups
 
 # Scales near zero give the fitted U outliers that the true one lacks.
@@ -131,14 +131,12 @@ class LocationScaleEstimate(LinearEstimate):
     def _curvature(self, dependence: Dependence) -> Iterator[SharedCurvature]:
         """Measure it for the treatments, or else for a dummy that leads the regressors."""
         design = self.design
-        places = range(design.endogenous.start, design.endogenous.stop)
+        places = list(range(design.endogenous.start, design.endogenous.stop))
         variation = self.variation
         if variation is None:
-            first = int(np.ptp(design.regressors[:, 0]) == 0)
-            if first not in lone_dummies(design):
+            if not (places := leading_dummy(design, lone_dummies(design))):
                 return
-            places = range(first, first + 1)
-            variation = self.fit.variation(first)[:, None]
+            variation = self.fit.variation(places[0])[:, None]
         yield from shared_curvature(
             design, places, variation, self.coefs, self.quantiles, dependence
         )

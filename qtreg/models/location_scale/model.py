@@ -42,6 +42,11 @@ class LocationScaleQR(Model):
     weights : array_like, optional
         Sampling weights.
 
+    See Also
+    --------
+    QuantReg : The model without the restriction to a location and a scale.
+    IVQR : The same with instruments.
+
     Notes
     -----
     With regressors R, fixed effects a and c, and an error U that is independent of the exogenous
@@ -136,6 +141,19 @@ class LocationScaleQR(Model):
         Returns
         -------
         LocationScaleResults
+
+        See Also
+        --------
+        LocationScaleResults.specification_test : The evidence against the model.
+
+        Examples
+        --------
+        >>> import qtreg
+        >>> data = qtreg.datasets.load("engel")
+        >>> model = qtreg.LocationScaleQR.from_formula("foodexp ~ income", data)
+        >>> results = model.fit(q=[0.25, 0.75])
+        >>> print(results.location["income"].round(2), results.scale["income"].round(2))
+        0.49 0.11
         """
         arguments = self, LocationScaleEstimator(), q, cov_type, cov_kwds
         return LocationScaleResults(pipeline.run(*arguments, bias_correction=bias_correction))

@@ -82,6 +82,18 @@ class LocationScaleResults(LinearResults):
         Returns
         -------
         HypothesisTest
+
+        See Also
+        --------
+        QuantReg, IVQR : The estimators to use if it rejects.
+
+        Examples
+        --------
+        >>> import qtreg
+        >>> data = qtreg.datasets.load("engel")
+        >>> model = qtreg.LocationScaleQR.from_formula("foodexp ~ income", data)
+        >>> model.fit().specification_test().null
+        "only the location and scale depend on 'income'"
         """
         live = self._record.need_data("specification_test")
         fit = _moment_fit(live.estimate)

@@ -88,14 +88,16 @@ class QuantRegEstimate(LinearEstimate):
         return lone_dummies(self.design)
 
     def treatments(self) -> list[int]:
-        """Return the treatments' places, which are adjacent.
-
-        By default that of the first regressor after the constant, if that is a dummy.
-        """
-        first = int(np.ptp(self.design.matrix.columns(slice(0, 1))) == 0)
-        return [first] if first in self.dummies else []
+        """Return the treatments' places, which are adjacent."""
+        return leading_dummy(self.design, self.dummies)
 
 
 def has_own_instruments(design: Design) -> bool:
     """Whether every treatment is among the instruments, and so taken as exogenous already."""
     return all(any(np.array_equal(d, z) for z in design.instruments.T) for d in design.endog.T)
+
+
+def leading_dummy(design: Design, dummies: list[int]) -> list[int]:
+    """Return the place of the first regressor after the constant, if it is among the dummies."""
+    first = int(np.ptp(design.matrix.columns(slice(0, 1))) == 0)
+    return [first] if first in dummies else []

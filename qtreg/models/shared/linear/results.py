@@ -103,6 +103,17 @@ class LinearResults(Results):
             By row, and by quantile if there are several. Incomplete rows give NaN, and so do
             levels of a fixed effect that the fit lacked. For rows in a Dask DataFrame, the
             answer is a lazy Dask collection.
+
+        See Also
+        --------
+        get_prediction : The same with standard errors.
+
+        Examples
+        --------
+        >>> import qtreg
+        >>> model = qtreg.QuantReg.from_formula("foodexp ~ income", qtreg.datasets.load("engel"))
+        >>> print(model.fit(q=0.5).predict({"income": [500, 1000]}).round().tolist())
+        [362.0, 642.0]
         """
         design = self._design("predict")
         data = _either(data, exog)
@@ -135,6 +146,18 @@ class LinearResults(Results):
         -------
         Prediction
             With ``predicted``, ``se``, ``conf_int()`` and ``summary_frame()``.
+
+        See Also
+        --------
+        predict : The fitted quantiles alone.
+
+        Examples
+        --------
+        >>> import qtreg
+        >>> model = qtreg.QuantReg.from_formula("foodexp ~ income", qtreg.datasets.load("engel"))
+        >>> prediction = model.fit(q=0.5).get_prediction({"income": [500, 1000]})
+        >>> print(prediction.predicted.round().tolist())
+        [362.0, 642.0]
         """
         if self._record.fixed_effects:
             raise NotApplicableError(
@@ -184,6 +207,20 @@ class LinearResults(Results):
         -------
         PercentageResults
             With a term for each row, named as in ``"d at 0"`` after the treatment and its label.
+
+        See Also
+        --------
+        predict : The quantiles themselves.
+
+        Examples
+        --------
+        >>> import qtreg
+        >>> data = qtreg.datasets.load("401k")
+        >>> formula = "nettfa ~ p401k | e401k | bs(inc, df=5) + bs(age, df=4)"
+        >>> model = qtreg.IVQR.from_formula(formula, data)
+        >>> effect = model.fit(q=0.75).percentage_effect({"inc": [60], "age": [50]})
+        >>> print(effect.params.round().tolist())
+        [38.0]
         """
         record = self._record
         record.need_data("percentage_effect").fit.require("percentage_effect")
