@@ -70,6 +70,10 @@ class MisclassifiedIVQR(Model):
     weights : array_like, optional
         Sampling weights.
 
+    See Also
+    --------
+    IVQR : Point estimates, when the treatment is reported without error.
+
     Notes
     -----
     The q-th quantile of the potential outcome is a D* + X'b, the instruments are independent of the
@@ -173,6 +177,19 @@ class MisclassifiedIVQR(Model):
         Returns
         -------
         MisclassifiedResults
+
+        See Also
+        --------
+        MisclassifiedResults.sensitivity : The set as the rates grow.
+
+        Examples
+        --------
+        >>> import qtreg
+        >>> data = qtreg.datasets.load("401k")
+        >>> model = qtreg.MisclassifiedIVQR.from_formula("nettfa ~ p401k | e401k + inc", data)
+        >>> results = model.fit(q=0.5, rates=(0, (0, 0.02)))
+        >>> print(results.rates_region, 0 in results.conf_set())
+        {0} x [0, 0.02] False
         """
         alpha = check_alpha(alpha)
         assumed = check_rates(rates)

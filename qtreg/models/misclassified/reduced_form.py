@@ -170,6 +170,18 @@ class ReducedFormResults(Results):
 
     It uses no report of the treatment but to tell which arm of the instrument raises take-up. An
     instrument with many values is cut at its median. ``term=None`` means the first instrument.
+
+    See Also
+    --------
+    MisclassifiedResults.reduced_form : Returns these results.
+
+    Examples
+    --------
+    >>> import qtreg
+    >>> data = qtreg.datasets.load("401k")
+    >>> model = qtreg.MisclassifiedIVQR.from_formula("nettfa ~ e401k + inc", data)
+    >>> round(float(model.fit(q=0.5).reduced_form.params["e401k"]))
+    3
     """
 
     _comparisons = ()
@@ -190,6 +202,19 @@ class ReducedFormResults(Results):
         Returns
         -------
         HypothesisTest
+
+        See Also
+        --------
+        MisclassifiedResults.conf_set : The effects that the data allow.
+
+        Examples
+        --------
+        >>> import qtreg
+        >>> data = qtreg.datasets.load("401k")
+        >>> model = qtreg.MisclassifiedIVQR.from_formula("nettfa ~ e401k + inc", data)
+        >>> test = model.fit(q=[0.5, 0.75]).reduced_form.no_effect_test()
+        >>> test.pvalue < 0.01
+        True
         """
         if len(self) > 1 and len(self._bounds) == 1:
             test = self.ks_test("no_effect", seed=seed)

@@ -29,6 +29,19 @@ class MisclassifiedResults(SetResults):
 
     There is no point estimate. With a list of ``q``, sets come as Series by quantile, and
     ``results[0.5]`` or iteration gives one-quantile results.
+
+    See Also
+    --------
+    MisclassifiedIVQR.fit : Returns these results.
+
+    Examples
+    --------
+    >>> import qtreg
+    >>> data = qtreg.datasets.load("401k")
+    >>> model = qtreg.MisclassifiedIVQR.from_formula("nettfa ~ p401k | e401k + inc", data)
+    >>> results = model.fit(q=[0.5, 0.75], rates=(0, 0.1))
+    >>> results[0.75].conf_set().is_bounded
+    True
     """
 
     _record: MisclassifiedRecord
@@ -67,6 +80,20 @@ class MisclassifiedResults(SetResults):
         -------
         ConfidenceSet, or a Series of them by quantile
             With ``alpha`` None, since it makes no allowance for sampling error.
+
+        See Also
+        --------
+        conf_set : Allows for sampling error.
+        identified_points : The pairs of potential quantiles behind the set.
+
+        Examples
+        --------
+        >>> import qtreg
+        >>> data = qtreg.datasets.load("401k")
+        >>> model = qtreg.MisclassifiedIVQR.from_formula("nettfa ~ p401k | e401k + inc", data)
+        >>> results = model.fit(q=0.5, rates=(0, (0, 0.02)))
+        >>> 0 in results.identified_set()
+        False
         """
         if self._record.region is None and not check_flag("two_sided", two_sided):
             bounds = self.reduced_form._bound()["estimate"]
@@ -98,6 +125,19 @@ class MisclassifiedResults(SetResults):
             Columns ``q``, ``y0``, ``y1`` and ``effect``. For a continuous outcome there is a row
             for each admissible ``p0`` and ``p1``, at the mean of the controls, and NaN where no
             effect fits those rates.
+
+        See Also
+        --------
+        identified_set : The effects alone.
+
+        Examples
+        --------
+        >>> import qtreg
+        >>> data = qtreg.datasets.load("401k")
+        >>> model = qtreg.MisclassifiedIVQR.from_formula("nettfa ~ p401k | e401k + inc", data)
+        >>> results = model.fit(q=0.5, rates=(0, (0, 0.02)))
+        >>> results.identified_points()["p1"].tolist()
+        [0.0, 0.01, 0.02]
         """
         record = self._need_treatment("identified_points")
         if record.is_discrete and record.discrete is None:
@@ -130,6 +170,19 @@ class MisclassifiedResults(SetResults):
         DataFrame
             By ``q`` and ``rate``, the ``lower`` and ``upper`` end and the whole ``conf_set`` when
             neither rate exceeds ``rate``. The last row at each quantile is ``conf_set()``.
+
+        See Also
+        --------
+        plot_sensitivity : Draws this table.
+
+        Examples
+        --------
+        >>> import qtreg
+        >>> data = qtreg.datasets.load("401k")
+        >>> model = qtreg.MisclassifiedIVQR.from_formula("nettfa ~ p401k | e401k + inc", data)
+        >>> results = model.fit(q=0.5, rates=(0, (0, 0.02)))
+        >>> results.sensitivity()["rate"].tolist()
+        [0.0, 0.01, 0.02]
         """
         record = self._need_treatment("sensitivity")
         rows = [
@@ -149,6 +202,19 @@ class MisclassifiedResults(SetResults):
             ``q``; the outer ends ``lower`` and ``upper`` of the set, NaN if it is empty, and its
             number of ``pieces``; ``lower_ignoring`` and ``upper_ignoring`` for the set that ignores
             misclassification; and ``reduced_form`` with its ``std_error`` and ``p_value``.
+
+        See Also
+        --------
+        conf_set : The whole set, with any gaps.
+
+        Examples
+        --------
+        >>> import qtreg
+        >>> data = qtreg.datasets.load("401k")
+        >>> model = qtreg.MisclassifiedIVQR.from_formula("nettfa ~ p401k | e401k + inc", data)
+        >>> results = model.fit(q=0.5, rates=(0, (0, 0.02)))
+        >>> results.to_frame()["reduced_form"].round().tolist()
+        [3.0]
         """
         record = self._record
         bound = self.reduced_form._bound()
@@ -188,6 +254,17 @@ class MisclassifiedResults(SetResults):
         Returns
         -------
         matplotlib Axes
+
+        See Also
+        --------
+        plot_sensitivity : The set against the rate of misreporting.
+
+        Examples
+        --------
+        >>> import qtreg
+        >>> data = qtreg.datasets.load("401k")
+        >>> model = qtreg.MisclassifiedIVQR.from_formula("nettfa ~ p401k | e401k + inc", data)
+        >>> ax = model.fit(q=[0.5, 0.75], rates=(0, 0.1)).plot()
         """
         options = LineOptions.check(self.plot, label, color, band, line_kwds)
         return plots.by_quantile(self._record, self._columns.tolist(), ax, options)
@@ -220,6 +297,18 @@ class MisclassifiedResults(SetResults):
         Returns
         -------
         matplotlib Axes
+
+        See Also
+        --------
+        sensitivity : The numbers behind the plot.
+
+        Examples
+        --------
+        >>> import qtreg
+        >>> data = qtreg.datasets.load("401k")
+        >>> model = qtreg.MisclassifiedIVQR.from_formula("nettfa ~ p401k | e401k + inc", data)
+        >>> results = model.fit(q=0.5, rates=(0, (0, 0.02)))
+        >>> ax = results.plot_sensitivity()
         """
         record = self._need_treatment("plot_sensitivity")
         if len(self) > 1:

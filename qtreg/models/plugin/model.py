@@ -47,6 +47,11 @@ class PlugInIVQR(Model):
     weights : array_like, optional
         Sampling weights.
 
+    See Also
+    --------
+    IVQR : The same assumptions, with a linear quantile function and any treatment.
+    LocalQTE : Effects on the compliers, without rank similarity.
+
     Notes
     -----
     At given controls, write ``p_z = P(D = 1 | Z = z)`` and ``F_dz(y) = P(Y <= y | D = d, Z = z)``.
@@ -141,6 +146,19 @@ class PlugInIVQR(Model):
         Returns
         -------
         PlugInIVQRResults
+
+        See Also
+        --------
+        PlugInIVQRResults.conditional : The effects at chosen controls.
+
+        Examples
+        --------
+        >>> import qtreg
+        >>> data = qtreg.datasets.load("401k")
+        >>> model = qtreg.PlugInIVQR.from_formula("nettfa ~ p401k | e401k + inc", data)
+        >>> results = model.fit(q=[0.25, 0.75], cov_type="robust", method="pooled")
+        >>> results.params.loc["p401k"].round().tolist()
+        [2.0, 20.0]
         """
         check_choice("method", method, METHODS)
         check_choice("link", link, LINKS)

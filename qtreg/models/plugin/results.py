@@ -59,6 +59,19 @@ class PlugInConditionalResults(Results):
     """Quantile effects at chosen controls, with one term for each row of them.
 
     ``conf_band("all")`` covers every row and quantile at once (Wüthrich 2019, theorem 2).
+
+    See Also
+    --------
+    PlugInIVQRResults.conditional : Returns these results.
+
+    Examples
+    --------
+    >>> import qtreg
+    >>> data = qtreg.datasets.load("401k")
+    >>> model = qtreg.PlugInIVQR.from_formula("nettfa ~ p401k | e401k + inc", data)
+    >>> results = model.fit(q=0.5, cov_type="none")
+    >>> results.conditional({"inc": [25, 60]}).params.index.tolist()
+    ['p401k at 0', 'p401k at 1']
     """
 
     _record: Record[ConditionalEstimate, None]
@@ -75,6 +88,20 @@ class PlugInConditionalResults(Results):
         Returns
         -------
         PotentialResults
+
+        See Also
+        --------
+        PlugInIVQRResults.conditional : Chooses the rows.
+
+        Examples
+        --------
+        >>> import qtreg
+        >>> data = qtreg.datasets.load("401k")
+        >>> model = qtreg.PlugInIVQR.from_formula("nettfa ~ p401k | e401k + inc", data)
+        >>> results = model.fit(q=0.5, cov_type="none")
+        >>> richer = results.conditional({"inc": [25, 60]}).at(1)
+        >>> richer.params.round().tolist()
+        [21.0]
         """
         source = self._record.need_data("One row's results").estimate
         known = row is None or str(row) in source.terms
@@ -89,7 +116,21 @@ class PlugInConditionalResults(Results):
 
 
 class PlugInIVQRResults(PotentialResults):
-    """Results of ``PlugInIVQR``: unconditional quantile effects, and all read from their draws."""
+    """Results of ``PlugInIVQR``: unconditional quantile effects, and all read from their draws.
+
+    See Also
+    --------
+    PlugInIVQR.fit : Returns these results.
+
+    Examples
+    --------
+    >>> import qtreg
+    >>> data = qtreg.datasets.load("401k")
+    >>> model = qtreg.PlugInIVQR.from_formula("nettfa ~ p401k | e401k + inc", data)
+    >>> results = model.fit(q=0.5, cov_type="none")
+    >>> results.rank_check["violated"].tolist()
+    [False, False]
+    """
 
     _record: Record[PlugInEstimate, PlugInExtras]
     _extras_type = PlugInExtras
@@ -117,6 +158,19 @@ class PlugInIVQRResults(PotentialResults):
         -------
         PlugInConditionalResults
             With a term for each row, named as in ``"d at 0"`` after the treatment and its label.
+
+        See Also
+        --------
+        PlugInConditionalResults.at : One row's distributions.
+
+        Examples
+        --------
+        >>> import qtreg
+        >>> data = qtreg.datasets.load("401k")
+        >>> model = qtreg.PlugInIVQR.from_formula("nettfa ~ p401k | e401k + inc", data)
+        >>> results = model.fit(q=0.5, cov_type="none")
+        >>> results.conditional({"inc": [25, 60]}).params.round().to_dict()
+        {'p401k at 0': 4.0, 'p401k at 1': 21.0}
         """
         x, terms = self._controls(data)
         title = "Plug-in IVQR: conditional quantile effects"
@@ -145,6 +199,18 @@ class PlugInIVQRResults(PotentialResults):
         Returns
         -------
         HypothesisTest
+
+        See Also
+        --------
+        specification_test : Tests the first steps.
+
+        Examples
+        --------
+        >>> import qtreg
+        >>> data = qtreg.datasets.load("card").eval("college = educ > 12")
+        >>> model = qtreg.PlugInIVQR.from_formula("lwage ~ college | nearc4 + nearc2 | 1", data)
+        >>> model.fit(q=0.5, cov_type="robust").overid_test().null
+        'the effects are the same with nearc4 > 0 as with nearc2 > 0'
         """
         check_choice("statistic", statistic, process.STATISTICS)
         live = self._record.need_data("overid_test")
@@ -198,6 +264,20 @@ class PlugInIVQRResults(PotentialResults):
         DataFrame
             Columns ``statistic``, ``pvalue`` and ``nobs``. The index is the ``treatment``, the
             binary ``instrument`` and the ``test``, ``"ks"`` or ``"cvm"``. Empty cells are left out.
+
+        See Also
+        --------
+        overid_test : Tests the instruments.
+        rank_check : Checks the full-rank condition.
+
+        Examples
+        --------
+        >>> import qtreg
+        >>> data = qtreg.datasets.load("401k")
+        >>> model = qtreg.PlugInIVQR.from_formula("nettfa ~ p401k | e401k + inc", data[::10])
+        >>> table = model.fit(grid=20, cov_type="none").specification_test(reps=10)
+        >>> table["nobs"].unique().tolist()
+        [570, 99, 259]
         """
         reps = check_integer("reps", reps, 2, MOST_REPS)
         seed = check_integer("seed", seed, 0)
