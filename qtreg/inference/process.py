@@ -15,13 +15,9 @@ in (q, x) of Wüthrich (2019, theorem 2).
 import math
 
 import numpy as np
-import pandas as pd
 
-from qtreg._notes import Finding, Findings, check
-from qtreg._options import list_quantiles
 from qtreg._typing import FloatArray, IntArray
-from qtreg.errors import ConvergenceWarning
-from qtreg.inference.outcomes import HypothesisTest, Pointwise, critical_values
+from qtreg.inference.outcomes import HypothesisTest, critical_values
 from qtreg.inference.uncertainty import Bootstrapped, Uncertainty
 
 NULLS = {
@@ -34,16 +30,6 @@ NULLS = {
 STATISTICS = {"ks": "Kolmogorov-Smirnov test", "cvm": "Cramér-von Mises test"}
 
 
-def band(
-    pointwise: Pointwise, errors: FloatArray, scales: FloatArray, alpha: float
-) -> pd.DataFrame:
-    """Return the uniform band around some estimates, given draws of their errors."""
-    estimates = pointwise.estimates
-    margins = band_critical_value(errors, scales, alpha, pointwise.df) * pointwise.std_errors
-    columns = {"estimate": estimates, "lower": estimates - margins, "upper": estimates + margins}
-    return pd.DataFrame({name: values.ravel() for name, values in columns.items()})
-
-
 def band_critical_value(
     errors: FloatArray, scales: FloatArray, alpha: float, df: float | FloatArray = math.inf
 ) -> FloatArray:
@@ -52,15 +38,6 @@ def band_critical_value(
     largest = np.abs(_studentise(errors, scales)).max(axis=1)
     # Simulation noise must not make a band narrower than the pointwise intervals.
     return np.maximum(_simulated_critical_value(largest, alpha), pointwise)
-
-
-@check(ConvergenceWarning)
-def unconverged_process(what: str, failed: FloatArray) -> Findings:
-    """Warn that a band or a test of the whole curve rests on estimates that did not converge."""
-    if len(failed):
-        yield Finding(
-            f"{what} rests on estimates that did not converge, at {list_quantiles(failed)}."
-        )
 
 
 def process_test(

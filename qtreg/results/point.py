@@ -8,21 +8,19 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from qtreg._notes import announce
 from qtreg._options import (
     MOST_REPS,
     check_alpha,
     check_choice,
     check_integer,
-    list_names,
     strict_keywords,
 )
 from qtreg._progress import shows_progress
 from qtreg._threads import takes_jobs
-from qtreg._typing import FloatArray, IntArray
+from qtreg._typing import FloatArray
 from qtreg.errors import NotApplicableError, OptionError, UnavailableError
 from qtreg.inference import process
-from qtreg.inference.estimate import Difference, Estimate
+from qtreg.inference.estimate import Estimate
 from qtreg.inference.outcomes import (
     FTest,
     HypothesisTest,
@@ -37,6 +35,7 @@ from qtreg.inference.restrictions import Restrictions
 from qtreg.inference.uncertainty import Bootstrapped
 from qtreg.results.base import REASONS, BaseResults
 from qtreg.results.combinations import ContrastTest
+from qtreg.results.curves import Curves
 from qtreg.results.placebo import Placebo
 from qtreg.results.plotting import plots
 from qtreg.results.plotting.line_style import LineOptions, literal
@@ -58,9 +57,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from statsmodels.iolib.summary import Summary
     from statsmodels.iolib.summary2 import Summary as Summary2
-
-# The normal draws of so many estimates take 160 MB.
-_LARGEST_PROCESS = 1000
 
 
 class Results(BaseResults):
@@ -258,7 +254,7 @@ class Results(BaseResults):
         >>> [each.q for each in results.to_list()]
         [0.25, 0.75]
         """
-        return list(iter(self))
+        return [type(self)(self._record, int(column)) for column in self._columns]
 
     @strict_keywords
     def cov_params(self, terms: str | Sequence[str] | None = None) -> pd.DataFrame:
@@ -326,11 +322,12 @@ class Results(BaseResults):
         >>> print((band["lower"] > 0).all())
         True
         """
+        curves = Curves(self._record, self._columns, seed)
         if term is None or (isinstance(term, str) and not self._means_all(term)):
-            return self._term_band(self._place(term), self._columns, alpha, seed)
-        places, errors, scales = self._joint_process("conf_band", term, seed)
+            return pd.DataFrame(curves.band(self._place(term), alpha), self._index)
+        places = self._places(term)
         index = self._joint_index([self._record.terms[place] for place in places])
-        return process.band(self._pointwise[places], errors, scales, alpha).set_axis(index)
+        return pd.DataFrame(curves.joint_band(places, alpha), index)
 
     @strict_keywords
     @shows_progress
@@ -375,25 +372,10 @@ class Results(BaseResults):
         """
         check_choice("null", null, process.NULLS)
         check_choice("statistic", statistic, process.STATISTICS)
-        if term is not None and (not isinstance(term, str) or self._means_all(term)):
-            return self._joint_ks_test(null, term, statistic, seed)
-        place = self._place(term)
-        uncertainty = self._record.uncertainty
-        name = self._record.terms[place]
-        values = self._params[place]
-        least = 2 if null == "constant" else 1
-        self._check_process(f"ks_test({null!r})", seed, self._columns, least)
-        if null == "exogeneity":
-            live = self._record.need_data("The exogeneity test")
-            gap = Difference(live.estimate, self._exogenous, name)
-            uncertainty, notes = live.infer(gap)
-            announce(note for note in notes if note not in self._record.cov_notes)
-            place = 0
-            values = gap.params[0, self._columns]
-        elif null == "constant":
-            values = values - values.mean()
-        errors, scales = uncertainty.process(place, self._columns, seed, centred=null == "constant")
-        return process.process_test(values, errors, scales, null, statistic, name)
+        curves = Curves(self._record, self._columns, seed)
+        if term is None or (isinstance(term, str) and not self._means_all(term)):
+            return curves.test(self._place(term), null, statistic, lambda: self._exogenous)
+        return curves.joint_test(self._places(term), null, statistic)
 
     @strict_keywords
     def wald_test(self, restrictions: Any) -> HypothesisTest:
@@ -875,37 +857,6 @@ class Results(BaseResults):
     def _means_all(self, term: str) -> bool:
         return term == "all" and term not in self._record.terms
 
-    def _term_band(self, place: int, columns: IntArray, alpha: float, seed: int) -> pd.DataFrame:
-        """Return the band that covers one term at some of the record's quantiles."""
-        record = self._record
-        self._check_process("conf_band", seed, columns)
-        errors, scales = record.uncertainty.process(place, columns, seed)
-        curve = replace(record.pointwise[place, columns], std_errors=scales)
-        index = pd.Index(record.quantiles[columns], name=self._axis)
-        return process.band(curve, errors, scales, alpha).set_axis(index)
-
-    def _joint_process(
-        self, what: str, terms: str | Sequence[str], seed: int
-    ) -> tuple[IntArray, FloatArray, FloatArray]:
-        """Return the places of several terms, and the studentised draws of their errors."""
-        places = np.array(self._places(terms))
-        self._check_process(what, seed, self._columns)
-        if (size := len(places) * len(self)) > _LARGEST_PROCESS:
-            raise OptionError(
-                f"{what} can cover {_LARGEST_PROCESS:,} estimates at once, not {size:,}. Use fewer "
-                "terms or quantiles."
-            )
-        return places, *process.joint_process(self._record.uncertainty, places, self._columns, seed)
-
-    def _check_process(self, what: str, seed: int, columns: IntArray, least: int = 1) -> None:
-        check_integer("seed", seed, 0)
-        if self.q is None or len(columns) < least:
-            raise UnavailableError(f"{what} needs several quantiles. Fit with a list of q.")
-        record = self._record
-        is_failed = ~record.converged & ~np.isnan(record.params).all(axis=0)
-        failed = record.quantiles[columns][is_failed[columns]]
-        announce(process.unconverged_process(what, failed))
-
     def _to_saved(self) -> Mapping[str, Any]:
         return {**records.pack(self._record, self._columns), "column": self._column}
 
@@ -917,17 +868,6 @@ class Results(BaseResults):
 
     def _check_extras(self) -> None:
         """Raise ``ValueError`` unless the extras from a file fit the estimates."""
-
-    def _joint_ks_test(
-        self, null: str, terms: str | Sequence[str], statistic: str, seed: int
-    ) -> HypothesisTest:
-        if null in ("constant", "exogeneity"):
-            raise OptionError(f"ks_test({null!r}) concerns one term's curve. Name one term.")
-        places, errors, scales = self._joint_process(f"ks_test({null!r})", terms, seed)
-        std_errors = self._std_errors[places]
-        values = (self._params[places] / np.where(std_errors > 0, std_errors, np.inf)).ravel()
-        name = "each of " + list_names([self._record.terms[place] for place in places])
-        return process.process_test(values, errors, scales, null, statistic, name)
 
     def _contents(self, alpha: float, yname: Any, xname: Any, title: Any) -> Contents:
         record = self._record
@@ -952,7 +892,8 @@ class Results(BaseResults):
         band = None
         known = self._columns[np.isfinite(curve["std_error"].to_numpy())]
         if options.band and len(known) > 1:
-            band = self._term_band(self._place(term), known, alpha, seed=0).reindex(curve.index)
+            limits = Curves(self._record, known, seed=0).band(self._place(term), alpha)
+            band = pd.DataFrame(limits, self._record.quantiles[known]).reindex(curve.index)
         lines = dict(self._comparison(kind, term) for kind in self._chosen_comparisons(compare))
         ax = plots.axes_or_new(ax)
         style = options.next_style(ax, self._record.description.estimator)
