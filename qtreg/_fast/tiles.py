@@ -1,10 +1,12 @@
 """Rows in tiles, the layout in which binary fits are evaluated at many thresholds at once."""
 
+from functools import lru_cache
+
 import numpy as np
 from numpy.typing import DTypeLike
 
 from qtreg._jit import compiled
-from qtreg._typing import FloatArray
+from qtreg._typing import FloatArray, IntArray
 
 # The compiled loops store and read the rows in tiles of this height.
 TILE = 256
@@ -91,3 +93,52 @@ def add_gram(block: FloatArray, weights: FloatArray, gram: FloatArray) -> None:
             for offset, (a, b) in enumerate(((a0, b0), (a1, b1), (a2, b2), (a3, b3))):
                 gram[j, k + offset] += a
                 gram[j + 1, k + offset] += b
+
+
+@compiled
+def to_probabilities(values: FloatArray) -> None:
+    """Apply the logistic function in place. Infinite log odds give exactly 0 and 1."""
+    for i in range(len(values)):
+        index = values[i]
+        probability = logistic(index)
+        values[i] = 0.0 if index == -np.inf else 1.0 if index == np.inf else probability
+
+
+def sort_thresholds(values: FloatArray) -> None:
+    """Sort an array of blocks by thresholds by rows along its thresholds, in place.
+
+    A sorting network compares the same pairs of thresholds whatever the values are. It therefore
+    has no branches, and the processor can apply each comparison to several rows together.
+    """
+    _compare_pairs(values, _network(values.shape[1]))
+
+
+@lru_cache(maxsize=8)
+def _network(count: int) -> IntArray:
+    """Return the pairs of Batcher's odd-even merge sort, in the order of comparison."""
+    places = np.arange(count)
+    pairs = [np.zeros((0, 2), dtype=np.intp)]
+    for level in range((count - 1).bit_length()):
+        half = 2**level
+        for distance in half >> np.arange(level + 1):
+            others = places + distance
+            # A merge first compares its two halves, and then neighbours at shrinking distances.
+            leads = (places // distance) % 2 == (distance < half)
+            same_merge = places // (2 * half) == others // (2 * half)
+            pairs.append(np.column_stack([places, others])[leads & same_merge & (others < count)])
+    return np.concatenate(pairs)
+
+
+@compiled
+def _compare_pairs(values: FloatArray, pairs: IntArray) -> None:
+    zero = values.dtype.type(0)
+    for number in range(len(values)):
+        for pair in range(len(pairs)):
+            first = values[number, pairs[pair, 0]]
+            second = values[number, pairs[pair, 1]]
+            for i in range(len(first)):
+                low = min(first[i], second[i])
+                high = max(first[i], second[i])
+                # Without the added zero the compiler stores only on a swap, which is far slower.
+                first[i] = low + zero
+                second[i] = high + zero

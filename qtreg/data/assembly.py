@@ -21,9 +21,8 @@ from qtreg.data.rank import clearly_independent, dependent_columns, gram_matrix
 from qtreg.data.sample import RowFilter
 from qtreg.data.terms.matrices import NamedColumns, allocate, keep_columns
 from qtreg.errors import CollinearityWarning, DataError, IdentificationError
-from qtreg.matrix.absorbed import demeaned
+from qtreg.matrix.absorbed import DENSE_LEVELS, demeaned, dense_complement
 from qtreg.matrix.effects import FixedEffects
-from qtreg.matrix.effects_gram import DENSE_LEVELS, dense_complement
 
 # Squares of values beyond these bounds, summed over rows, leave the range of float64.
 _LARGEST = 1e100

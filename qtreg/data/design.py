@@ -16,10 +16,9 @@ from qtreg.data.columns.frames import align, to_array
 from qtreg.data.effect_levels import AbsorbedFactor
 from qtreg.data.terms.matrices import stack
 from qtreg.errors import OptionError
-from qtreg.matrix.absorbed import with_effects
+from qtreg.matrix.absorbed import EffectsGram, with_effects
 from qtreg.matrix.base import DesignMatrix
 from qtreg.matrix.effects import FixedEffects
-from qtreg.matrix.effects_gram import EffectsGram
 
 QUANTILES_HINT = "Quantiles are chosen with fit(q=...)."
 

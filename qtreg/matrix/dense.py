@@ -5,8 +5,7 @@ import numpy as np
 from qtreg._jit import compiled
 from qtreg._rows import ALL, Rows
 from qtreg._typing import FloatArray, IntArray
-from qtreg.matrix.base import CheckLossPass, DesignMatrix
-from qtreg.matrix.transformed import TransformedMatrix, keeps_digits
+from qtreg.matrix.base import CheckLossPass, DesignMatrix, TransformedMatrix, keeps_digits
 
 _COPY_UP_TO_CELLS = 2**21
 _TOO_LONG_TO_COPY = 2_000_000

@@ -10,9 +10,8 @@ from scipy import sparse
 from qtreg._jit import compiled, plain
 from qtreg._rows import ALL, Rows, listed
 from qtreg._typing import FloatArray, IntArray
-from qtreg.matrix.base import CheckLossPass, DesignMatrix
+from qtreg.matrix.base import CheckLossPass, DesignMatrix, TransformedMatrix, keeps_digits
 from qtreg.matrix.dense import InMemoryMatrix
-from qtreg.matrix.transformed import TransformedMatrix, keeps_digits
 
 LEAST_WIDTH = 150
 MOST_FILLED = 0.05

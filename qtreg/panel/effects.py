@@ -12,8 +12,8 @@ from qtreg.data.design import Design
 from qtreg.data.effect_levels import read_columns
 from qtreg.errors import DataWarning
 from qtreg.inference.level_effects import LevelEffects
+from qtreg.matrix.absorbed import EffectsGram
 from qtreg.matrix.effects import FixedEffects
-from qtreg.matrix.effects_gram import EffectsGram
 
 # The ridge picks the normalisation, so it must stand well above rounding.
 _RIDGE = 1e-7

@@ -27,8 +27,7 @@ from qtreg.inference.density import Density
 from qtreg.inference.dependence import Dependence
 from qtreg.inference.estimate import Estimate, PanelBias
 from qtreg.inference.influence import Influence
-from qtreg.matrix.effects import FixedEffects
-from qtreg.matrix.row_keys import scrambled
+from qtreg.matrix.effects import FixedEffects, scrambled
 
 SPLITS = 4
 E = TypeVar("E", bound=Estimate)

@@ -28,10 +28,9 @@ from qtreg._weighted import effective_count
 from qtreg.inference.density import Density
 from qtreg.inference.moments import Block, Moments
 from qtreg.inference.sandwich import SandwichInfluence
-from qtreg.matrix.absorbed import AbsorbedMatrix, WithinMatrix
+from qtreg.matrix.absorbed import AbsorbedMatrix, EffectsGram, WithinMatrix
 from qtreg.matrix.base import DesignMatrix
 from qtreg.matrix.effects import FixedEffects
-from qtreg.matrix.effects_gram import EffectsGram
 from qtreg.matrix.group_quantiles import group_quantiles
 
 # This share of the mean density serves a level that has no row near the fit.

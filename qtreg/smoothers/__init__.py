@@ -1,4 +1,9 @@
-"""First steps that can be configured and passed as ``propensity``."""
+"""First steps that can be configured and passed as ``propensity``.
+
+See Also
+--------
+qtreg.LATE.fit, qtreg.LocalQTE.fit, qtreg.ComplierQuantReg.fit : The fits that take them.
+"""
 
 from qtreg.smoothers.crossfit import CrossFitted
 from qtreg.smoothers.local import LocalLogit, LocalPolynomial

@@ -1,8 +1,9 @@
-"""Distribution regression: P(y <= threshold | x) as one binary regression for each threshold.
+"""Conditional distributions P(y <= threshold | x), by distribution or by quantile regression.
 
-With L the link's distribution function, the model of Chernozhukov, Fernández-Val and Melly (2013)
-is P(y <= t | x) = L(x'beta(t)), with its own coefficients at each threshold t. Separate fits can
-cross, so each row's probabilities are sorted (Chernozhukov, Fernández-Val and Galichon 2010).
+Distribution regression is one binary regression for each threshold. With L the link's distribution
+function, the model of Chernozhukov, Fernández-Val and Melly (2013) is P(y <= t | x) = L(x'beta(t)),
+with its own coefficients at each threshold t. Separate fits can cross, so each row's probabilities
+are sorted (Chernozhukov, Fernández-Val and Galichon 2010).
 """
 
 import copy
@@ -11,23 +12,29 @@ from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import eigh, lapack
 from scipy.special import logit, ndtr
 
-from qtreg._fast.distribution_sort import sort_thresholds
 from qtreg._fast.threshold_refits import WarmStart
-from qtreg._fast.tiles import in_blocks, indices, logistic, out_of_blocks
+from qtreg._fast.tiles import (
+    in_blocks,
+    indices,
+    out_of_blocks,
+    sort_thresholds,
+    to_probabilities,
+)
 from qtreg._jit import compiled
 from qtreg._options import MOST_GRID_POINTS, check_integer, check_numbers
 from qtreg._rows import row_blocks
 from qtreg._typing import BoolArray, FloatArray, IntArray
 from qtreg.errors import ConvergenceError, OptionError
-from qtreg.solvers.binary import likelihood_terms
-from qtreg.solvers.orthonormal import triangular_factor
+from qtreg.solvers.binary import likelihood_terms, slope
+from qtreg.solvers.orthonormal import cross_product, triangular_factor
+from qtreg.solvers.quantile_lp import QuantileLP
 from qtreg.solvers.thresholds import fit_thresholds, hessians_at
 
 LINKS = ("logit", "probit", "linear")
-MAX_THRESHOLDS = 10_000
+_MAX_THRESHOLDS = 10_000
 _MOST_SPLITS = 30
 # Beside the outcome's mean absolute deviation.
 _NEGLIGIBLE_GAP = 1e-3
@@ -42,6 +49,8 @@ _REFIT_PRECISION = np.float32
 # Refits share the first fit's Hessians unless those would take more numbers than this.
 _STORED_HESSIANS = 2**24
 
+_RANK_FLOOR = 1e-12
+
 
 def choose_thresholds(
     y: FloatArray, weights: FloatArray, grid: Any, tails: bool = False
@@ -55,8 +64,8 @@ def choose_thresholds(
     counted = isinstance(grid, Integral) or np.isscalar(grid)
     given = None if counted else check_numbers("grid", grid, MOST_GRID_POINTS).ravel()
     count = check_integer("grid", grid, 2) if given is None else len(given)
-    if count > MAX_THRESHOLDS:
-        raise OptionError(f"grid has {count:,} thresholds. Use at most {MAX_THRESHOLDS:,}.")
+    if count > _MAX_THRESHOLDS:
+        raise OptionError(f"grid has {count:,} thresholds. Use at most {_MAX_THRESHOLDS:,}.")
     if given is not None:
         inside = given[(given >= y.min()) & (given < y.max())]
         if not len(inside):
@@ -176,6 +185,7 @@ class DistributionRegression(ConditionalDistribution):
     ) -> None:
         super().__init__(y, x, weights, thresholds, rows)
         self.link = link
+        self._penalty = _RIDGE * self._variation
         self._blocks = in_blocks(x[self._rows] @ self._inverse)
         counts = np.searchsorted(y[self._rows], thresholds, side="right")
         # Thresholds with none of these rows between them share a fit.
@@ -203,7 +213,7 @@ class DistributionRegression(ConditionalDistribution):
             return np.clip(values, 0.0, 1.0, out=values)
         if self.link == "probit":
             return ndtr(values, out=values)
-        _to_probabilities(values.reshape(-1))
+        to_probabilities(values.reshape(-1))
         return values
 
     def tiled(self, x: FloatArray, for_refits: bool = False) -> FloatArray:
@@ -252,7 +262,7 @@ class DistributionRegression(ConditionalDistribution):
             out[self._rows[rows]] += weights[rows, None] * moves
 
     def _hessians(self, weights: FloatArray, counts: IntArray, thetas: FloatArray) -> FloatArray:
-        penalty = _RIDGE * self._variation
+        penalty = self._penalty
         if self.link == "linear":
             columns = out_of_blocks(self._blocks, len(weights))
             return (columns.T * weights) @ columns + penalty
@@ -271,7 +281,7 @@ class DistributionRegression(ConditionalDistribution):
 
     def _solve(self, weights: FloatArray, mixed: IntArray, warm: bool) -> None:
         """Fit the thresholds at the places ``mixed``, which have weight on both sides."""
-        penalty = _RIDGE * self._variation
+        penalty = self._penalty
         if self.link == "linear":
             columns = out_of_blocks(self._blocks, len(weights)).T
             weighted = columns * weights
@@ -297,10 +307,110 @@ class DistributionRegression(ConditionalDistribution):
             self._warm_start = WarmStart(self._blocks, weights, counts, penalty, thetas, mixed)
 
 
+class CoefficientGradient:
+    """The derivative of ``count`` targets in the coefficients, gathered block by block.
+
+    Derivatives in probabilities are arrays of rows by thresholds by targets.
+    """
+
+    def __init__(self, fit: DistributionRegression, width: int, count: int) -> None:
+        self._fit = fit
+        self._gradient = np.zeros((width, len(fit.thresholds), count))
+
+    def add(self, x: FloatArray, derivatives: FloatArray) -> None:
+        """Add the part that runs through the targets' ``derivatives`` in ``fit.cdf(x)``."""
+        index = self._fit.index(x)
+        # Sorting moves each threshold's probability to another place, and its derivative with it.
+        order = index.argsort(axis=1)
+        index = np.take_along_axis(index, order, axis=1)
+        link = self._fit.link
+        slopes = 1.0 * ((index > 0) & (index < 1)) if link == "linear" else slope(index, link)
+        in_index = np.zeros_like(derivatives)
+        scatter(derivatives, slopes, order, in_index)
+        self._gradient += np.tensordot(x.T, in_index, 1)
+
+    def add_influence(self, weights: FloatArray, out: FloatArray) -> None:
+        """Add each row's influence on the targets to ``out``, given the fit's ``weights``."""
+        self._fit.add_influence(self._gradient.transpose(1, 0, 2), weights, out)
+
+
 @compiled
-def _to_probabilities(values: FloatArray) -> None:
-    """Apply the logistic function in place. Infinite log odds give exactly 0 and 1."""
+def scatter(values: FloatArray, factors: FloatArray, places: IntArray, out: FloatArray) -> None:
+    """Add ``factors[i, j] * values[i, j]`` to ``out[i, places[i, j]]``."""
     for i in range(len(values)):
-        index = values[i]
-        probability = logistic(index)
-        values[i] = 0.0 if index == -np.inf else 1.0 if index == np.inf else probability
+        for j in range(values.shape[1]):
+            factor = factors[i, j]
+            place = places[i, j]
+            for target in range(values.shape[2] if factor else 0):
+                out[i, place, target] += factor * values[i, j, target]
+
+
+class QuantileDistribution(ConditionalDistribution):
+    """Linear quantile regressions at the midpoints of ``levels`` equal slices of (0, 1).
+
+    With Q(u | x) = x'beta(u), F(t | x) is the share of the levels u at which Q(u | x) <= t
+    (Wüthrich 2019, remark 3). The sorted fits are joined by straight lines, and the half slice
+    beyond each end is put on the end. No mass lies beyond the last threshold if no outcome does.
+    Without any weight every probability is 0.
+    """
+
+    def __init__(
+        self,
+        y: FloatArray,
+        x: FloatArray,
+        weights: FloatArray,
+        thresholds: FloatArray,
+        levels: int = 100,
+        rows: BoolArray | None = None,
+    ) -> None:
+        super().__init__(y, x, weights, thresholds, rows)
+        self._y = y[self._rows]
+        self._x = x[self._rows]
+        self._levels = (np.arange(levels) + 0.5) / levels
+        self._fit(weights[self._rows], warm=False)
+
+    def cdf(self, x: FloatArray) -> FloatArray:
+        """Return probabilities as rows by thresholds, increasing along each row."""
+        values = np.zeros((len(x), len(self.thresholds)))
+        first, last = self._fitted
+        if first < len(self.thresholds):
+            fits = x @ self._coef
+            fits.sort(axis=1)
+            # A fit through a mass point must count as on it, whichever way it was rounded.
+            slack = 1e-9 * np.diff(self.thresholds).mean() if len(self.thresholds) > 1 else 0.0
+            _invert(fits, self.thresholds + slack, values)
+            values[:, last:] = 1.0
+        return values
+
+    def _fit(self, weights: FloatArray, warm: bool) -> None:
+        held = weights > 0
+        count = len(self.thresholds)
+        if not held.any():
+            self._fitted = count, count
+            self._coef = np.zeros((self._x.shape[1], len(self._levels)))
+            return
+        self._fitted = 0, count - int(self.thresholds[-1] >= self._y[-1])
+        y = self._y[held]
+        x = self._x[held]
+        weights = weights[held] / weights[held].mean()
+        whitened = x @ self._inverse
+        sizes, directions = eigh(cross_product(whitened, whitened, weights), self._variation)
+        spanned = sizes > _RANK_FLOOR * sizes[-1]
+        basis = np.eye(len(sizes)) if spanned.all() else self._inverse @ directions[:, spanned]
+        # Even in a refit, the neighbouring level is a nearer start than the earlier fit.
+        self._coef = basis @ QuantileLP(x @ basis, weights).solve_path(y, self._levels)
+
+
+@compiled
+def _invert(fits: FloatArray, thresholds: FloatArray, values: FloatArray) -> None:
+    levels = fits.shape[1]
+    for row in range(len(fits)):
+        passed = 0
+        for place in range(len(thresholds)):
+            while passed < levels and fits[row, passed] <= thresholds[place]:
+                passed += 1
+            share = 0.5
+            if 0 < passed < levels:
+                low = fits[row, passed - 1]
+                share = (thresholds[place] - low) / (fits[row, passed] - low)
+            values[row, place] = (passed - 0.5 + share) / levels

@@ -20,14 +20,21 @@ from qtreg._notes import Note
 from qtreg._options import check_numbers, count_of
 from qtreg._typing import BoolArray, FloatArray, IntArray
 from qtreg.errors import IdentificationError, OptionError
-from qtreg.smoothers.base import CERTAIN, PropensityScore, Regression, RowFunction, by_rows
+from qtreg.smoothers.base import (
+    CERTAIN,
+    PropensityScore,
+    Regression,
+    RowFunction,
+    Scaled,
+    Summed,
+    by_rows,
+)
 from qtreg.smoothers.checks import (
     loss_to_truncation,
     poor_overlap,
     trimmed_rows,
     weighting_by_classifier,
 )
-from qtreg.smoothers.projection import Scaled, Summed
 from qtreg.smoothers.specification import Misfit, SpecificationTest
 
 _DEFAULT_TRIM = 0.001

@@ -14,8 +14,15 @@ from qtreg._rows import ALL
 from qtreg._typing import FloatArray
 from qtreg._weighted import effective_count
 from qtreg.errors import ConvergenceError
-from qtreg.smoothers.base import PropensityScore, Regression, RowFunction
-from qtreg.smoothers.projection import Cells, Combination, Projection, Scaled
+from qtreg.smoothers.base import (
+    Cells,
+    Combination,
+    Projection,
+    PropensityScore,
+    Regression,
+    RowFunction,
+    Scaled,
+)
 from qtreg.solvers.binary import BinaryRegression, likelihood_terms, slope
 
 

@@ -12,12 +12,11 @@ from qtreg._options import check_choice, format_pvalue
 from qtreg._rows import ALL
 from qtreg._typing import FloatArray, IntArray
 from qtreg.errors import ConvergenceError, OptionError, QtregError
-from qtreg.smoothers.base import PropensityScore, Smoother
+from qtreg.smoothers.base import Cells, Projection, PropensityScore, Smoother, with_constant
 from qtreg.smoothers.crossfit import CrossFitted
 from qtreg.smoothers.first_step import FirstStep, Trim, TruncatedStep
 from qtreg.smoothers.local import LocalLogit, LocalPolynomial
 from qtreg.smoothers.parametric import IndexScore, KnownScore, ProjectedScore
-from qtreg.smoothers.projection import Cells, Projection, with_constant
 from qtreg.smoothers.series import SeriesLogit
 from qtreg.smoothers.specification import SpecificationTest
 from qtreg.smoothers.splines import SplineScore, outlier_hinges

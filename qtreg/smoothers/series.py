@@ -10,9 +10,15 @@ from qtreg._options import MOST_DEGREE, check_flag, check_integer
 from qtreg._typing import FloatArray
 from qtreg._weighted import effective_count
 from qtreg.errors import OptionError
-from qtreg.smoothers.base import Regression, Smoother, strict_options, varying_columns
+from qtreg.smoothers.base import (
+    Projection,
+    Regression,
+    Smoother,
+    basis_with_constant,
+    strict_options,
+    varying_columns,
+)
 from qtreg.smoothers.parametric import IndexScore
-from qtreg.smoothers.projection import Projection, basis_with_constant
 
 _DEGREES = (2, 3, 4, 5)
 _AUTOMATIC_CELLS = 4 * 10**7

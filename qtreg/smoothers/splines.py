@@ -12,6 +12,7 @@ from scipy.special import chdtrc
 
 from qtreg._typing import FloatArray, IntArray
 from qtreg._weighted import weighted_quantiles
+from qtreg.smoothers.base import Projection, basis_with_constant
 from qtreg.smoothers.curvature import (
     AddedTerms,
     CurvatureTerms,
@@ -22,7 +23,6 @@ from qtreg.smoothers.curvature import (
     unexplained_parts,
 )
 from qtreg.smoothers.parametric import IndexScore
-from qtreg.smoothers.projection import Projection, basis_with_constant
 
 _KNOTS = (0.05, 0.2, 0.4, 0.6, 0.8, 0.95)
 # In ranges between the 1st and the 99th percentile.

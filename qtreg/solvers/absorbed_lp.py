@@ -18,8 +18,8 @@ from qtreg._typing import BoolArray, FloatArray, IntArray, SignArray
 from qtreg.errors import ConvergenceError
 from qtreg.matrix.absorbed import AbsorbedMatrix, NormalEquations
 from qtreg.matrix.base import CheckLossPass
-from qtreg.solvers.absorbed_interior import Optimum, solve_rows
 from qtreg.solvers.check_loss import Profile, ProfiledLoss, RowWeights
+from qtreg.solvers.interior import Optimum, solve_rows
 from qtreg.solvers.orthonormal import Orthonormal, WithinOrthonormal
 from qtreg.solvers.quantile_lp import QuantileLP, Solution
 from qtreg.solvers.simplex import count_wrong_sides

@@ -20,8 +20,8 @@ from qtreg._progress import heartbeat
 from qtreg._typing import FloatArray, IntArray
 from qtreg.matrix.absorbed import AbsorbedMatrix, NormalEquations
 from qtreg.matrix.base import CheckLossPass, DesignMatrix
+from qtreg.matrix.effects import as_noise
 from qtreg.matrix.group_quantiles import group_quantiles
-from qtreg.matrix.row_keys import as_noise
 from qtreg.solvers import simplex
 from qtreg.solvers.ties import NOISE
 

@@ -12,10 +12,9 @@ from scipy.linalg import lapack
 from qtreg._rows import ALL
 from qtreg._typing import FloatArray
 from qtreg.errors import IdentificationError
-from qtreg.matrix.absorbed import AbsorbedMatrix
+from qtreg.matrix.absorbed import AbsorbedMatrix, EffectsGram
 from qtreg.matrix.base import DesignMatrix
 from qtreg.matrix.dense import DenseMatrix, as_matrix
-from qtreg.matrix.effects_gram import EffectsGram
 from qtreg.matrix.sparse import compressed
 
 _CHOLESKY_FLOOR = 1e-4

@@ -9,10 +9,9 @@ from scipy import sparse
 import qtreg
 from qtreg._rows import row_blocks
 from qtreg.data.design import Design
-from qtreg.matrix.base import DesignMatrix
+from qtreg.matrix.base import DesignMatrix, TransformedMatrix
 from qtreg.matrix.dense import DenseMatrix, SideBySide
 from qtreg.matrix.sparse import SparseMatrix
-from qtreg.matrix.transformed import TransformedMatrix
 from qtreg.solvers.quantile_lp import QuantileLP
 from tests.oracles import check_loss, highs
 

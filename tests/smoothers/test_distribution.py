@@ -6,8 +6,12 @@ import statsmodels.api as sm
 from scipy.special import ndtr
 
 from qtreg.errors import OptionError
-from qtreg.smoothers.distribution import LINKS, DistributionRegression, choose_thresholds
-from qtreg.smoothers.distribution_qr import QuantileDistribution
+from qtreg.smoothers.distribution import (
+    LINKS,
+    DistributionRegression,
+    QuantileDistribution,
+    choose_thresholds,
+)
 
 FAMILIES = {
     "logit": sm.families.Binomial(),

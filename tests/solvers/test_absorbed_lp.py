@@ -65,6 +65,6 @@ def test_row_order_and_labels_do_not_choose_among_optima(factors, tied):
 def test_a_large_further_factor_in_sparse_storage_gives_the_same_fit(monkeypatch):
     y, x, codes, weights = problem(2, 900, 3, True, False, True)
     dense = fitted(y, x, codes, weights, 0.3)
-    monkeypatch.setattr("qtreg.matrix.effects_gram.DENSE_LEVELS", 0)
+    monkeypatch.setattr("qtreg.matrix.absorbed.DENSE_LEVELS", 0)
     sparse = fitted(y, x, codes, weights, 0.3)
     np.testing.assert_allclose(sparse[weights > 0], dense[weights > 0], atol=1e-7)

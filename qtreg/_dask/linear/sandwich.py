@@ -34,8 +34,8 @@ from qtreg.inference.sandwich import (
     contributions,
     singular_jacobian,
 )
+from qtreg.matrix.base import TransformedMatrix
 from qtreg.matrix.dense import DenseMatrix
-from qtreg.matrix.transformed import TransformedMatrix
 
 T = TypeVar("T")
 

@@ -26,9 +26,8 @@ from qtreg.models.shared.compliers.ranks import rank_hats
 from qtreg.models.shared.compliers.sample import ComplierSample
 from qtreg.models.shared.linear.estimate import LinearEstimate
 from qtreg.models.shared.linear.quantile_regression import QuantRegEstimate
-from qtreg.smoothers.base import RowFunction
+from qtreg.smoothers.base import Projection, RowFunction, Scaled, basis_with_constant
 from qtreg.smoothers.first_step import FirstStep
-from qtreg.smoothers.projection import Projection, Scaled, basis_with_constant
 from qtreg.solvers.orthonormal import Orthonormal
 from qtreg.solvers.quantile_lp import QuantileLP
 

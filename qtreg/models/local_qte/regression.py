@@ -21,10 +21,9 @@ from qtreg._typing import BoolArray, FloatArray
 from qtreg.errors import InferenceWarning
 from qtreg.models.local_qte.weighting import MassEstimator
 from qtreg.models.shared.compliers.sample import ComplierSample
-from qtreg.smoothers.base import RowFunction
+from qtreg.smoothers.base import Cells, RowFunction, basis_with_constant, with_constant
 from qtreg.smoothers.distribution import DistributionRegression, choose_thresholds
 from qtreg.smoothers.first_step import FirstStep
-from qtreg.smoothers.projection import Cells, basis_with_constant, with_constant
 from qtreg.smoothers.splines import fit_logit, grow_splines, outcome_terms, with_terms
 from qtreg.solvers.orthonormal import Orthonormal
 

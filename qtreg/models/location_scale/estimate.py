@@ -19,7 +19,7 @@ from qtreg.inference.estimate import Estimate, PanelBias
 from qtreg.inference.influence import Influence, RowInfluence
 from qtreg.inference.level_effects import LevelEffects
 from qtreg.inference.moments import QuantileMoments
-from qtreg.matrix.effects_gram import EffectsGram
+from qtreg.matrix.absorbed import EffectsGram
 from qtreg.models.location_scale.checks import (
     groups_of_two,
     heavy_tails,

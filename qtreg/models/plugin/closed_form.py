@@ -29,8 +29,11 @@ from qtreg._jit import compiled
 from qtreg._rows import row_blocks
 from qtreg._typing import BoolArray, FloatArray, IntArray
 from qtreg.errors import IdentificationError
-from qtreg.smoothers.distribution import ConditionalDistribution, DistributionRegression
-from qtreg.smoothers.distribution_qr import QuantileDistribution
+from qtreg.smoothers.distribution import (
+    ConditionalDistribution,
+    DistributionRegression,
+    QuantileDistribution,
+)
 
 CELLS = ((0, 0), (0, 1), (1, 0), (1, 1))
 

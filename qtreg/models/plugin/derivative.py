@@ -21,7 +21,7 @@ import numpy as np
 from qtreg._jit import compiled
 from qtreg._typing import FloatArray, IntArray
 from qtreg.models.plugin.closed_form import EDGE, Observables
-from qtreg.smoothers.distribution_gradient import scatter
+from qtreg.smoothers.distribution import scatter
 
 
 class Derivatives(NamedTuple):

@@ -38,8 +38,11 @@ from qtreg.models.plugin.fits import Fits
 from qtreg.models.plugin.pooled import PooledSteps, inverse_score_slopes
 from qtreg.models.shared.potential.functionals import Curve
 from qtreg.smoothers.base import by_rows
-from qtreg.smoothers.distribution import ConditionalDistribution, DistributionRegression
-from qtreg.smoothers.distribution_gradient import CoefficientGradient
+from qtreg.smoothers.distribution import (
+    CoefficientGradient,
+    ConditionalDistribution,
+    DistributionRegression,
+)
 
 # Times n^(-1/5), the half-width in log odds of the window over which slopes in ranks are taken.
 _WINDOW = 2.0

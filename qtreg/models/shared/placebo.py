@@ -20,8 +20,8 @@ from qtreg.inference.estimate import Estimate
 from qtreg.inference.placebo import NullFit
 from qtreg.matrix.absorbed import with_effects
 from qtreg.matrix.effects import is_constant_within
+from qtreg.smoothers.base import basis_with_constant
 from qtreg.smoothers.curvature import design_effect
-from qtreg.smoothers.projection import basis_with_constant
 from qtreg.smoothers.splines import MeanFit, controls_matter, fit_linear, fit_logit, grow_splines
 from qtreg.solvers.binary import BinaryRegression
 from qtreg.solvers.orthonormal import least_squares, orthonormal

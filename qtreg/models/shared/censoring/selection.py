@@ -22,7 +22,7 @@ from qtreg.data.design import Design
 from qtreg.data.rank import dependent_columns, gram_matrix
 from qtreg.errors import DataError, IdentificationError
 from qtreg.inference.dependence import Dependence
-from qtreg.matrix.row_keys import content_ranks
+from qtreg.matrix.effects import content_ranks
 from qtreg.models.shared.censoring.limits import Limits
 from qtreg.models.shared.linear.estimate import LinearEstimate
 from qtreg.solvers.orthonormal import orthonormal

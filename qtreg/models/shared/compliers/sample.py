@@ -23,9 +23,8 @@ from qtreg.inference.case import Case
 from qtreg.inference.dependence import INDEPENDENT, Dependence
 from qtreg.models.shared.compliers.checks import check_score, score_arms
 from qtreg.models.shared.compliers.contrast import Contrast, Recipe, inverse_weight_slopes
-from qtreg.smoothers.base import RowFunction
+from qtreg.smoothers.base import RowFunction, Scaled
 from qtreg.smoothers.first_step import FirstStep
-from qtreg.smoothers.projection import Scaled
 from qtreg.smoothers.propensity import fit_propensity, for_the_treatment, is_known, read_known
 
 
