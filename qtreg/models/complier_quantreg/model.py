@@ -25,7 +25,12 @@ from qtreg.results.record import Record
 
 
 class ComplierQuantRegResults(LinearResults, ComplierResults):
-    """Results of ``ComplierQuantReg``: coefficients, predictions, and who the compliers are."""
+    """Results of ``ComplierQuantReg``: coefficients, predictions, and who the compliers are.
+
+    See Also
+    --------
+    ComplierQuantReg.fit : The fit that returns them, with an example.
+    """
 
     _record: Record[ComplierEstimate, ComplierExtras]
     _extras_type = ComplierExtras
@@ -49,6 +54,11 @@ class ComplierQuantReg(Model):
         One instrument or several, each binary or with a few values.
     weights : array_like, optional
         Sampling weights.
+
+    See Also
+    --------
+    LocalQTE : The compliers' unconditional quantile effects.
+    IVQR : The conditional effects for everyone, under rank similarity.
 
     Notes
     -----
@@ -133,6 +143,20 @@ class ComplierQuantReg(Model):
         Returns
         -------
         ComplierQuantRegResults
+
+        See Also
+        --------
+        ComplierQuantRegResults.complier_means : Who the compliers are.
+
+        Examples
+        --------
+        >>> import qtreg
+        >>> data = qtreg.datasets.load("401k")
+        >>> formula = "nettfa ~ p401k | e401k + bs(inc, df=4)"
+        >>> model = qtreg.ComplierQuantReg.from_formula(formula, data)
+        >>> results = model.fit(q=0.5)
+        >>> print(results.params["p401k"].round())
+        8.0
         """
         inverse = check_choice("weighting", weighting, ("kappa", "inverse")) == "inverse"
         estimator = KappaEstimator(propensity, trim, instrument_values, inverse, projection)

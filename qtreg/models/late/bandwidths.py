@@ -46,6 +46,11 @@ class PlugInBandwidths:
     F1, F2, G1, G2 : float
         The constants of its theorem 3: n times the mean squared error exceeds its limit by
         ``F1 / (n h) + F2 n h**4`` for weighting, and likewise in ``G`` for imputation.
+
+    See Also
+    --------
+    LATEResults.plugin_bandwidths : Where a fit keeps them.
+    qtreg.smoothers.LocalPolynomial : Its ``bandwidth="plugin"`` asks for them.
     """
 
     ipw: float

@@ -58,6 +58,11 @@ class LATE(Model):
     weights : array_like, optional
         Sampling weights.
 
+    See Also
+    --------
+    LocalQTE : The quantile effects for the same compliers.
+    IVQR.average_effect : The mean effect for everyone, under rank similarity.
+
     Notes
     -----
     With the propensity score p = P(Z = 1 | X), the effect is the ratio of the instrument's effects
@@ -156,6 +161,20 @@ class LATE(Model):
         Returns
         -------
         LATEResults
+
+        See Also
+        --------
+        LATEResults.conf_set : A confidence set that stays valid with few compliers.
+        LATEResults.unconfoundedness_test : Whether the instrument is needed at all.
+
+        Examples
+        --------
+        >>> import qtreg
+        >>> data = qtreg.datasets.load("401k")
+        >>> model = qtreg.LATE.from_formula("nettfa ~ p401k | e401k + bs(inc, df=4)", data)
+        >>> results = model.fit(estimand="latt")
+        >>> print(results.params["p401k"].round())
+        14.0
         """
         check_choice("method", method, (*_METHODS, "auto"))
         treated = check_choice("estimand", estimand, ("late", "latt")) == "latt"

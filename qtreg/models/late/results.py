@@ -32,6 +32,19 @@ class LATEResults(ComplierResults):
     """Results of ``LATE``: one effect, named after the treatment.
 
     For the LATT, ``shares`` are those among the rows with the instrument on.
+
+    See Also
+    --------
+    LATE.fit : The fit that returns them.
+
+    Examples
+    --------
+    >>> import qtreg
+    >>> data = qtreg.datasets.load("401k")
+    >>> model = qtreg.LATE.from_formula("nettfa ~ p401k | e401k + bs(inc, df=4)", data)
+    >>> results = model.fit()
+    >>> print(results.shares["compliers"].round(1))
+    0.7
     """
 
     _record: Record[LATEEstimate, LATEExtras]
@@ -69,6 +82,19 @@ class LATEResults(ComplierResults):
         -------
         ConfidenceSet
             An interval, or with a weak instrument two rays or the whole line.
+
+        See Also
+        --------
+        conf_int : The usual interval, which needs many compliers.
+
+        Examples
+        --------
+        >>> import qtreg
+        >>> data = qtreg.datasets.load("401k")
+        >>> model = qtreg.LATE.from_formula("nettfa ~ p401k | e401k + bs(inc, df=4)", data)
+        >>> results = model.fit()
+        >>> results.params["p401k"] in results.conf_set()
+        True
         """
         live = self._record.need_data("conf_set")
         uncertainty, notes = live.covariance.uncertainty(ReducedForm(live.estimate))
@@ -107,6 +133,19 @@ class LATEResults(ComplierResults):
         -------
         UnconfoundednessTest
             With ``statistic``, ``pvalue``, ``latt``, ``att``, ``combined`` and standard errors.
+
+        See Also
+        --------
+        unconfoundedness_table : The same test in each subgroup.
+
+        Examples
+        --------
+        >>> import qtreg
+        >>> data = qtreg.datasets.load("401k")
+        >>> model = qtreg.LATE.from_formula("nettfa ~ p401k | e401k + bs(inc, df=4)", data)
+        >>> test = model.fit().unconfoundedness_test()
+        >>> round(test.latt), round(test.att)
+        (14, 16)
         """
         live = self._record.need_data("The test of unconfoundedness")
         return Tester(live, controls, propensity, drop_violations).test()
@@ -137,6 +176,18 @@ class LATEResults(ComplierResults):
         DataFrame
             By subgroup: ``nobs``, ``latt``, ``latt_se``, ``att``, ``att_se``, ``difference_se``,
             ``statistic``, ``p_value``, ``combined``, ``combined_se`` and ``notes``.
+
+        See Also
+        --------
+        unconfoundedness_test : The test, and what it assumes.
+
+        Examples
+        --------
+        >>> import qtreg
+        >>> data = qtreg.datasets.load("401k")
+        >>> model = qtreg.LATE.from_formula("nettfa ~ p401k | e401k | 1", data)
+        >>> model.fit().unconfoundedness_table("marr")["nobs"].to_dict()
+        {'All': 9275, 'marr=0': 3445, 'marr=1': 5830}
         """
         live = self._record.need_data("The test of unconfoundedness")
         return Tester(live, controls, propensity, drop_violations).table(by)

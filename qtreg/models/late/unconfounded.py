@@ -80,6 +80,10 @@ class UnconfoundednessTest(HypothesisTest):
         The number of rows used.
     notes : tuple of str
         Rows dropped or trimmed, and any warnings.
+
+    See Also
+    --------
+    LATEResults.unconfoundedness_test : The method that returns it, with an example.
     """
 
     latt: float

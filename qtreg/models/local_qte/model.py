@@ -45,7 +45,21 @@ _METHOD_NAMES = {
 
 
 class LocalQTEResults(PotentialResults, ComplierResults):
-    """Results of ``LocalQTE``: quantile effects, both distributions, and who the compliers are."""
+    """Results of ``LocalQTE``: quantile effects, both distributions, and who the compliers are.
+
+    See Also
+    --------
+    LocalQTE.fit : The fit that returns them.
+
+    Examples
+    --------
+    >>> import qtreg
+    >>> data = qtreg.datasets.load("401k")
+    >>> model = qtreg.LocalQTE.from_formula("nettfa ~ p401k | e401k + bs(inc, df=4)", data)
+    >>> results = model.fit(q=0.5)
+    >>> print(results.params["p401k"].round())
+    9.0
+    """
 
     _record: Record[LocalEstimate, LocalQTEExtras]
     _extras_type = LocalQTEExtras
@@ -68,6 +82,19 @@ class LocalQTEResults(PotentialResults, ComplierResults):
         -------
         ConfidenceSet, or a Series of them by quantile
             With a weak instrument it may be disjoint or unbounded.
+
+        See Also
+        --------
+        conf_int : The usual interval, which needs many compliers.
+
+        Examples
+        --------
+        >>> import qtreg
+        >>> data = qtreg.datasets.load("401k")
+        >>> model = qtreg.LocalQTE.from_formula("nettfa ~ p401k | e401k + bs(inc, df=4)", data)
+        >>> results = model.fit(q=0.5)
+        >>> results.params["p401k"] in results.conf_set()
+        True
         """
         live = self._record.need_data("conf_set")
         dependence = live.covariance.dependence
@@ -96,6 +123,12 @@ class LocalQTE(Model):
         One instrument or several, each binary or with a few values.
     weights : array_like, optional
         Sampling weights.
+
+    See Also
+    --------
+    ComplierQuantReg : The compliers' quantile effects given the controls.
+    LATE : Their mean effect.
+    PlugInIVQR : The effects for everyone, under rank similarity.
 
     Notes
     -----
@@ -194,6 +227,20 @@ class LocalQTE(Model):
         Returns
         -------
         LocalQTEResults
+
+        See Also
+        --------
+        LocalQTEResults.functional : Effects on the mean, on inequality, or on the distribution.
+        LocalQTEResults.conf_set : A confidence set that stays valid with few compliers.
+
+        Examples
+        --------
+        >>> import qtreg
+        >>> data = qtreg.datasets.load("401k")
+        >>> model = qtreg.LocalQTE.from_formula("nettfa ~ p401k | e401k + bs(inc, df=4)", data)
+        >>> results = model.fit([0.25, 0.75])
+        >>> results.params.loc["p401k"].round().to_dict()
+        {0.25: 2.0, 0.75: 22.0}
         """
         check_choice("method", method, METHODS)
         treated = check_choice("estimand", estimand, ("compliers", "treated")) == "treated"

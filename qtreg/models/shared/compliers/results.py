@@ -111,6 +111,19 @@ class ComplierResults(Results):
         DataFrame
             Columns ``all``, ``compliers``, ``always_takers`` and ``never_takers``, over the rows
             not trimmed. A type that is absent has NaN.
+
+        See Also
+        --------
+        shares : How common each type is.
+
+        Examples
+        --------
+        >>> import qtreg
+        >>> data = qtreg.datasets.load("401k")
+        >>> model = qtreg.LATE.from_formula("nettfa ~ p401k | e401k + bs(inc, df=4)", data)
+        >>> results = model.fit()
+        >>> results.complier_means("age").loc["age", ["all", "compliers"]].round().to_dict()
+        {'all': 41.0, 'compliers': 41.0}
         """
         names = self._record.extras.characteristics
         means = self._record.extras.type_means
@@ -134,6 +147,19 @@ class ComplierResults(Results):
         Returns
         -------
         matplotlib Axes
+
+        See Also
+        --------
+        complier_means : Who the compliers are, among the rows not trimmed.
+
+        Examples
+        --------
+        >>> import qtreg
+        >>> data = qtreg.datasets.load("401k")
+        >>> model = qtreg.LATE.from_formula("nettfa ~ p401k | e401k + bs(inc, df=4)", data)
+        >>> ax = model.fit().plot_propensity()
+        >>> ax.get_xlabel()
+        'Propensity score: P(e401k on | controls)'
         """
         extras = self._record.extras
         ax = plots.axes_or_new(ax)

@@ -35,6 +35,20 @@ class Distribution:
         outside [0, 1] in the tails; ``cdf`` clips it, but moments do not, which would bias them.
     interpolated : bool
         Whether the function is linear between the points, rather than a step function.
+
+    See Also
+    --------
+    PotentialResults.functional : The method that hands it to a callable.
+
+    Examples
+    --------
+    >>> import qtreg
+    >>> data = qtreg.datasets.load("401k")
+    >>> model = qtreg.LocalQTE.from_formula("nettfa ~ p401k | e401k + bs(inc, df=4)", data)
+    >>> results = model.fit(cov_type="none")
+    >>> spread = results.functional(lambda f: f.quantile(0.75) - f.quantile(0.25))
+    >>> spread.params.round().to_dict()
+    {'p401k': 20.0, 'y0': 16.0, 'y1': 35.0}
     """
 
     def __init__(self, points: FloatArray, cumulative: FloatArray, interpolated: bool) -> None:

@@ -51,6 +51,10 @@ class FunctionalResults(Results):
     (``y0``) and with (``y1``) the treatment. A functional of both has one term. A curve has one
     column for each value of ``at``, and every member of ordinary results treats those as it treats
     quantiles.
+
+    See Also
+    --------
+    PotentialResults.functional : The method that returns them, with an example.
     """
 
     _record: Record[Estimate, FunctionalExtras]
@@ -70,6 +74,19 @@ class FunctionalResults(Results):
         The treated outcome dominates at first order under ``"nonpositive"`` for ``"cdf"``, at
         second order under ``"nonnegative"`` for ``"generalized_lorenz"``, and is more equally
         spread under ``"nonnegative"`` for ``"lorenz"``.
+
+        See Also
+        --------
+        conf_band : A band for the whole curve.
+
+        Examples
+        --------
+        >>> import qtreg
+        >>> data = qtreg.datasets.load("401k")
+        >>> model = qtreg.LocalQTE.from_formula("nettfa ~ p401k | e401k + bs(inc, df=4)", data)
+        >>> curve = model.fit().functional("cdf", at=[0, 10, 50])
+        >>> bool(curve.ks_test("nonpositive").pvalue > 0.05)
+        True
         """
         test = super().ks_test(null, term, statistic, seed=seed)
         start = test.null.removesuffix("quantile")
@@ -123,6 +140,20 @@ class PotentialResults(Results):
         -------
         DataFrame
             Columns ``y0`` and ``y1``, by quantile.
+
+        See Also
+        --------
+        cdf : Their inverses.
+        plot_distributions : Both as curves.
+
+        Examples
+        --------
+        >>> import qtreg
+        >>> data = qtreg.datasets.load("401k")
+        >>> model = qtreg.LocalQTE.from_formula("nettfa ~ p401k | e401k + bs(inc, df=4)", data)
+        >>> results = model.fit(q=0.5)
+        >>> results.potential_quantiles().loc[0.5].round().to_dict()
+        {'y0': 1.0, 'y1': 10.0}
         """
         if q is None:
             quantiles = self._quantiles
@@ -147,6 +178,20 @@ class PotentialResults(Results):
         -------
         DataFrame
             Columns ``y0`` and ``y1``, by ``y``.
+
+        See Also
+        --------
+        potential_quantiles : Their inverses.
+        plot_distributions : Both as curves.
+
+        Examples
+        --------
+        >>> import qtreg
+        >>> data = qtreg.datasets.load("401k")
+        >>> model = qtreg.LocalQTE.from_formula("nettfa ~ p401k | e401k + bs(inc, df=4)", data)
+        >>> results = model.fit(q=0.5)
+        >>> results.cdf(10).loc[10].round(1).to_dict()
+        {'y0': 0.7, 'y1': 0.5}
         """
         points = np.atleast_1d(check_numbers("y", y))
         if points.ndim > 1:
@@ -184,6 +229,19 @@ class PotentialResults(Results):
         FunctionalResults
             With three terms: the effect, named after the treatment, ``y0`` and ``y1``. With
             ``both``, the first alone, which is the value of ``f``.
+
+        See Also
+        --------
+        potential_quantiles, cdf : The two distributions, without inference.
+
+        Examples
+        --------
+        >>> import qtreg
+        >>> data = qtreg.datasets.load("401k")
+        >>> model = qtreg.LocalQTE.from_formula("nettfa ~ p401k | e401k + bs(inc, df=4)", data)
+        >>> results = model.fit(q=0.5)
+        >>> results.functional("mean").params.round().to_dict()
+        {'p401k': 12.0, 'y0': 19.0, 'y1': 30.0}
         """
         source = self._potential("functional")
         record = self._record
@@ -235,6 +293,19 @@ class PotentialResults(Results):
         Returns
         -------
         matplotlib Axes
+
+        See Also
+        --------
+        potential_quantiles, cdf : The numbers behind the curves.
+
+        Examples
+        --------
+        >>> import qtreg
+        >>> data = qtreg.datasets.load("401k")
+        >>> model = qtreg.LocalQTE.from_formula("nettfa ~ p401k | e401k + bs(inc, df=4)", data)
+        >>> ax = model.fit().plot_distributions("quantile")
+        >>> [line.get_label() for line in ax.lines]
+        ['Untreated (y0)', 'Treated (y1)']
         """
         options = LineOptions.check(self.plot_distributions, label, color, True, line_kwds)
         upright = check_choice("kind", kind, ("cdf", "quantile")) == "quantile"
