@@ -16,6 +16,7 @@ from qtreg.data.formulas.syntax import QUOTED
 from qtreg.errors import FormulaError
 
 _NUMPY_NAMES = frozenset(dir(np))
+_SUMS = ("add", "radd")
 # Methods that run a function, which may be given by its name.
 APPLIERS = frozenset(["transform", "apply", "pipe", "agg"])
 # The name under which compiled code finds the object that has the hooks.
@@ -218,7 +219,9 @@ class _StepRewriter(ast.NodeTransformer):
 
     def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.expr:
         operator = ast.UnaryOp(node.op, _operand(0))
-        return self._operate(type(node.op).__name__, operator, node.operand)
+        is_number = isinstance(node.op, ast.USub) and _is_logical(node.operand)
+        step = "Count" if is_number else type(node.op).__name__
+        return self._operate(step, operator, node.operand)
 
     def visit_Compare(self, node: ast.Compare) -> ast.expr:
         others: list[ast.expr] = [_operand(place + 1) for place in range(len(node.ops))]
@@ -237,6 +240,8 @@ class _StepRewriter(ast.NodeTransformer):
         return self._operate("Subscript", operator, node.value, node.slice)
 
     def visit_Call(self, node: ast.Call) -> ast.expr:
+        if called_name(node) in _SUMS and any(map(_is_logical, [node.func, *node.args])):
+            node.args = [ast.BinOp(ast.Constant(1), ast.Mult(), each) for each in node.args]
         self._calls += 1
         # A call that runs many times has no one state to remember.
         place = None if self._in_loop else self._calls
@@ -267,7 +272,22 @@ def _counts(node: ast.BinOp) -> bool:
     """Whether conditions are added as numbers. A sum of bare comparisons is "or", as in pandas."""
     if not isinstance(node.op, ast.Add):
         return isinstance(node.op, ast.Sub)
-    return any(isinstance(each, ast.BitAnd | ast.BitOr | ast.Invert) for each in ast.walk(node))
+    return _is_logical(node.left) or _is_logical(node.right)
+
+
+def _is_logical(node: ast.expr) -> bool:
+    """Whether the value comes from ``&``, ``|`` or ``~``, and so counts as a boolean column does.
+
+    Products and methods, as in ``(~a).shift(1)``, hand that on. A comparison starts afresh.
+    """
+    match node:
+        case ast.BinOp(op=ast.BitAnd() | ast.BitOr()) | ast.UnaryOp(op=ast.Invert()):
+            return True
+        case ast.BinOp(left, ast.Mult(), right):
+            return _is_logical(left) or _is_logical(right)
+        case ast.Call(func=inner) | ast.Attribute(value=inner):
+            return _is_logical(inner)
+    return False
 
 
 def _path(node: ast.Attribute) -> tuple[ast.Lambda, ast.expr]:
