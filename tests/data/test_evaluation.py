@@ -102,6 +102,8 @@ BESIDE_GAPS = {
     "(~a).add(~b)": lambda t: 2 - t.a - t.b,
     "np.add(a & b, a | b)": lambda t: 1 * t.a + t.b,
     "I(-(~a))": lambda t: t.a - 1,
+    "I(x - x[a].mean())": lambda t: t.x - t.x[t.a].mean(),
+    "I(x - x.loc[b].median())": lambda t: t.x - t.x[t.b].median(),
     "np.where(~a | b, a + b, 0)": lambda t: (1 * t.a + t.b) * (~t.a | t.b),
 }
 

@@ -49,6 +49,9 @@ def operate(step: str, operator: Callable[..., Any], *operands: Any) -> Any:
     if step == "Subscript":
         table, *keys = operands
         table = table if _is_short_list(table) else as_floats(table)
+        if not isinstance(table, pd.Series) or all(_length(key) == len(table) for key in keys):
+            # As zeros and ones, a boolean column would pick the first two rows by their labels.
+            keys = list(map(_as_truth, keys))
         return with_gaps(operator(table, *map(_filled, keys)), keys)
     if step in _LOGICAL:
         operands = tuple(map(_as_truth, operands))
