@@ -177,3 +177,16 @@ def test_ordinary_instruments_get_no_hint(panel):
     data = panel.assign(offer=FIRM % 2, schooling=schooling)
     for formula in ("y ~ x | offer + year", "y ~ x | schooling + year", "y ~ x | year | firm"):
         assert IVQR.from_formula(formula, data).roles.controls[1] in ("year", "firm")
+
+
+@pytest.mark.parametrize("hold", [polars.Series, pyarrow.array, np.ma.masked_equal])
+def test_long_ids_outside_the_table_keep_their_digits(panel, hold):
+    if hold is np.ma.masked_equal:
+        own = hold(np.append(0, 10**17 + FIRM[1:]), 0)
+    else:
+        own = hold([None, *(10**17 + FIRM[1:]).tolist()])
+    expected = QuantReg.from_formula("y ~ x + C(firm)", panel[1:]).exog
+    ours = QuantReg.from_formula("y ~ x + C(own)", panel, eval_env={"own": own})
+    assert_allclose(ours.exog, expected)
+    columns = {"y": panel.y, "x": panel.x, "own": own}
+    assert_allclose(QuantReg.from_formula("y ~ x + C(own)", columns).exog, expected)

@@ -46,7 +46,7 @@ def _to_frame(data: Any, cure: str) -> pd.DataFrame:
     if isinstance(data, Mapping) or getattr(getattr(data, "dtype", None), "names", None):
         scalars = isinstance(data, Mapping) and all(map(pd.api.types.is_scalar, data.values()))
         if isinstance(data, Mapping):
-            data = {name: _exactly(values) for name, values in data.items()}
+            data = {name: exactly(values) for name, values in data.items()}
         try:
             return pd.DataFrame(data, index=[0] if scalars else None)
         except (ValueError, TypeError) as error:
@@ -58,9 +58,16 @@ def _to_frame(data: Any, cure: str) -> pd.DataFrame:
     return frame
 
 
-def _exactly(values: Any) -> Any:
+def is_foreign(values: Any) -> bool:
+    """Whether the values are held by polars or Arrow."""
+    return type(values).__module__.partition(".")[0] in ("polars", "pyarrow")
+
+
+def exactly(values: Any) -> Any:
     """Keep the ids in a column that pandas or NumPy would round, or split into several columns."""
-    if type(values).__module__.partition(".")[0] in ("polars", "pyarrow"):
+    if isinstance(values, np.ma.MaskedArray) and values.dtype.kind in "iu" and values.ndim == 1:
+        return pd.arrays.IntegerArray(values.data, np.ma.getmaskarray(values), copy=True)
+    if is_foreign(values):
         frame = from_foreign(values)
         return values if frame is None or frame.shape[1] != 1 else frame.iloc[:, 0].array
     if not isinstance(values, list | tuple):
@@ -135,7 +142,7 @@ def align(values: Any, index: pd.Index | None, size: int, argument: str) -> pd.S
     if isinstance(values, pd.Series):
         values = values if index is None else _match_labels(values, index, argument)
     else:
-        values = _exactly(values)
+        values = exactly(values)
         array = values if isinstance(values, pd.api.extensions.ExtensionArray) else to_array(values)
         array = array[:, 0] if array.shape[1:] == (1,) else array
         if array.ndim != 1:

@@ -18,7 +18,15 @@ from formulaic.parser.types import Factor
 from scipy import sparse
 
 from qtreg._options import suggest
-from qtreg.data.columns.frames import align, align_rows, column_of, has_column, to_array
+from qtreg.data.columns.frames import (
+    align,
+    align_rows,
+    column_of,
+    exactly,
+    has_column,
+    is_foreign,
+    to_array,
+)
 from qtreg.data.formulas.parts import Terms, factor_names, factors_of, is_lookup, only_groups
 from qtreg.data.terms.transforms import PROVIDED
 from qtreg.errors import DataError, FormulaError, OptionError
@@ -74,6 +82,8 @@ def borrow(
                 continue
             value = scope.get(name)
             value = to_array(value) if sparse.issparse(value) else value
+            if is_foreign(value) and np.shape(column := exactly(value)) == (len(data),):
+                value = pd.Series(column, data.index)
             if isinstance(value, _ROW_HOLDERS) and (
                 is_lookup(factor) or has_rows(value, len(data))
             ):
