@@ -190,3 +190,13 @@ def test_long_ids_outside_the_table_keep_their_digits(panel, hold):
     assert_allclose(ours.exog, expected)
     columns = {"y": panel.y, "x": panel.x, "own": own}
     assert_allclose(QuantReg.from_formula("y ~ x + C(own)", columns).exog, expected)
+
+
+def test_other_spellings_of_joint_clusters(panel):
+    data = panel.assign(late=YEAR > 2009)
+    expected = clustered(data, 2 * FIRM + data.late)
+    for groups in ("firm#late", "C(firm):C(late)"):
+        assert_allclose(clustered(data, groups).bse, expected.bse)
+    for groups in ("firm*late", "firm, late", "firm late"):
+        with pytest.raises(OptionError, match="several columns"):
+            clustered(data, groups)

@@ -36,6 +36,7 @@ _TOKEN = re.compile(
 )
 _CALL = re.compile(r"(?<![\w.])fe\s*\((_*)\)")
 _NAME = re.compile(r"(?P<bare>[^\W\d][\w.]*)|`(?P<quoted>[^`]+)`")
+_GROUP_FORMS = "Write 'a:b' for one cluster for each combination, or 'a + b' for two-way clusters."
 _WRAPPED = re.compile(r"C\((.*)\)")
 
 
@@ -219,13 +220,17 @@ def _read_groups(text: str, is_column: Callable[[str], bool]) -> list[tuple[str,
             # An odd quote or bracket belongs to a name.
             return [piece]
         if len(pieces) > 1 and not all(pieces):
-            raise OptionError(
-                f"groups={text!r} lacks a name. Write 'a:b' for one cluster for each combination, "
-                "or 'a + b' for two-way clusters."
-            )
+            raise OptionError(f"groups={text!r} lacks a name. {_GROUP_FORMS}")
         return pieces
 
-    return [
-        tuple(dict.fromkeys(n if is_column(n) else n.strip("`") for n in cut(dimension, ":^")))
-        for dimension in cut(text, "+")
-    ]
+    def name_in(piece: str) -> str:
+        if is_column(piece):
+            return piece
+        wrapped = _WRAPPED.fullmatch(piece)
+        name = (wrapped[1].strip() if wrapped else piece).strip("`")
+        several = re.split(r"[ *,/&|]+", name)
+        if not is_column(name) and len(several) > 1 and all(map(is_column, several)):
+            raise OptionError(f"groups={text!r} names several columns. {_GROUP_FORMS}")
+        return name
+
+    return [tuple(dict.fromkeys(map(name_in, cut(each, ":^#")))) for each in cut(text, "+")]
