@@ -144,3 +144,18 @@ def test_data_that_change_between_passes_are_an_error(data):
     frame = split(data).map_partitions(lambda part: part.iloc[next(reads) :], meta=data.iloc[:0])
     with pytest.raises(qtreg.DataError, match="must not change"):
         qtreg.QuantReg.from_formula("y ~ x", frame)
+
+
+def test_a_term_counts_dates_in_one_unit(data):
+    data = data[::30].assign(day=pd.date_range("2020-01-01", periods=400, unit="us"))
+    in_seconds = data.astype({"day": "datetime64[s]"})
+    parts = dd.from_map(
+        lambda part: part, [data[::2], in_seconds[1::2]], meta=data[:0], enforce_metadata=False
+    )
+    formula = "y ~ standardize(day.astype('int64'))"
+    ours, theirs = (
+        qtreg.QuantReg.from_formula(formula, rows).fit([0.5], cov_type="none")
+        for rows in (parts, data)
+    )
+    assert_same(ours, theirs)
+    pd.testing.assert_frame_equal(theirs.predict(in_seconds), theirs.predict(data))

@@ -19,6 +19,7 @@ from qtreg._dask.data.rows import PartitionedRows, Reader
 from qtreg._dask.data.states import describe, learn_states, refusal
 from qtreg._notes import Note, announce
 from qtreg.data.assembly import ColumnsByRole, assemble, check_rows
+from qtreg.data.columns.cleaning import in_unit_of
 from qtreg.data.columns.frames import column_of, has_column
 from qtreg.data.columns.ids import are_answers, check_kinds
 from qtreg.data.formulas.parts import factor_names, factors_of, is_lookup, names_in
@@ -105,7 +106,18 @@ class PartitionedSource(FromFormula):
     def frame(self, groups: Sequence[Grouping] = ()) -> Any:
         """Return the columns of the model and of ``groups``, so that no others are loaded."""
         further = (name for grouping in groups for name in grouping.columns)
-        return self._only({*names_in(self.parts.terms), self._selection.weights, *further})
+        names = names_in(self.parts.terms)
+        frame = self._only({*names, self._selection.weights, *further})
+        dates = {
+            name: self._empty[name].array
+            for name in names
+            if name in frame.columns and self._empty[name].dtype.kind in "mM"
+        }
+        return (
+            frame.map_partitions(partial(_in_units, dates), meta=self._empty[list(frame.columns)])
+            if dates
+            else frame
+        )
 
     def _only(self, names: Collection[str | None]) -> Any:
         kept = [name for name in self._data.columns if name in names]
@@ -225,6 +237,14 @@ class PartitionedSource(FromFormula):
             template=template,
             groups=reader.selection.groups,
         )
+
+
+def _in_units(dates: Mapping[str, Any], partition: pd.DataFrame) -> pd.DataFrame:
+    """Put dates in the unit that the frame declares. Its files may each have another."""
+    partition = partition.copy(deep=False)
+    for name, declared in dates.items():
+        partition[name] = in_unit_of(declared, partition[name])
+    return partition
 
 
 def _check_width(columns: int, rows: int) -> None:

@@ -116,6 +116,12 @@ def unmasked(array: Any) -> np.ndarray:
     return np.asarray(values if is_plain else filled.to_numpy(plain))
 
 
+def in_unit_of(model: Any, column: pd.Series) -> pd.Series:
+    """Return dates or durations in another array's unit, which a term may count in."""
+    unit = getattr(model, "unit", None)
+    return column.dt.as_unit(unit) if unit and column.dtype.kind in "mM" else column
+
+
 def is_answer(labels: Sequence[object]) -> bool:
     """Whether the labels are spellings of yes and no, or of true and false."""
     pairs = ("yes", "no", ""), ("true", "false", "")

@@ -13,7 +13,7 @@ from qtreg._notes import Advice, Cure, Finding, Findings, announce, check
 from qtreg._options import list_names
 from qtreg._typing import BoolArray, FloatArray
 from qtreg.data.columns.binary import Coding
-from qtreg.data.columns.cleaning import as_numbers, clean, is_categorical
+from qtreg.data.columns.cleaning import as_numbers, clean, in_unit_of, is_categorical
 from qtreg.data.columns.frames import as_frame, column_of
 from qtreg.data.columns.ids import distinct_ids, is_long, locate
 from qtreg.data.design import QUANTILES_HINT, Encoder
@@ -144,7 +144,9 @@ class FormulaEncoder(Encoder):
             return key.array if is_categorical(key) else key.to_numpy()
         if isinstance(fitted, pd.Categorical):
             return _as_fitted_levels(raw, name, fitted.dtype)
-        return as_numbers(raw, name, []) if isinstance(fitted, np.ndarray) else raw.array
+        if isinstance(fitted, np.ndarray):
+            return as_numbers(raw, name, [])
+        return in_unit_of(fitted, raw).array
 
     def _depends_on_other_rows(self, factor: Factor) -> bool:
         """Whether a row by itself gets another value than in the fit, as in ``x - x.mean()``."""
