@@ -39,6 +39,7 @@ class FormulaSource(FromFormula, Source):
     """A formula with its data, its weights and what it borrows from the caller's scope.
 
     Rows outside ``subset`` are left out before anything else, as if the data had never held them.
+    ``instruments_unusual`` says that the model's usual formula has no bar.
     """
 
     def __init__(
@@ -51,8 +52,10 @@ class FormulaSource(FromFormula, Source):
         *,
         exogenous: bool = False,
         subset: Any = None,
+        instruments_unusual: bool = False,
     ) -> None:
         super().__init__(formula, missing, scope, exogenous)
+        self._instruments_unusual = instruments_unusual
         self.is_subset = subset is not None
         terms = self.parts.terms + self.parts.effect_columns
         frame, self._borrowed = borrow(terms, as_frame(data), scope)
@@ -96,7 +99,9 @@ class FormulaSource(FromFormula, Source):
                 alone |= excluded.get(_SINGLETONS, False)
                 return self._build({**excluded, _SINGLETONS: alone}, numbers)
 
-        found, codings, layouts, doubts = plan_columns(parts, variables, found, keep, notes)
+        found, codings, layouts, doubts = plan_columns(
+            parts, variables, found, keep, notes, instruments_unusual=self._instruments_unusual
+        )
         instruments = len(layouts.instruments.names)
         if instruments < len(layouts.endogenous.names):
             labelled = bare_categoricals(parts.endogenous, variables)

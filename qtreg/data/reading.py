@@ -14,7 +14,7 @@ from qtreg.data.assembly import Screen
 from qtreg.data.columns.binary import Coding, find_coding, is_one_or_two
 from qtreg.data.columns.cleaning import as_numbers
 from qtreg.data.columns.frames import has_column
-from qtreg.data.formulas.misplaced_bar import question_bar
+from qtreg.data.formulas.misplaced_bar import effects_after_bar
 from qtreg.data.formulas.parts import (
     Parts,
     Terms,
@@ -108,11 +108,17 @@ def read_variables(
 
 
 def plan_columns(
-    parts: Parts, variables: Variables, found: Factors, keep: BoolArray, notes: list[Note]
+    parts: Parts,
+    variables: Variables,
+    found: Factors,
+    keep: BoolArray,
+    notes: list[Note],
+    *,
+    instruments_unusual: bool = False,
 ) -> Plan:
     """Code and check the factors once the rows ``keep`` are settled, and plan each role."""
     codings = _recode(variables, found, keep, parts, notes)
-    doubts = question_bar(parts, variables, keep)
+    doubts = effects_after_bar(parts, found, keep, instruments_unusual)
     notes += doubts
     found = _checked_at(keep, parts.terms, variables, found, notes)
     return Plan(found, codings, _lay_out_roles(parts, found, notes), doubts)

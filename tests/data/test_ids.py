@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 
 import qtreg
 from qtreg import IVQR, DataError, DataWarning, FormulaError, LocationScaleQR, OptionError, QuantReg
+from qtreg.data.from_formula import FormulaSource
 
 FIRM = np.repeat(np.arange(30), 20)
 YEAR = np.tile(np.arange(2000, 2020), 30)
@@ -200,3 +201,22 @@ def test_other_spellings_of_joint_clusters(panel):
     for groups in ("firm*late", "firm, late", "firm late"):
         with pytest.raises(OptionError, match="several columns"):
             clustered(data, groups)
+
+
+@pytest.mark.parametrize("model", [LocationScaleQR, IVQR])
+@pytest.mark.parametrize("after", ["C(year) + C(firm)", "C(firm) + C(year)", "wave + Q('name')"])
+def test_the_hint_knows_an_unbalanced_panel_in_any_spelling(panel, model, after):
+    data = panel.assign(wave=YEAR - 2000, name=[f"f{chr(1040 + each)}" for each in FIRM])
+    data = data.astype({"name": "category"}).sample(450, random_state=0)
+    with pytest.warns(DataWarning, match=r"write y ~ x \+ fe\(\w+\) \+ fe\(\w+\)\."):
+        model.from_formula(f"y ~ x | {after}", data)
+
+
+@pytest.mark.parametrize("after", ["qob + year", "C(qob) + C(year)", "C(judge)", "judge + year"])
+def test_categories_are_questioned_only_where_instruments_are_unusual(panel, after):
+    rng = np.random.default_rng(0)
+    data = panel.assign(qob=rng.integers(1, 5, 600), judge=rng.integers(0, 25, 600))
+    formula = f"y ~ x | {after}"
+    assert not IVQR.from_formula(formula, data)._design.notes
+    design = FormulaSource(formula, data, None, "drop", {}, instruments_unusual=True).build({})
+    assert [note.category for note in design.notes] == [DataWarning]

@@ -1,5 +1,6 @@
 """Reading a formula into roles."""
 
+import ast
 import keyword
 import re
 from collections.abc import Iterable, Mapping
@@ -154,11 +155,23 @@ def quote(name: str) -> str:
     return name if name.isidentifier() and not keyword.iskeyword(name) else f"`{name}`"
 
 
+def column_named(factor: Factor) -> str:
+    """Return the name that a factor consists of, bare or in ``C``, or else the empty string."""
+    if is_lookup(factor):
+        return factor.expr
+    expression = read_expression(factor.expr)
+    match expression.tree:
+        case ast.Name():
+            return next(iter(expression.variables))
+        case ast.Call(ast.Name(alias), [ast.Name(), *_]) if alias == expression.functions.get("C"):
+            return next(iter(expression.variables))
+    return ""
+
+
 def effects_hint(after_bar: Terms) -> str:
     """Say how to write the fixed effects that fixest and pyfixest put after a bar."""
-    crossings = [
-        [f.expr for f in term.factors] for term in after_bar if all(map(is_lookup, term.factors))
-    ]
+    named = (list(map(column_named, term.factors)) for term in after_bar)
+    crossings = [names for names in named if all(names)]
     effects = [
         names[0] if _is_effect(names[0]) else f"fe({':'.join(map(quote, names))})"
         for names in crossings[:6] or [["group"]]
