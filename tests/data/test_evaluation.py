@@ -99,6 +99,7 @@ BESIDE_GAPS = {
     "I((x > 2) + (w * (a | ~a) > 1))": lambda t: (t.x > 2) | (t.w > 1),
     "I(~a * ~b + (x > 2))": lambda t: 1 * (~t.a & ~t.b) + (t.x > 2),
     "I((~a).fillna(False) + (x > 2))": lambda t: 1 - t.a + (t.x > 2),
+    "I(np.where(a, ~b, ~a) + (x > 2))": lambda t: 1 * ~(t.a & t.b) + (t.x > 2),
     "(~a).add(~b)": lambda t: 2 - t.a - t.b,
     "np.add(a & b, a | b)": lambda t: 1 * t.a + t.b,
     "I(-(~a))": lambda t: t.a - 1,

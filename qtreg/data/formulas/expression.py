@@ -285,6 +285,8 @@ def _is_logical(node: ast.expr) -> bool:
             return True
         case ast.BinOp(left, ast.Mult(), right):
             return _is_logical(left) or _is_logical(right)
+        case ast.Call(ast.Attribute(owner, "where" | "mask"), [_, *choices]):
+            return any(map(_is_logical, [owner, *choices]))
         case ast.Call(func=inner) | ast.Attribute(value=inner):
             return _is_logical(inner)
     return False
