@@ -41,7 +41,7 @@ class ConfidenceRegion:
     --------
     >>> import qtreg
     >>> data = qtreg.datasets.load("401k")
-    >>> formula = "nettfa ~ p401k + p401k:marr | e401k + e401k:marr | marr * bs(inc, df=5)"
+    >>> formula = "nettfa ~ p401k + p401k:marr | e401k + e401k:marr | marr"
     >>> region = qtreg.IVQR.from_formula(formula, data).fit(q=0.5).conf_set()
     >>> [0, 0] in region
     False

@@ -31,6 +31,7 @@ _MAX_REFINEMENTS = 200
 _HORIZON = 1e4
 _PROBE = 1e-6
 
+# For several treatments.
 _NEWTON_STEPS = 25
 _RESTARTS = 80
 _WIDENINGS = 4
