@@ -18,7 +18,7 @@ from qtreg._notes import (
     check,
 )
 from qtreg._options import at_quantiles
-from qtreg._typing import FloatArray
+from qtreg._typing import FloatArray, IntArray
 from qtreg.data.design import Design
 from qtreg.errors import InferenceWarning
 from qtreg.inference.case import Case
@@ -51,11 +51,21 @@ class Pile(NamedTuple):
 
 def piles(design: Design) -> list[Pile]:
     """Return each end of the outcome at which rows pile up."""
-    y = design.y
+    ends = float(design.y.min()), float(design.y.max())
+    return piles_at(design.outcome, ends, count_at(ends, design.y), design.nobs)
+
+
+def count_at(ends: tuple[float, float], y: FloatArray) -> IntArray:
+    """Count a block's outcomes at the least value and at the greatest."""
+    return np.array([np.count_nonzero(y == end) for end in ends])
+
+
+def piles_at(outcome: str, ends: tuple[float, float], counts: IntArray, size: int) -> list[Pile]:
+    """Return the ``piles``, given those counts over all ``size`` rows."""
     return [
-        Pile(design.outcome, upper, float(value), count / len(y))
-        for upper, value in ((False, y.min()), (True, y.max()))
-        if (count := int(np.count_nonzero(y == value))) >= LEAST_HEAP
+        Pile(outcome, upper, end, count / size)
+        for upper, end, count in zip((False, True), ends, counts.tolist(), strict=True)
+        if count >= LEAST_HEAP
     ]
 
 
@@ -250,8 +260,10 @@ def masses_of_fit(
         mixture = design.y[heaped] + design.matrix.multiply(params.mean(axis=1), heaped)
         if np.unique(mixture, return_counts=True)[1].max() > least:
             pairs = zip(params.T, quantiles, strict=True)
-            nearby = np.array([_heaps_near(moments.residuals(coef), q) for coef, q in pairs])
-    on_fit = moments.ties(params).astype(float)
+            nearby = np.array(
+                [heaps_near(moments.residuals(coef), q, design.nobs) for coef, q in pairs]
+            )
+    on_fit = moments.rows_on_fit(params)
     width = design.matrix.shape[1]
     ties = Ties(design.outcome, design.nobs, distinct, quantiles, on_fit, nearby, width)
 
@@ -281,8 +293,18 @@ def heap_share(starts: FloatArray, ends: FloatArray, size: int, q: float) -> flo
     return float((integral[1] - integral[0]).sum())
 
 
-def _heaps_near(residuals: FloatArray, q: float) -> float:
-    scale = np.abs(residuals).mean() or 1.0
-    counts = np.unique((residuals / scale).round(9), return_counts=True)[1]
-    ends = np.cumsum(counts) / len(residuals)
-    return heap_share(ends - counts / len(residuals), ends, len(residuals), q)
+def heaps_near(
+    residuals: FloatArray, q: float, size: int, counts: FloatArray | None = None
+) -> float:
+    """Return the ``heap_share`` of equal residuals.
+
+    In a sample of the ``size`` rows, each residual stands for ``counts`` of them.
+    """
+    rounded = (residuals / (np.abs(residuals).mean() or 1.0)).round(9)
+    repeats = np.unique(rounded, return_counts=True)[1]
+    lasts = np.cumsum(repeats)
+    rows = lasts if counts is None else np.cumsum(counts[np.argsort(rounded)])[lasts - 1]
+    ranks = np.append(0.0, rows / rows[-1])
+    # A lone row of a sample stands for many, but is no heap.
+    heaped = repeats > 2
+    return heap_share(ranks[:-1][heaped], ranks[1:][heaped], size, q)

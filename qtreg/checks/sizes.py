@@ -8,7 +8,7 @@ import numpy as np
 
 from qtreg._notes import Finding, Findings, check
 from qtreg._options import at_quantiles
-from qtreg._rows import row_blocks
+from qtreg._rows import merge_all, row_blocks
 from qtreg._typing import BoolArray, FloatArray
 from qtreg._weighted import kish
 from qtreg.data.design import Design
@@ -113,20 +113,41 @@ def dominant_row(contributions: FloatArray, weights: FloatArray, on: BoolArray) 
         )
 
 
+class WeightSums(NamedTuple):
+    """The number of units, and the sums and the sums of squares of their weights."""
+
+    units: int
+    totals: FloatArray
+    squares: FloatArray
+
+    @classmethod
+    def of(cls, weights: FloatArray) -> "WeightSums":
+        """Summarise a block of weights, given as units by columns."""
+        return cls(len(weights), weights.sum(axis=0), np.einsum("uk,uk->k", weights, weights))
+
+    @property
+    def effective(self) -> FloatArray:
+        """How many units of equal weight each column is worth."""
+        return np.array(list(map(kish, self.totals, self.squares)))
+
+
+def arm_weights(second: BoolArray, weights: FloatArray) -> FloatArray:
+    """Return a block's weights outside and inside the group ``second``, as arms by rows."""
+    return np.array([~second, second]) * weights
+
+
 def measure_arms(
     labels: tuple[str, str], second: BoolArray, weights: FloatArray, dependence: Dependence
 ) -> Arms:
     """Count by weight the rows and clusters outside and inside the group ``second``."""
-    sums = np.zeros((2, 2))
-    for some in row_blocks(len(weights), 4):
-        for arm, side in enumerate((weights[some] * ~second[some], weights[some] * second[some])):
-            sums[arm] += side.sum(), side @ side
-    rows = np.array([kish(*arm) for arm in sums])
+    sums = merge_all(
+        WeightSums.of(arm_weights(second[some], weights[some]).T)
+        for some in row_blocks(len(weights), 4)
+    )
     if not dependence.dimensions:
-        return Arms(labels, rows, None)
-    clusters = dependence.dimensions[0]
-    counts = [clusters.effective_count(weights * side) for side in (~second, second)]
-    return Arms(labels, rows, np.array(counts))
+        return Arms(labels, sums.effective, None)
+    counts = map(dependence.dimensions[0].effective_count, arm_weights(second, weights))
+    return Arms(labels, sums.effective, np.array(list(counts)))
 
 
 def binary_labels(name: str) -> tuple[str, str]:

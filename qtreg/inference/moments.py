@@ -13,11 +13,11 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import lapack
 
-from qtreg._jit import compiled
+from qtreg._jit import compiled, plain
 from qtreg._rows import ALL, Rows, row_blocks
-from qtreg._typing import FloatArray, IntArray
+from qtreg._typing import FloatArray
 from qtreg.inference.density import Density
-from qtreg.inference.scores import quantile_scores
+from qtreg.inference.scores import Sides, quantile_scores
 from qtreg.matrix.base import DesignMatrix
 
 _WIDE = 64
@@ -158,15 +158,15 @@ class QuantileMoments(Moments):
             _subtract_from(y, fitted, self._typical_outcome)
         return table
 
-    def ties(self, params: FloatArray) -> IntArray:
+    def rows_on_fit(self, params: FloatArray) -> FloatArray:
         """Count the rows on the fit for each column of coefficients, in one pass over the rows."""
 
         def count(rows: slice) -> FloatArray:
-            fitted = np.ascontiguousarray(self.regressors.multiply(params, rows).T)
-            y = self.y[rows]
-            return np.array([_subtract_from(y, each, self._typical_outcome) for each in fitted])
+            weights = plain(self.weights[rows])
+            table = self.residual_table(params, rows)
+            return np.array([Sides.of(each, weights).rows_on_fit for each in table])
 
-        return self.regressors.explicit.sum_blocks(count, params.shape[1:]).astype(np.intp)
+        return self.regressors.explicit.sum_blocks(count, params.shape[1:])
 
     @cached_property
     def _typical_outcome(self) -> float:
@@ -175,12 +175,9 @@ class QuantileMoments(Moments):
 
 
 @compiled
-def _subtract_from(y: FloatArray, fitted: FloatArray, typical: float) -> int:
-    """Turn fitted values into residuals, which are zero within rounding. Count those zeros."""
-    count = 0
+def _subtract_from(y: FloatArray, fitted: FloatArray, typical: float) -> None:
+    """Turn fitted values into residuals, which are zero within rounding."""
     for i in range(len(y)):
         residual = y[i] - fitted[i]
         is_on_fit = abs(residual) <= 1e-11 * typical + 1e-13 * abs(y[i])
         fitted[i] = 0.0 if is_on_fit else residual
-        count += is_on_fit
-    return count

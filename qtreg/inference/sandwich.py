@@ -22,7 +22,8 @@ Each sum is a function of one block of rows, and ``blocks`` says where the block
 
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from copy import copy
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.linalg import lapack
@@ -287,6 +288,14 @@ class SandwichInfluence(ClosedFormMeat):
         self._tied_scores = [score for _, score in found]
         singular = [np.isnan(sandwich.bread).any() for sandwich in self.sandwiches]
         self.notes = tuple(singular_jacobian(quantiles, np.array(singular), who))
+
+    def with_breads(self, breads: Sequence[FloatArray]) -> Self:
+        """Return the same scores under other breads, without the kernel's notes."""
+        other = copy(self)
+        pairs = zip(self.sandwiches, breads, strict=True)
+        other.sandwiches = [each._replace(bread=bread) for each, bread in pairs]
+        other.notes = ()
+        return other
 
     def all_rows(self, column: int) -> Block:
         """Return the rows at one quantile's fit."""

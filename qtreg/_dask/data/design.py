@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 
@@ -12,21 +12,12 @@ from qtreg._dask.data.pilot import SampledRows, Sampler
 from qtreg._dask.data.rows import PartitionedRows, RowBlock
 from qtreg._notes import Note
 from qtreg._typing import BoolArray, FloatArray, IntArray
+from qtreg.checks.outcome import count_at
 from qtreg.data.design import Design, Encoder, Roles
 from qtreg.errors import UnavailableError
 
 if TYPE_CHECKING:
     from qtreg._dask.data.source import PartitionedSource
-
-_SHARED = (
-    "outcome",
-    "terms",
-    "endogenous",
-    "instrument_names",
-    "weights_name",
-    "effects",
-    "factors",
-)
 
 
 def not_on_dask(what: str, cure: str = "") -> UnavailableError:
@@ -38,7 +29,7 @@ def not_on_dask(what: str, cure: str = "") -> UnavailableError:
 
 @dataclass(frozen=True, eq=False)
 class PartitionedDesign:
-    """It has the names of a ``Design``, but asking for its arrays is an error.
+    """The names of a ``Design``, with blocks to measure and a few rows in place of its arrays.
 
     Attributes
     ----------
@@ -60,13 +51,41 @@ class PartitionedDesign:
     equal_weights: bool
     template: Design
     groups: tuple[Grouping, ...] = ()
+    # Fixed effects are refused before any row is read.
+    effects = None
+    factors = ()
 
-    def __getattr__(self, name: str) -> Any:
-        if name in _SHARED:
-            return getattr(self.template, name)
-        if not name.startswith("_") and (name in Design.__annotations__ or hasattr(Design, name)):
-            raise not_on_dask("This needs all the rows in memory, and so")
-        raise AttributeError(name)
+    @property
+    def y(self) -> NoReturn:
+        """Refuse, for the members of models and results that would hand out all the rows."""
+        raise not_on_dask("This needs all the rows in memory, and so")
+
+    regressors = endog = y
+
+    @property
+    def outcome(self) -> str:
+        """The outcome's name."""
+        return self.template.outcome
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        """The regressors' names."""
+        return self.template.terms
+
+    @property
+    def endogenous(self) -> slice:
+        """Where the endogenous columns stand among the regressors."""
+        return self.template.endogenous
+
+    @property
+    def instrument_names(self) -> tuple[str, ...]:
+        """The instruments' names."""
+        return self.template.instrument_names
+
+    @property
+    def weights_name(self) -> str | None:
+        """The name of any weights."""
+        return self.template.weights_name
 
     @property
     def nobs(self) -> int:
@@ -138,19 +157,19 @@ class PartitionedDesign:
         return self.selector("y") - (self.selector("regressors") @ params).T
 
     @property
-    def piles(self) -> IntArray:
+    def rows_at_ends(self) -> IntArray:
         """The numbers of rows at the least outcome and at the greatest."""
         return self._drawn[2]
 
     @cached_property
     def _drawn(self) -> tuple[SampledRows, BoolArray, IntArray]:
-        piles = self.blocks.later(partial(_count_outcomes, (self.least[0], self.greatest[0])))
+        counts = self.blocks.later(partial(_count_outcomes, (self.least[0], self.greatest[0])))
         rows, is_simple = self.blocks.total(self.sampler, "drawing a sample")
-        return rows, is_simple.entries, piles.result()
+        return rows, is_simple.entries, counts.result()
 
 
-def _count_outcomes(values: tuple[float, ...], block: RowBlock) -> IntArray:
-    return np.array([np.count_nonzero(block.values[0] == value) for value in values])
+def _count_outcomes(ends: tuple[float, float], block: RowBlock) -> IntArray:
+    return count_at(ends, block.values[0])
 
 
 def holding(template: Design, values: FloatArray, weights: FloatArray) -> Design:

@@ -1,7 +1,7 @@
 """The default estimate of ``IVQR`` over partitions, and what it says of its instruments."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from qtreg._dask.ivqr.bracket import bracket_roots
 from qtreg._dask.ivqr.root import InverseEquations, RootFit
 from qtreg._dask.ivqr.stretch import centre_stretches
 from qtreg._dask.linear.bootstrap import Refit
-from qtreg._dask.linear.clusters import ScoreCovariance
+from qtreg._dask.linear.clusters import ScoreCovariance, Scores, later_by_unit
 from qtreg._dask.linear.estimate import (
     PartitionedEstimate,
     PartitionedQuantReg,
@@ -23,18 +23,18 @@ from qtreg._dask.linear.sandwich import Contributions, residuals_at
 from qtreg._dask.linear.solver import solve_all
 from qtreg._dask.linear.surrogate import Centre
 from qtreg._notes import OWN_SET, Note
-from qtreg._rows import row_blocks
 from qtreg._typing import FloatArray
 from qtreg.checks.curvature import missed_curvature
-from qtreg.checks.instruments import many_instruments, weak_first_stage, weak_tail
+from qtreg.checks.instruments import weak_first_stage, weak_tail
 from qtreg.checks.sizes import has_binary_instrument, instrument_labels
 from qtreg.inference.case import Case
 from qtreg.inference.density import Density
 from qtreg.inference.dependence import INDEPENDENT, Dependence
 from qtreg.inference.estimate import Estimate
 from qtreg.models.ivqr.checks import NO_ROOT, check_not_own_instrument, flat_notes, not_converged
+from qtreg.models.ivqr.instruments import may_overfit, overfitting_notes
 from qtreg.models.ivqr.problem import SearchResult
-from qtreg.models.shared.first_stage import squared_t, two_stage_least_squares
+from qtreg.models.shared.first_stage import TailSums, two_stage_least_squares
 
 _NOT_FOUND = (
     "the search found no effect that makes the instruments' coefficients zero over all rows, so "
@@ -64,7 +64,9 @@ class PartitionedIVQR(PartitionedEstimate):
         splits = _instrument_splits(design, stage.variation_map)
         super().__init__(design, quantiles, params, equations.columns, stage.variation_map, splits)
         actual = stage.variation_map + stage.residual_map
-        self._tails = design.blocks.later(_TailSums(self.centres, stage.variation_map, actual))
+        self._tails = design.blocks.later(
+            partial(_tail_sums, self.centres, stage.variation_map, actual)
+        )
         if not self.converged.all():
             reason = _NOT_FOUND if design.all_rows is None else NO_ROOT
             self.notes += tuple(not_converged(quantiles[~self.converged], reason))
@@ -102,7 +104,7 @@ class PartitionedIVQR(PartitionedEstimate):
         yield from weak_first_stage(case, strengths)
         count = len(design.instrument_names)
         is_ample = min(each.statistic for each in strengths) > _AMPLE_F_PER_INSTRUMENT * count
-        if count - len(strengths) >= 2 and not is_ample:
+        if may_overfit(count, design.roles.endogenous) and not is_ample:
             yield from self._overfitting(case.dependence)
         yield from super().check_identification(case)
         places = range(design.endogenous.start, design.endogenous.stop)
@@ -114,10 +116,8 @@ class PartitionedIVQR(PartitionedEstimate):
     def check_inference(self, case: Case) -> Iterable[Note]:
         """Add the instruments' strength in the tail beyond each quantile."""
         yield from super().check_inference(case)
-        statistics = [
-            min(map(_tail_strength, first, second, [count] * len(first)))
-            for count, first, second in zip(*self._tails.result("diagnostics"), strict=True)
-        ]
+        tails = self._tails.result("diagnostics")
+        statistics = [min(each.strength for each in terms) for terms in tails]
         yield from weak_tail(case, self.quantiles, np.where(self.converged, statistics, np.inf))
 
     def _solve(self, quantiles: FloatArray) -> list[SearchResult]:
@@ -138,75 +138,55 @@ class PartitionedIVQR(PartitionedEstimate):
         return centre_stretches(equations, quantiles.tolist(), found)
 
     def _overfitting(self, dependence: Dependence) -> Iterator[Note]:
-        """Yield the bias that ``Instruments.overfitting`` measures, from sums of products."""
+        """Take the sums of ``Instruments.check_overfitting``, without keeping any row's noise."""
+        design = self.design
         stage = self.stage
         count, terms = stage.net_slopes.shape
         fits = len(self.centres)
-        loadings = np.tile(stage.net_map.T, (fits, 1, 1))
-        moments = Contributions(self.centres, self.blocks.tied_scores(), loadings)
-        scores = _Joined(moments, Products(stage.net_map, stage.residual_map, self.design.nobs))
-        own_noise = ScoreCovariance(self.design, stage.without_nesting(dependence), scores)
-        variance = ScoreCovariance(self.design, dependence, moments)
-        cross = own_noise.sums()[0][: count * fits, count * fits :]
-        biases = np.einsum("kqkt->tq", cross.reshape(count, fits, count, terms))
-        for name, bias, slopes in zip(
-            self.design.roles.endogenous, biases, stage.net_slopes.T, strict=True
-        ):
-            errors = np.sqrt(variance.of(np.kron(slopes, np.eye(fits))).diagonal())
-            shifts = (
-                np.abs(bias) / np.where(errors > 0, errors, np.inf) * (count - terms - 1) / count
-            )
-            yield from many_instruments(
-                name, count, self.quantiles[self.converged], shifts[self.converged]
-            )
+
+        def moments(columns: FloatArray) -> Contributions:
+            loadings = np.tile(columns.T, (fits, 1, 1))
+            return Contributions(self.centres, self.blocks.tied_scores(), loadings)
+
+        noise = Products(stage.net_map, stage.residual_map, design.nobs)
+        scores = partial(_joined, moments(stage.net_map), noise)
+        units = stage.without_nesting(dependence)
+        (biases,) = later_by_unit(design, units, scores, partial(_own_noise, count, fits))
+        variance = ScoreCovariance(design, dependence, moments(stage.variation_map))
+        errors = np.sqrt(variance.of(np.eye(terms * fits)).diagonal()).reshape(terms, fits)
+        found = self.converged
+        yield from overfitting_notes(
+            count,
+            design.roles.endogenous,
+            self.quantiles[found],
+            biases()[:, found],
+            errors[:, found],
+        )
 
 
-@dataclass(frozen=True, eq=False)
-class _Joined:
-    first: Contributions
-    second: Products
-
-    def __call__(self, block: RowBlock) -> FloatArray:
-        return np.vstack([self.first(block), self.second(block)])
+def _joined(first: Scores, second: Scores, block: RowBlock) -> FloatArray:
+    return np.vstack([first(block), second(block)])
 
 
-@dataclass(frozen=True, eq=False)
-class _TailSums:
-    """Counts the rows beyond each fit, and sums w u and w^2 u u' there, for u = (1, f, d, f d).
-
-    f is a fitted treatment and d the actual one, both net of the controls.
-    """
-
-    centres: Sequence[Centre]
-    fitted: FloatArray
-    actual: FloatArray
-
-    def __call__(self, block: RowBlock) -> tuple[FloatArray, FloatArray, FloatArray]:
-        beyond = residuals_at(self.centres, block)
-        for row, centre in zip(beyond, self.centres, strict=True):
-            row[:] = row > 0 if centre.q > 0.5 else row < 0
-        pairs = zip(self.fitted.T @ block.values, self.actual.T @ block.values, strict=True)
-        sums = np.zeros((self.fitted.shape[1], len(beyond), 4))
-        products = np.zeros((*sums.shape, 4))
-        for term, (fitted, actual) in enumerate(pairs):
-            # Short runs keep the sixteen products of each row in the cache.
-            for rows in row_blocks(len(fitted), 64):
-                f = fitted[rows]
-                d = actual[rows]
-                parts = np.array([np.ones(len(f)), f, d, f * d]) * block.weights[rows]
-                squares = (parts[:, None] * parts).reshape(16, -1)
-                sums[term] += beyond[:, rows] @ parts.T
-                products[term] += (beyond[:, rows] @ squares.T).reshape(-1, 4, 4)
-        return beyond.sum(axis=1), sums.swapaxes(0, 1), products.swapaxes(0, 1)
+def _own_noise(count: int, fits: int, totals: FloatArray) -> FloatArray:
+    """Return the sum over units of (sum w psi Z)' (sum w v Z), as treatments by fits."""
+    moments, noise = np.split(totals, [count * fits], axis=1)
+    shape = len(totals), count
+    moments = moments.reshape(*shape, fits)
+    noise = noise.reshape(*shape, noise.shape[1] // count)
+    return np.tensordot(noise, moments, axes=([0, 1], [0, 1]))
 
 
-def _tail_strength(sums: FloatArray, products: FloatArray, count: float) -> float:
-    """Return ``FirstStage.strength_among`` for one term, from its ``_TailSums``."""
-    if count < 2:
-        return 0.0
-    fitted, actual = sums[1:3] / sums[0]
-    centring = np.array([fitted * actual, -actual, -fitted, 1.0])
-    return squared_t(float(centring @ sums), float(centring @ products @ centring), count)
+def _tail_sums(
+    centres: Sequence[Centre], fitted: FloatArray, actual: FloatArray, block: RowBlock
+) -> tuple[tuple[TailSums, ...], ...]:
+    """Measure each treatment beyond each fit. ``fitted`` and ``actual`` map a row to f and d."""
+    pairs = list(zip(fitted.T @ block.values, actual.T @ block.values, strict=True))
+    sums = []
+    for centre, residuals in zip(centres, residuals_at(centres, block), strict=True):
+        rows = np.flatnonzero(residuals > 0 if centre.q > 0.5 else residuals < 0)
+        sums.append(tuple(TailSums.of(f[rows], d[rows], block.weights[rows]) for f, d in pairs))
+    return tuple(sums)
 
 
 def _instrument_splits(design: PartitionedDesign, variation_map: FloatArray) -> list[TwoArms]:

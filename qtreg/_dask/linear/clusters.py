@@ -19,6 +19,7 @@ from qtreg._dask.data.passes import Collected
 from qtreg._dask.data.rows import RowBlock
 from qtreg._rows import merge
 from qtreg._typing import FloatArray
+from qtreg.checks.sizes import WeightSums
 from qtreg.data.columns.ids import Keys
 from qtreg.inference.clusters import Clusters, TwoWayClusters, one_cluster, sums_by
 from qtreg.inference.dependence import Dependence
@@ -73,24 +74,6 @@ class FewValues(NamedTuple):
         return (
             cls.of(np.concatenate(known), limit) if len(known) == len(parts) else cls(None, limit)
         )
-
-
-class WeightSums(NamedTuple):
-    """The number of units, and the sums and the sums of squares of their weights."""
-
-    units: int
-    totals: FloatArray
-    squares: FloatArray
-
-    @classmethod
-    def of(cls, weights: FloatArray) -> "WeightSums":
-        """Summarise weights, given as units by columns."""
-        return cls(len(weights), weights.sum(axis=0), np.einsum("uk,uk->k", weights, weights))
-
-    @property
-    def effective(self) -> FloatArray:
-        """Kish's (sum w)^2 / sum w^2."""
-        return self.totals**2 / np.where(self.squares > 0, self.squares, 1.0)
 
 
 class PartitionedClusters(Clusters):

@@ -1,4 +1,4 @@
-"""The measurements of the checks on a linear fit, taken over partitions.
+"""Where the checks' own measurements of a linear fit are added up over partitions.
 
 Counts and sums cover all rows. A heap, a gap or curvature is looked for in the pilot sample, where
 any that is large enough to matter shows.
@@ -16,7 +16,6 @@ from qtreg._dask.data.design import PartitionedDesign, holding
 from qtreg._dask.data.rows import RowBlock
 from qtreg._dask.linear.clusters import (
     FewValues,
-    WeightSums,
     later_by_unit,
     parts_of,
 )
@@ -26,16 +25,16 @@ from qtreg._typing import FloatArray
 from qtreg.checks.curvature import SharedCurvature, net_of_controls, shared_curvature
 from qtreg.checks.outcome import (
     DISCRETE_VALUES,
-    LEAST_HEAP,
     Pile,
     Ties,
-    heap_share,
+    heaps_near,
     limit_reached,
     limit_sums,
     masses,
+    piles_at,
     wide_gap,
 )
-from qtreg.checks.sizes import Arms
+from qtreg.checks.sizes import Arms, WeightSums, arm_weights
 from qtreg.data.design import Design
 from qtreg.inference.case import Case
 from qtreg.inference.clusters import Clusters
@@ -72,11 +71,7 @@ class OutcomeFacts:
         self._centres = centres
         self._quantiles = np.array([centre.q for centre in centres])
         low, high = float(design.least[0]), float(design.greatest[0])
-        piles = [
-            Pile(design.outcome, upper, value, count / design.nobs)
-            for upper, value, count in zip((False, True), (low, high), design.piles, strict=True)
-            if count >= LEAST_HEAP
-        ]
+        piles = piles_at(design.outcome, (low, high), design.rows_at_ends, design.nobs)
         self._limits = {
             pile: design.blocks.later(
                 _LimitSums(design.portable, params, variation_map, pile, high - low)
@@ -97,7 +92,12 @@ class OutcomeFacts:
         few = self._values.result("diagnostics").values
         values = size if few is None else len(few)
         pilot = StandIns.of(design.pilot)
-        nearby = np.array([_heaps_near(pilot, centre, size) for centre in self._centres])
+        nearby = np.array(
+            [
+                heaps_near(centre.residual @ pilot.rows.values, centre.q, size, pilot.counts)
+                for centre in self._centres
+            ]
+        )
         width = len(design.terms)
         ties = Ties(design.outcome, size, values, self._quantiles, on_fit, nearby, width)
         yield from masses(case, ties)
@@ -115,17 +115,6 @@ def _distinct_outcomes(block: RowBlock) -> FewValues:
 
 def _weight_up_to(value: float, block: RowBlock) -> float:
     return float(block.weights @ (block.values[0] <= value))
-
-
-def _heaps_near(pilot: StandIns, centre: Centre, size: int) -> float:
-    residuals = centre.residual @ pilot.rows.values
-    rounded = (residuals / (np.abs(residuals).mean() or 1.0)).round(9)
-    _, places, repeats = np.unique(rounded, return_inverse=True, return_counts=True)
-    shares = np.bincount(places, pilot.counts) / pilot.counts.sum()
-    ends = shares.cumsum()
-    # A lone row of the sample stands for many, but is no heap.
-    heaped = repeats > 2
-    return heap_share((ends - shares)[heaped], ends[heaped], size, centre.q)
 
 
 class TwoArms(NamedTuple):
@@ -172,8 +161,8 @@ def _arm_weights(splits: Sequence[TwoArms], block: RowBlock) -> FloatArray:
     for _, direction, level, importance in splits:
         on = direction @ block.values > level
         weights = block.weights * (1 if importance is None else np.abs(importance @ block.values))
-        sides += [weights * ~on, weights * on]
-    return np.array(sides)
+        sides.append(arm_weights(on, weights))
+    return np.vstack(sides)
 
 
 def sampled_curvature(

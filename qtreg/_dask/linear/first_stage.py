@@ -12,22 +12,21 @@ from qtreg._dask.linear.clusters import ScoreCovariance, parts_of
 from qtreg._typing import FloatArray
 from qtreg.inference.clusters import Clusters
 from qtreg.inference.dependence import Dependence
-from qtreg.inference.nesting import SMALL_LEVERAGE, Nesting
-from qtreg.models.shared.first_stage import FirstStage
+from qtreg.models.shared.first_stage import FirstStage, Nesting, weighted_products
 
 
 @dataclass(frozen=True, eq=False)
 class Products:
-    """Each row's share of the weight, times each product of ``row @ left`` and ``row @ right``."""
+    """The ``weighted_products`` of ``row @ left`` and ``row @ right``, among ``size`` rows."""
 
     left: FloatArray
     right: FloatArray
     size: int
 
     def __call__(self, block: RowBlock) -> FloatArray:
-        """Return columns by rows, with the right factor changing fastest."""
-        right = (self.right.T @ block.values) * (block.weights / self.size)
-        return ((self.left.T @ block.values)[:, None] * right).reshape(-1, len(block.weights))
+        """Measure a block."""
+        left, right = (each.T @ block.values for each in (self.left, self.right))
+        return weighted_products(left, right, block.weights / self.size)
 
 
 class PartitionedFirstStage(FirstStage):
@@ -50,7 +49,7 @@ class PartitionedFirstStage(FirstStage):
         self.residual_map = design.selector("endog") - self.fitted_map
         self.variation_map = self.net_map @ self.net_slopes
         self._covariances: dict[Dependence, ScoreCovariance] = {}
-        self._leverages: dict[Clusters, Callable[[], tuple[float, list[float]]]] = {}
+        self._leverages: dict[Clusters, Callable[[], Nesting]] = {}
 
     def prepare(self, dependence: Dependence) -> None:
         """Have the next pass take the sums behind ``report``."""
@@ -59,25 +58,21 @@ class PartitionedFirstStage(FirstStage):
         scores = Products(self.net_map, self.residual_map, self._size)
         self._covariances[dependence] = ScoreCovariance(self._design, dependence, scores)
         leverages = Products(self.net_map, self.net_map, self._size)
-        summarise = partial(_summarise_leverages, self.net_map.shape[1])
+        summarise = partial(_nesting_of, self.net_map.shape[1])
         for clusters in parts_of(dependence)[:2]:
             if clusters not in self._leverages:
                 self._leverages[clusters] = clusters.later(leverages, summarise)
 
-    def nesting(self, clusters: Clusters) -> Nesting:
-        """Return how the instruments lie in one dimension of clusters."""
+    def _measure_nesting(self, clusters: Clusters) -> Nesting:
         if clusters not in self._leverages:
             self.prepare(clusters)
-        squares, greatest = self._leverages[clusters]()
-        return Nesting(squares / self.net_map.shape[1], max(greatest, default=SMALL_LEVERAGE))
+        return self._leverages[clusters]()
 
     def _covariance(self, combination: FloatArray, dependence: Dependence) -> FloatArray:
         self.prepare(dependence)
         return self._covariances[dependence].of(np.kron(np.eye(len(self._coefs)), combination))
 
 
-def _summarise_leverages(count: int, totals: FloatArray) -> tuple[float, list[float]]:
-    """Return the sum of the squared eigenvalues of all H_g, and the greatest of the large ones."""
+def _nesting_of(count: int, totals: FloatArray) -> Nesting:
     leverages = totals.reshape(-1, count, count)
-    large = leverages[np.trace(leverages, axis1=1, axis2=2) > SMALL_LEVERAGE]
-    return float((totals**2).sum()), np.linalg.eigvalsh(large)[:, -1].tolist()
+    return Nesting.of(count, np.trace(leverages, axis1=1, axis2=2), leverages.__getitem__)

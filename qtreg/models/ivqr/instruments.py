@@ -7,12 +7,12 @@ The jackknife instrument of Kolesár (2013) leaves the row, or its cluster, out 
     Phi = (the fit of D on X and Z, without the row) - (the fit of D on X, without the row).
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from qtreg._notes import Note
+from qtreg._notes import Finding, Findings, Note, check
 from qtreg._rows import ALL
 from qtreg._typing import FloatArray
 from qtreg.checks.instruments import many_instruments, weak_first_stage
@@ -83,7 +83,8 @@ class Instruments:
             )
             for each, slope in zip(strengths, np.diagonal(self.stage.net_slopes), strict=True)
         ]
-        return [*weak_first_stage(case, strengths), *self._left_out_notes(case.dependence)]
+        left_out = jackknife_units(self.least_squares, self.rule.dependence, case.dependence)
+        return [*weak_first_stage(case, strengths), *left_out]
 
     def check_overfitting(
         self, scores: Iterator[FloatArray], quantiles: FloatArray, dependence: Dependence
@@ -96,8 +97,8 @@ class Instruments:
         stage = self.least_squares
         instruments = stage.net_instruments
         count = instruments.shape[1]
-        surplus = count - len(self._design.roles.endogenous)
-        if self.rule.jackknife or surplus < 2:
+        names = self._design.roles.endogenous
+        if self.rule.jackknife or not may_overfit(count, names):
             return
         weights = self._design.weights
         shares = weights / weights.sum()
@@ -113,33 +114,53 @@ class Instruments:
             own_noise = np.column_stack(
                 [np.einsum("ik,ik->i", instruments, each[units.codes]) for each in totals]
             )
-        shifts = np.zeros((own_noise.shape[1], len(quantiles)))
+        biases, errors = np.zeros((2, len(names), len(quantiles)))
         for column, psi in enumerate(scores):
+            biases[:, column] = (weights * psi) @ own_noise
             for term, variation in enumerate(stage.variation.T):
-                error = dependence.standard_error(weights * psi * variation) or np.inf
-                shifts[term, column] = abs((weights * psi) @ own_noise[:, term]) / error
-        for name, each in zip(self._design.roles.endogenous, shifts, strict=True):
-            yield from many_instruments(name, count, quantiles, each * (surplus - 1) / count)
+                errors[term, column] = dependence.standard_error(weights * psi * variation)
+        yield from overfitting_notes(count, names, quantiles, biases, errors)
 
-    def _left_out_notes(self, dependence: Dependence) -> Iterator[Note]:
-        used = self.rule.dependence.dimensions
-        left_out = f"cluster of {used[0].name!r}" if used else "row"
-        nested = self.least_squares.nested_in(dependence)
-        wanted = self.least_squares.without_nesting(dependence).dimensions
-        if wanted and not (used and np.array_equal(used[0].codes, wanted[0].codes)):
-            text = (
-                f"The jackknife instrument left out each {left_out}, not each cluster of "
-                f"{wanted[0].name!r}, so rows that share a cluster can still bias the estimate. "
-                "Give the groups to fit() instead."
-            )
-            yield Note(text, InferenceWarning)
-        elif nested:
-            yield Note(
-                f"The jackknife leaves out each {left_out}: the instruments are nested in "
-                f"{nested[0].name!r}, so without such a cluster there would be no fit."
-            )
-        elif used:
-            yield Note(f"The jackknife leaves out each {left_out}.")
+
+def may_overfit(count: int, treatments: Sequence[str]) -> bool:
+    """Whether so many instruments bias least squares, which takes two more than are needed."""
+    return count - len(treatments) >= 2
+
+
+def overfitting_notes(
+    count: int,
+    treatments: Sequence[str],
+    quantiles: FloatArray,
+    biases: FloatArray,
+    errors: FloatArray,
+) -> Iterator[Note]:
+    """Check the means of sum w psi Phi against its standard errors, as treatments by quantiles."""
+    shifts = np.abs(biases) / np.where(errors > 0, errors, np.inf)
+    shifts *= (count - len(treatments) - 1) / count
+    for name, each in zip(treatments, shifts, strict=True):
+        yield from many_instruments(name, count, quantiles, each)
+
+
+@check(InferenceWarning)
+def jackknife_units(stage: FirstStage, used: Dependence, dependence: Dependence) -> Findings:
+    """The jackknife instrument left out other rows than share a cluster."""
+    units = used.dimensions
+    left_out = f"cluster of {units[0].name!r}" if units else "row"
+    wanted = stage.without_nesting(dependence).dimensions
+    if wanted and not (units and np.array_equal(units[0].codes, wanted[0].codes)):
+        yield Finding(
+            f"The jackknife instrument left out each {left_out}, not each cluster of "
+            f"{wanted[0].name!r}, so rows that share a cluster can still bias the estimate.",
+            "Give the groups to fit() instead.",
+        )
+    elif nested := stage.nested_in(dependence):
+        yield Finding(
+            f"The jackknife leaves out each {left_out}: the instruments are nested in "
+            f"{nested[0].name!r}, so without such a cluster there would be no fit.",
+            warns=False,
+        )
+    elif units:
+        yield Finding(f"The jackknife leaves out each {left_out}.", warns=False)
 
 
 def jackknife_instruments(

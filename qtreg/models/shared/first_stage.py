@@ -11,10 +11,16 @@ That Wald statistic inverts the covariance V of pi_z, which few clusters or rare
 nearly singular. F is then the effective one of Montiel Olea and Pflueger (2013), which for
 orthonormal instruments is pi_z' pi_z / trace(V). Clusters in which the instruments are nested are
 left out of V altogether.
+
+To see that, take Z net of the controls and orthonormal, and H_g = Z_g' W Z_g in cluster g.
+The H_g sum to the identity. An eigenvalue of H_g near one is a combination of instruments that
+varies in that cluster alone, as a judge's dummy does when the clusters are judges. Least squares
+then sets the cluster's score to zero, so the clustered covariance is singular in that direction.
 """
 
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +28,7 @@ from scipy.special import fdtrc
 
 from qtreg._notes import Note
 from qtreg._options import list_names
-from qtreg._rows import ALL, Rows, row_blocks
+from qtreg._rows import ALL, Rows, merge_all, row_blocks
 from qtreg._typing import FloatArray, IntArray
 from qtreg.checks.instruments import FirstStageF
 from qtreg.data.design import Design
@@ -30,7 +36,6 @@ from qtreg.data.rank import dependent_columns
 from qtreg.errors import IdentificationError
 from qtreg.inference.clusters import Clusters
 from qtreg.inference.dependence import INDEPENDENT, Dependence
-from qtreg.inference.nesting import Nesting, measure_nesting
 from qtreg.inference.outcomes import FirstStageTable, wald_outcome
 from qtreg.inference.restrictions import wald_statistic
 from qtreg.matrix.dense import DenseMatrix
@@ -38,11 +43,96 @@ from qtreg.matrix.sparse import compressed
 from qtreg.solvers.orthonormal import factor_and_inverse, orthonormal
 
 _NO_FIT = 1e-14
+_ROUNDING = 1e-12
 _CLUSTERS_PER_INSTRUMENT = 5
 # A cluster with this leverage on some combination of the instruments hides its variance.
 _HIGH_LEVERAGE = 0.8
 # From this many instruments on, a Wald F over twice the effective one is due to a few of them.
 _MANY_INSTRUMENTS = 10
+_NESTED_SHARE = 0.6
+# A cluster with less leverage than this is counted by a bound, which spares a loop over many.
+_SMALL_LEVERAGE = 0.05
+
+
+class Nesting(NamedTuple):
+    """How the instruments lie in one dimension of clusters.
+
+    Attributes
+    ----------
+    share
+        The sum of the squared eigenvalues of all H_g, over the number of instruments. It is 1 / G
+        if the instruments are spread evenly, and one if each lies within a cluster.
+    largest
+        The greatest eigenvalue.
+    """
+
+    share: float
+    largest: float
+
+    @classmethod
+    def of(cls, count: int, traces: FloatArray, leverage: Callable[[int], FloatArray]) -> "Nesting":
+        """Measure a block of clusters, given the trace of each H_g and a way to form one."""
+        squares = traces**2
+        largest = traces.copy()
+        for cluster in np.flatnonzero(traces > _SMALL_LEVERAGE).tolist() if count > 1 else ():
+            matrix = leverage(cluster)
+            squares[cluster] = np.vdot(matrix, matrix)
+            # The root of the sum of squares bounds the greatest, which is all that is needed.
+            if squares[cluster] > 0.5:
+                largest[cluster] = np.linalg.eigvalsh(matrix)[-1]
+            else:
+                largest[cluster] = np.sqrt(squares[cluster])
+        return cls(float(squares.sum() / count), float(largest.max(initial=0.0)))
+
+    @classmethod
+    def merged(cls, parts: Sequence["Nesting"]) -> "Nesting":
+        """Put several blocks of clusters together."""
+        return cls(sum(part.share for part in parts), max(part.largest for part in parts))
+
+    @property
+    def is_nested(self) -> bool:
+        """Whether most of the instruments' variation lies within single clusters."""
+        return self.share > _NESTED_SHARE
+
+
+class TailSums(NamedTuple):
+    """The number of some rows, and their sums of w u and w^2 u u', for u = (1, f, d, f d).
+
+    f is a fitted treatment and d the actual one, both net of the controls.
+    """
+
+    rows: int
+    totals: FloatArray
+    products: FloatArray
+
+    @classmethod
+    def of(cls, fitted: FloatArray, actual: FloatArray, weights: FloatArray) -> "TailSums":
+        """Measure a block."""
+        weighted = weights * fitted
+        parts = np.array([weights, weighted, weights * actual, weighted * actual])
+        return cls(len(weights), parts.sum(axis=1), np.inner(parts, parts))
+
+    @property
+    def strength(self) -> float:
+        """The squared t statistic of the covariance of f and d."""
+        if self.rows < 2:
+            return 0.0
+        fitted, actual = self.totals[1:3] / self.totals[0]
+        centring = np.array([fitted * actual, -actual, -fitted, 1.0])
+        total = centring @ self.totals
+        squares = centring @ self.products @ centring
+        # Where f or d is constant, what is left is rounding.
+        if squares <= _ROUNDING * self.products[3, 3]:
+            return 0.0
+        return float(total**2 / max(squares - total**2 / self.rows, 1e-300))
+
+
+def weighted_products(left: FloatArray, right: FloatArray, shares: FloatArray) -> FloatArray:
+    """Return a block's shares of the weight, times each product of two sets of columns.
+
+    All are columns by rows, and ``right`` changes fastest. With Z and v, these are pi_z's scores.
+    """
+    return (left[:, None] * (right * shares)).reshape(-1, len(shares))
 
 
 class _Strength(NamedTuple):
@@ -148,9 +238,28 @@ class FirstStage:
     def nesting(self, clusters: Clusters) -> Nesting:
         """Return how the instruments lie in one dimension of clusters."""
         if clusters not in self._nestings:
-            measured = measure_nesting(self.net_instruments, self._weights, clusters)
-            self._nestings[clusters] = measured
+            self._nestings[clusters] = self._measure_nesting(clusters)
         return self._nestings[clusters]
+
+    def _measure_nesting(self, clusters: Clusters) -> Nesting:
+        instruments = self.net_instruments
+        count = instruments.shape[1]
+        shares = self._weights / self._weights.sum()
+
+        @cache
+        def by_cluster() -> tuple[IntArray, IntArray]:
+            order = np.argsort(clusters.codes, kind="stable")
+            return order, np.searchsorted(clusters.codes[order], np.arange(clusters.count + 1))
+
+        def leverage(cluster: int) -> FloatArray:
+            order, starts = by_cluster()
+            rows = order[starts[cluster] : starts[cluster + 1]]
+            block = instruments[rows] * np.sqrt(shares[rows, None])
+            # The two products have the same eigenvalues, but for zeros.
+            return block @ block.T if len(rows) < count else block.T @ block
+
+        traces = clusters.sums(shares * np.einsum("ik,ik->i", instruments, instruments))
+        return Nesting.of(count, traces, leverage)
 
     def nested_in(self, dependence: Dependence) -> list[Clusters]:
         """Return the dimensions of clusters in which the instruments are nested."""
@@ -195,16 +304,16 @@ class FirstStage:
 
     def strength_among(self, rows: IntArray) -> float:
         """Return the least squared t statistic of a fitted term for its own term, in some rows."""
-        if len(rows) < 2:
+        if not len(rows):
             return 0.0
-        weights = self._weights[rows]
-        statistics = []
-        shares = weights / weights.sum()
-        for fitted, residuals in zip(self.variation[rows].T, self.residuals(rows).T, strict=True):
-            actual = fitted + residuals
-            parts = weights * (fitted - shares @ fitted) * (actual - shares @ actual)
-            statistics.append(squared_t(parts.sum(), parts @ parts, len(rows)))
-        return float(min(statistics))
+
+        def measure(some: IntArray) -> tuple[TailSums, ...]:
+            weights = self._weights[some]
+            pairs = zip(self.variation[some].T, self.residuals(some).T, strict=True)
+            return tuple(TailSums.of(fitted, fitted + v, weights) for fitted, v in pairs)
+
+        sums = merge_all(measure(rows[block]) for block in row_blocks(len(rows), 8))
+        return min(each.strength for each in sums)
 
     def _strength(self, combination: FloatArray, dependence: Dependence) -> _Strength:
         """Test that the instruments do not move a combination of the endogenous columns."""
@@ -241,8 +350,8 @@ class FirstStage:
         loadings = combination / self._weights.sum()
 
         def scores(rows: Rows) -> FloatArray:
-            weighted = self._weights[rows] * np.dot(self.residuals(rows), loadings)
-            return self.net_instruments[rows] * weighted[:, None]
+            residuals = np.dot(self.residuals(rows), loadings)[None]
+            return weighted_products(self.net_instruments[rows].T, residuals, self._weights[rows]).T
 
         if dependence.is_independent:
             return INDEPENDENT.blockwise_covariance(scores, self._size, len(self._coefs))
@@ -274,11 +383,6 @@ class FirstStage:
                 f"{' separately' if len(self._names) > 1 else ''} at all, so the model is not "
                 "identified. Each endogenous term needs an instrument that shifts it."
             )
-
-
-def squared_t(total: float, squares: float, count: float) -> float:
-    """Return the squared t statistic of a sum of ``count`` parts, given their sum of squares."""
-    return total**2 / max(squares - total**2 / count, 1e-300)
 
 
 def first_stage_of(design: Design) -> FirstStage | None:

@@ -8,19 +8,19 @@ with d from a rule such as Hall and Sheather's, and f = 0 in rows where the two 
 iid errors, x is the mean row. These are Stata's ``qreg, vce(robust)`` and its default.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable
 
 import numpy as np
 
 from qtreg._notes import BOOTSTRAP, Advice, Cure, Finding, Findings, Note, check
 from qtreg._options import at_quantiles, count_of, list_quantiles
-from qtreg._typing import FloatArray
+from qtreg._typing import BoolArray, FloatArray
 from qtreg.errors import InferenceWarning
 from qtreg.inference.case import Case
 from qtreg.inference.density import Density
 from qtreg.inference.influence import Influence
-from qtreg.inference.moments import QuantileMoments
-from qtreg.inference.sandwich import Sandwich, SandwichInfluence, signed_sandwich
+from qtreg.inference.moments import Moments
+from qtreg.inference.sandwich import signed_sandwich
 from qtreg.inference.uncertainty import standard_errors
 from qtreg.inference.whole_terms import is_dummy
 from qtreg.models.shared.linear.quantile_regression import QuantRegEstimate
@@ -103,7 +103,7 @@ class TwoDensityEstimate(QuantRegEstimate):
     def _fitted_sandwich(self, density: Density, iid: bool) -> Influence:
         design = self.design
         moments = self.moments[0]
-        sandwiches = []
+        breads = []
         crossings = np.zeros(len(self.quantiles))
         for column, q in enumerate(self.quantiles):
             width = density.rank_width(design.nobs, q)
@@ -115,17 +115,12 @@ class TwoDensityEstimate(QuantRegEstimate):
             least = _NO_GAP * np.abs(gaps).mean() + 1e-13 * np.abs(design.y).mean()
             crossings[column] = np.average(gaps < -least, weights=self.weights)
             densities = 2 * width / np.where(gaps > least, gaps, np.inf)
-            sandwiches.append(_sandwich_of(moments, q, densities))
-        notes = tuple(_fitted_notes(self.quantiles, sandwiches, crossings))
-        influence = _GivenSandwiches(self.moments, self.coefs, sandwiches, notes)
+            breads.append(_bread(moments, q, densities))
+        influence = self._default.with_breads(breads)
+        singular = np.array([np.isnan(bread).any() for bread in breads])
         kernel = standard_errors(self._default)
-        if (inflated := (standard_errors(influence) > FAR_APART * kernel).any(axis=0)).any():
-            text = (
-                f"Some standard errors at {list_quantiles(self.quantiles[inflated])} are over "
-                f"{FAR_APART:g} times the kernel's, as when both fits pass through a row with "
-                "extreme regressors and leave it no density. Use cov_type='bootstrap'."
-            )
-            influence.notes += (Note(text, InferenceWarning),)
+        inflated = (standard_errors(influence) > FAR_APART * kernel).any(axis=0)
+        influence.notes = tuple(failed_densities(self.quantiles, singular, crossings, inflated))
         return influence
 
 
@@ -151,46 +146,40 @@ def erratic_kernel(
     )
 
 
-def _sandwich_of(moments: QuantileMoments, q: float, densities: FloatArray) -> Sandwich:
-    """Return the sandwich under these densities, with a bread of NaN if there is none."""
-    width = moments.instruments.shape[1]
-    # In the instruments' own coordinates the Jacobian is symmetric, so that its rank shows.
-    own = QuantileMoments(moments.y, moments.instruments, moments.instruments, moments.weights)
-    if signed_sandwich(own, q, densities) is None:
-        return Sandwich(moments, q, np.full((width, width), np.nan))
-    return Sandwich(moments, q, np.linalg.inv(moments.jacobian(densities)))
-
-
-def _fitted_notes(
-    quantiles: FloatArray, sandwiches: Sequence[Sandwich], crossings: FloatArray
-) -> Iterator[Note]:
-    singular = np.array([np.isnan(each.bread).any() for each in sandwiches])
+@check(InferenceWarning)
+def failed_densities(
+    quantiles: FloatArray, singular: BoolArray, crossings: FloatArray, inflated: BoolArray
+) -> Findings:
+    """The fits on both sides of a quantile coincide or cross, and give no sound density."""
     if singular.any():
-        text = (
+        kernel = Cure("density='kernel'", options={"cov_kwds": {"density": "kernel"}})
+        yield Finding(
             f"Standard errors are NaN at {list_quantiles(quantiles[singular])}: the fits on both "
             "sides coincide in too many rows to give a density, as ties and rare categories make "
-            "them. Use density='kernel', or cov_type='bootstrap'."
+            "them.",
+            Advice("Use {cures}.", kernel, BOOTSTRAP),
         )
-        yield Note(text, InferenceWarning)
     if (many := (crossings > _MANY_CROSSINGS) & ~singular).any():
-        text = (
+        yield Finding(
             f"The fits on both sides of {list_quantiles(quantiles[many])} cross in up to "
             f"{crossings[many].max():.0%} of the rows, so the fitted densities and the standard "
-            "errors are unreliable. Use cov_type='bootstrap', or fewer regressors."
+            "errors are unreliable.",
+            Advice("Use {cures}.", BOOTSTRAP, "fewer regressors"),
         )
-        yield Note(text, InferenceWarning)
+    if inflated.any():
+        yield Finding(
+            f"Some standard errors at {list_quantiles(quantiles[inflated])} are over "
+            f"{FAR_APART:g} times the kernel's, as when both fits pass through a row with "
+            "extreme regressors and leave it no density.",
+            Advice("Use {cures}.", BOOTSTRAP),
+        )
 
 
-class _GivenSandwiches(SandwichInfluence):
-    """The usual scores and covariances, with other breads in place of the kernel's."""
-
-    def __init__(
-        self,
-        moments: Sequence[QuantileMoments],
-        coefs: FloatArray,
-        sandwiches: list[Sandwich],
-        notes: tuple[Note, ...],
-    ) -> None:
-        super().__init__(moments, coefs, np.array([each.q for each in sandwiches]), Density())
-        self.sandwiches = sandwiches
-        self.notes = notes
+def _bread(moments: Moments, q: float, densities: FloatArray) -> FloatArray:
+    """Return J^-1 under these densities, or NaN if there is none."""
+    width = moments.instruments.shape[1]
+    # In the instruments' own coordinates the Jacobian is symmetric, so that its rank shows.
+    own = Moments(moments.instruments, moments.instruments, moments.weights)
+    if signed_sandwich(own, q, densities) is None:
+        return np.full((width, width), np.nan)
+    return np.linalg.inv(moments.jacobian(densities))
