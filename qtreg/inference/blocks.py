@@ -20,8 +20,7 @@ from qtreg._jit import compiled
 from qtreg._typing import FloatArray, IntArray
 from qtreg._weighted import effective_count, weighted_quantiles
 from qtreg.inference.density import QUARTILES, ResidualSpread
-from qtreg.inference.moments import Block
-from qtreg.inference.scores import Sides
+from qtreg.inference.moments import Block, Sides
 
 T = TypeVar("T")
 # By the position of a fit, the function of a block to add up there.

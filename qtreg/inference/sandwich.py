@@ -39,8 +39,7 @@ from qtreg.inference.blocks import Blocks, OneBlock
 from qtreg.inference.density import Density
 from qtreg.inference.dependence import Dependence
 from qtreg.inference.influence import Influence
-from qtreg.inference.moments import Block, Moments, QuantileMoments
-from qtreg.inference.scores import scores_with_ties
+from qtreg.inference.moments import Block, Moments, QuantileMoments, scores_with_ties
 
 _MAX_WIDENINGS = 60
 # A row is near the fit if its K(e / h) is above this.

@@ -9,8 +9,8 @@ the move of the slopes is divided by k^2. A wide k makes this far less noisy tha
 import numpy as np
 
 from qtreg._typing import FloatArray
+from qtreg.inference.moments import smoothed_scores
 from qtreg.inference.sandwich import Sandwich
-from qtreg.inference.scores import smoothed_scores
 from qtreg.matrix.effects import FixedEffects
 from qtreg.matrix.group_quantiles import smoothed_levels
 from qtreg.panel.moments import WithinMoments

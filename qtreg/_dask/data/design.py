@@ -6,9 +6,8 @@ from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 
-from qtreg._dask.data.distinct import DistinctRows
 from qtreg._dask.data.labels import Grouping
-from qtreg._dask.data.pilot import SampledRows, Sampler
+from qtreg._dask.data.pilot import DistinctRows, SampledRows, Sampler
 from qtreg._dask.data.rows import PartitionedRows, RowBlock
 from qtreg._notes import Note
 from qtreg._typing import BoolArray, FloatArray, IntArray

@@ -1,7 +1,9 @@
-"""A random sample of a design's rows, small enough for the client.
+"""A few rows that stand for all of a design's, small enough for the client.
 
-Rows with much weight or leverage, such as those of a rare level, are drawn more often. The sample
-therefore has the rank of the whole design.
+The pilot is a random sample. Rows with much weight or leverage, such as those of a rare level, are
+drawn more often, so it has the rank of the whole design. ``ColumnMoments`` gives rows with the
+means and covariances of all, on which least squares gives the same fit. ``DistinctRows`` loses
+nothing, but needs columns that are all discrete.
 """
 
 from collections.abc import Sequence
@@ -9,6 +11,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
+from scipy.linalg import lapack
 
 from qtreg._dask.data.passes import Collected
 from qtreg._dask.data.rows import RowBlock
@@ -18,6 +22,7 @@ from qtreg._typing import BoolArray, FloatArray, IntArray
 PILOT_ROWS = 100_000
 ROWS_PER_COLUMN = 300
 _NO_VARIATION = 1e-9
+_ROWS_IN_CACHE = 2**10
 
 
 class SampledRows(NamedTuple):
@@ -108,3 +113,92 @@ def _measure_rows(
         square = lengths[i] / (1 + width)
         chances[i] = min(least_chance * (1 + weights[i] * (1 + square) / 2), 1.0)
         lengths[i] = np.sqrt(square)
+
+
+class ColumnMoments(NamedTuple):
+    """The triangular factor of a constant and the weighted columns, and the columns' ranges.
+
+    Attributes
+    ----------
+    origin
+        What was taken off each column first, so that a distant level costs no digits.
+    least, greatest
+        Of each column, and last of the weights.
+    """
+
+    origin: FloatArray
+    factor: FloatArray
+    least: FloatArray
+    greatest: FloatArray
+
+    @classmethod
+    def of(cls, origin: FloatArray, block: RowBlock) -> "ColumnMoments":
+        """Measure a block."""
+        values, weights = block.values, block.weights
+        width = len(values) + 1
+        step = max(_ROWS_IN_CACHE, 8 * width)
+        factor = np.zeros((width, width))
+        for start in range(0, len(weights), step):
+            some = slice(start, start + step)
+            part = np.ones((width, len(weights[some])))
+            np.subtract(values[:, some], origin[:, None], out=part[1:])
+            part *= np.sqrt(weights[some])
+            factor = lapack.dtpqrt(0, min(width, 4), factor, part.T, overwrite_b=True)[0]
+        least = np.append(values.min(axis=1), weights.min())
+        greatest = np.append(values.max(axis=1), weights.max())
+        return cls(origin, factor, least, greatest)
+
+    @classmethod
+    def merged(cls, parts: Sequence["ColumnMoments"]) -> "ColumnMoments":
+        """Pool several sets of rows."""
+        least = np.min([part.least for part in parts], axis=0)
+        greatest = np.max([part.greatest for part in parts], axis=0)
+        return cls(parts[0].origin, _joined([part.factor for part in parts]), least, greatest)
+
+    @property
+    def total_weight(self) -> float:
+        """The sum of the weights."""
+        return float(self.factor[0, 0] ** 2)
+
+    def equivalent_rows(self) -> FloatArray:
+        """Return columns by equally weighted rows: the mean, plus and minus each row of a root."""
+        scaled = self.factor / self.factor[0, 0]
+        is_constant = (self.least == self.greatest)[:-1]
+        mean = np.where(is_constant, self.least[:-1], self.origin + scaled[0, 1:])
+        steps = np.sqrt(len(mean)) * scaled[1:, 1:] * ~is_constant
+        return np.vstack([mean + steps, mean - steps]).T
+
+
+def _joined(factors: Sequence[FloatArray]) -> FloatArray:
+    width = factors[0].shape[1]
+    return np.asarray(np.linalg.qr(np.vstack([*factors, np.zeros((width, width))]), mode="r"))
+
+
+class DistinctRows(NamedTuple):
+    """Columns by distinct rows, and their weights; or None if the rows are more than ``limit``."""
+
+    rows: tuple[FloatArray, FloatArray] | None
+    limit: int
+
+    @classmethod
+    def of(cls, limit: int, block: RowBlock) -> "DistinctRows":
+        """Pool the equal rows of a block."""
+        codes = np.zeros(len(block.weights), dtype=np.intp)
+        for column in block.values:
+            places, levels = pd.factorize(column)
+            codes, kinds = pd.factorize(codes * len(levels) + places)
+            if len(kinds) > limit:
+                return cls(None, limit)
+        members = np.empty(len(kinds), dtype=np.intp)
+        members[codes] = np.arange(len(codes))
+        weights = np.bincount(codes, block.weights).astype(float)
+        return cls((block.values[:, members], weights), limit)
+
+    @classmethod
+    def merged(cls, parts: Sequence["DistinctRows"]) -> "DistinctRows":
+        """Pool several sets of rows."""
+        known = [part.rows for part in parts if part.rows is not None]
+        if len(known) < len(parts):
+            return cls(None, parts[0].limit)
+        values, weights = (np.concatenate(each, axis=-1) for each in zip(*known, strict=True))
+        return cls.of(parts[0].limit, RowBlock(values, weights, weights))

@@ -12,8 +12,8 @@ from formulaic.parser.types import Factor
 from qtreg._dask.data.design import PartitionedDesign
 from qtreg._dask.data.first_pass import MOST_COLUMNS, Survey, UsedRows, stateful_calls
 from qtreg._dask.data.labels import ColumnKinds, Grouping, Vocabulary
-from qtreg._dask.data.moments import ColumnMoments
 from qtreg._dask.data.passes import Partitions
+from qtreg._dask.data.pilot import ColumnMoments
 from qtreg._dask.data.row_by_row import why_not_row_by_row
 from qtreg._dask.data.rows import PartitionedRows, Reader
 from qtreg._dask.data.states import describe, learn_states, refusal

@@ -7,17 +7,16 @@ import numpy as np
 
 from qtreg._dask.data.design import PartitionedDesign
 from qtreg._dask.data.rows import RowBlock
-from qtreg._dask.ivqr.bracket import bracket_roots
+from qtreg._dask.ivqr.flat import bracket_roots, centre_stretches
 from qtreg._dask.ivqr.root import InverseEquations, RootFit
-from qtreg._dask.ivqr.stretch import centre_stretches
 from qtreg._dask.linear.bootstrap import Refit
+from qtreg._dask.linear.checks import TwoArms, sampled_curvature
 from qtreg._dask.linear.clusters import ScoreCovariance, Scores, later_by_unit
 from qtreg._dask.linear.estimate import (
     PartitionedEstimate,
     PartitionedQuantReg,
     orthonormal_map,
 )
-from qtreg._dask.linear.facts import TwoArms, sampled_curvature
 from qtreg._dask.linear.first_stage import PartitionedFirstStage, Products
 from qtreg._dask.linear.sandwich import Contributions, residuals_at
 from qtreg._dask.linear.solver import solve_all

@@ -28,9 +28,9 @@ from qtreg._weighted import robust_scale
 from qtreg.errors import UnavailableError
 from qtreg.inference.confidence_set import ConfidenceSet
 from qtreg.inference.covariance import Covariance
+from qtreg.inference.moments import Sides
 from qtreg.inference.outcomes import HypothesisTest
 from qtreg.inference.sandwich import PowellKernel, invert_kernels
-from qtreg.inference.scores import Sides
 from qtreg.models.ivqr.robust_set import Objective
 from qtreg.models.shared.rank_score import (
     known_variance_statistic,

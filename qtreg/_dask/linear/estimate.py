@@ -7,7 +7,7 @@ import numpy as np
 
 from qtreg._dask.data.design import PartitionedDesign, not_on_dask
 from qtreg._dask.linear.bootstrap import Refit, draw_all
-from qtreg._dask.linear.facts import ArmFacts, OutcomeFacts, TwoArms, sampled_curvature
+from qtreg._dask.linear.checks import ArmFacts, OutcomeFacts, TwoArms, sampled_curvature
 from qtreg._dask.linear.sandwich import PartitionedBlocks, PartitionedSandwich
 from qtreg._dask.linear.solver import PassRegression, solve_all
 from qtreg._dask.linear.surrogate import Centre

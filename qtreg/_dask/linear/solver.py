@@ -16,13 +16,13 @@ from qtreg._dask.data.pilot import ROWS_PER_COLUMN
 from qtreg._dask.linear.surrogate import (
     Band,
     Centre,
+    Cuts,
     Fold,
     Folding,
     StandIns,
     stand_ins,
     with_folded_rows,
 )
-from qtreg._dask.linear.ties import Cuts
 from qtreg._progress import heartbeat
 from qtreg._typing import FloatArray
 from qtreg.errors import ConvergenceError

@@ -19,9 +19,8 @@ from qtreg.errors import IdentificationError, OptionError
 from qtreg.inference.case import Case
 from qtreg.inference.density import Density
 from qtreg.inference.influence import Influence, PreparedInfluence
-from qtreg.inference.moments import QuantileMoments
+from qtreg.inference.moments import QuantileMoments, quantile_scores
 from qtreg.inference.sandwich import SandwichInfluence, kernel_sandwich
-from qtreg.inference.scores import quantile_scores
 from qtreg.models.shared.compliers.ranks import rank_hats
 from qtreg.models.shared.compliers.sample import ComplierSample
 from qtreg.models.shared.linear.estimate import LinearEstimate

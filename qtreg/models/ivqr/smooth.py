@@ -20,8 +20,7 @@ from qtreg._rows import ALL
 from qtreg._typing import FloatArray
 from qtreg._weighted import robust_scale
 from qtreg.inference.density import bandwidth_at
-from qtreg.inference.moments import QuantileMoments
-from qtreg.inference.scores import smoothed_scores
+from qtreg.inference.moments import QuantileMoments, smoothed_scores
 from qtreg.matrix.absorbed import EffectsGram
 from qtreg.matrix.group_quantiles import smoothed_levels
 from qtreg.models.ivqr.estimate import InstrumentedEstimate, QuantileFit

@@ -36,9 +36,8 @@ from qtreg._weighted import robust_scale
 from qtreg.data.design import Design
 from qtreg.inference.density import Density
 from qtreg.inference.dependence import INDEPENDENT, Dependence
-from qtreg.inference.moments import Moments
+from qtreg.inference.moments import Moments, smoothed_scores, tied_score
 from qtreg.inference.sandwich import kernel_sandwich, signed_sandwich
-from qtreg.inference.scores import smoothed_scores, tied_score
 from qtreg.matrix.dense import DenseMatrix
 from qtreg.models.misclassified.probit import ReportProbit
 from qtreg.models.misclassified.rates import Rates

@@ -23,10 +23,9 @@ from qtreg._rows import ALL
 from qtreg._typing import FloatArray
 from qtreg.inference.density import Density
 from qtreg.inference.dependence import Dependence
-from qtreg.inference.moments import Moments
+from qtreg.inference.moments import Moments, quantile_scores
 from qtreg.inference.replicates import Replicates
 from qtreg.inference.sandwich import kernel_sandwich
-from qtreg.inference.scores import quantile_scores
 from qtreg.matrix.base import DesignMatrix
 from qtreg.matrix.dense import DenseMatrix
 from qtreg.models.shared.robust_test import residual_bandwidth

@@ -1,7 +1,10 @@
-"""A root for one treatment with weak instruments.
+"""The root for one treatment where gamma(a) is flat, or nearly so.
 
-They leave gamma(a) so flat that a sample's noise hides its root. Exact regressions at trial effects
-then bracket the root, until one band can hold the bracket.
+Weak instruments leave it so flat that a sample's noise hides its root. Exact regressions at trial
+effects then bracket the root, until one band can hold the bracket.
+
+Heaped outcomes give a whole stretch of roots, and the estimate is its middle. A surrogate is exact
+only near its centre, so each end is followed by passes of its own.
 """
 
 from collections.abc import Sequence
@@ -21,6 +24,9 @@ _TRIAL_STEPS = 3.0 ** np.arange(12)
 _HORIZON = 100.0
 _SECTIONS = 8
 _MAX_SECTIONINGS = 20
+# In standard errors: a narrower stretch is as good as a point, and an end that moves less stands.
+_NARROW = 0.02
+_SETTLED = 1e-3
 
 
 class _BracketedFit(RootFit):
@@ -105,3 +111,58 @@ def _share_between(sample: FloatArray, first: PassRegression, second: PassRegres
     residuals = first.residual @ sample
     gaps = np.abs(residuals - second.residual @ sample)
     return float(0.3 * gaps.mean() / (np.median(np.abs(residuals)) or np.abs(residuals).mean()))
+
+
+class _EndFit(RootFit):
+    """The search for the lower end of a stretch, if ``side`` is 0, or for the upper one."""
+
+    most_passes = 15
+
+    def __init__(
+        self, equations: InverseEquations, q: float, root: SearchResult, side: int
+    ) -> None:
+        super().__init__(equations, q)
+        self._side = side
+        self._place = equations.design.endogenous.start
+        self.found = root
+        self.end = float(root.params[self._place])
+        self.crossings = band_rows(equations.design)
+
+    def step(self, values: FloatArray, weights: FloatArray, tolerance: float | None) -> bool:
+        """Move to the end of the stretch on these rows."""
+        found = self._search(values, weights, self.found.params)
+        if not (found.converged or found.flat):
+            return True
+        before = self.end
+        self.end = found.flat[self._side] if found.flat else float(found.params[self._place])
+        if np.isinf(self.end) or abs(self.end - before) < _SETTLED * self._equations.rough_error:
+            return True
+        problem = self._equations.on(values, weights)
+        at_end = problem.solve_from(problem.solve_at(found.params, self.q), np.array([self.end]))
+        self.found = SearchResult(problem.params(at_end), converged=False)
+        return False
+
+
+def centre_stretches(
+    equations: InverseEquations, quantiles: Sequence[float], roots: Sequence[SearchResult]
+) -> list[SearchResult]:
+    """Move each root that lies in a wide stretch to its middle. An endless one is no estimate."""
+    design = equations.design
+    found = list(roots)
+    ends = {
+        column: [_EndFit(equations, quantiles[column], root, side) for side in (0, 1)]
+        for column, root in enumerate(roots)
+        if root.flat and root.flat[1] - root.flat[0] > _NARROW * equations.rough_error
+    }
+    solve_all(design, [fit for pair in ends.values() for fit in pair])
+    middles = {}
+    for column, (low, high) in ends.items():
+        is_bounded = bool(np.isfinite(high.end - low.end))
+        found[column] = SearchResult(roots[column].params, is_bounded, (low.end, high.end))
+        if is_bounded:
+            middles[column] = equations.at_effect(quantiles[column], (low.end + high.end) / 2)
+    solve_all(design, [each.fit for each in middles.values()])
+    for column, middle in middles.items():
+        if equations.is_root(middle):
+            found[column] = found[column]._replace(params=middle.params)
+    return found
