@@ -6,7 +6,11 @@ This is the problem of Koenker and Bassett (1978). A solve has three stages. New
 smoothed score bring the fit close. The simplex then pivots on the rows nearest that fit, with all
 others folded into one fixed score (Portnoy and Koenker 1997). Last, every row's side is checked
 against the true data, by a bound on how far the fit moved or else by a pass over all rows, which
-takes back any that changed sides.
+takes back any that changed sides. The answer is therefore exact, whatever a pilot sample suggested.
+
+Fixed noise separates tied rows during the pivots, and the coefficients are then computed from the
+true data. A tiny fixed tilt of the objective picks one vertex when several are optimal, so neither
+the start nor the order of the rows matters.
 """
 
 from collections.abc import Callable

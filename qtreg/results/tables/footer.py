@@ -81,7 +81,7 @@ _OLDER_VALUES = {
 }
 _CORRECTED = ", bias-corrected"
 _IN_NOTES = {
-    "Instrument values": r"The instrument .* has [\d,]+ values\. Comparing (.*) leaves ",
+    "Instrument values": r"The instruments? .* [\d,]+ (?:joint )?values\. Comparing (.*) leaves ",
     "Instrument on where": r"The instrument is made binary: on where (.*)\.$",
     "Instrument on at": r"The instrument .* is coded 1 \(on\) for (.*) and 0 for ",
 }
