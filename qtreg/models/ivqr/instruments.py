@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from qtreg._notes import Finding, Findings, Note, check
+from qtreg._notes import Advice, Cure, Finding, Findings, Note, check
 from qtreg._rows import ALL
 from qtreg._typing import FloatArray
 from qtreg.checks.instruments import many_instruments, weak_first_stage
@@ -151,7 +151,7 @@ def jackknife_units(stage: FirstStage, used: Dependence, dependence: Dependence)
         yield Finding(
             f"The jackknife instrument left out each {left_out}, not each cluster of "
             f"{wanted[0].name!r}, so rows that share a cluster can still bias the estimate.",
-            "Give the groups to fit() instead.",
+            Advice("Give {cures} instead.", Cure("the groups to fit()", rebuilds=True)),
         )
     elif nested := stage.nested_in(dependence):
         yield Finding(

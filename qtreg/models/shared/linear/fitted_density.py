@@ -119,7 +119,7 @@ class TwoDensityEstimate(QuantRegEstimate):
         influence = self._default.with_breads(breads)
         singular = np.array([np.isnan(bread).any() for bread in breads])
         kernel = standard_errors(self._default)
-        inflated = (standard_errors(influence) > FAR_APART * kernel).any(axis=0)
+        inflated = np.asarray((standard_errors(influence) > FAR_APART * kernel).any(axis=0))
         influence.notes = tuple(failed_densities(self.quantiles, singular, crossings, inflated))
         return influence
 
