@@ -1,4 +1,4 @@
-"""The passes that all quantiles share give the sandwich of each quantile alone."""
+"""Sums over many blocks of rows give what one block does."""
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,7 @@ from qtreg._fast import thread_blocks
 from qtreg._rows import merge_all
 from qtreg.inference import blocks
 from qtreg.inference.density import KERNELS, Density
+from qtreg.models.shared.first_stage import TailSums
 
 pytestmark = pytest.mark.filterwarnings("ignore::qtreg.QtregWarning")
 SIZE = 12_000
@@ -88,6 +89,19 @@ def test_pooled_residuals_keep_their_quantiles():
     exact = np.quantile(values, 0.3, weights=weights, method="inverted_cdf")
     # A pool holds a 1,024th of the weight.
     assert pooled.quantile(0.3, weights.sum()) == pytest.approx(exact, abs=1 / 1024)
+
+
+def test_strength_in_a_tail_is_a_squared_t_and_zero_without_variation():
+    rng = np.random.default_rng(0)
+    fitted, noise, weights = rng.random((3, 4, 50))
+    actual = fitted + noise
+    parts = weights.copy()
+    for each in (fitted, actual):
+        parts *= each - np.average(each, weights=weights)
+    sums = merge_all(map(TailSums.of, fitted, actual, weights))
+    assert sums.strength == pytest.approx(parts.size * parts.mean() ** 2 / parts.var(), rel=1e-10)
+    for level in rng.random(20):
+        assert TailSums.of(fitted[0], np.full(50, level), weights[0]).strength == 0
 
 
 @pytest.mark.parametrize("kernel", KERNELS)
