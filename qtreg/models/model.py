@@ -38,8 +38,8 @@ class Model:
     _title: ClassVar[str]
     _supports: ClassVar[frozenset[Feature]]
     _design: Design
-    # Whether ``subset`` chose the rows.
-    _is_subset = False
+    # Whether most formulas have no bar, so that categories after one are more likely fixed effects.
+    _instruments_unusual: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -104,11 +104,15 @@ class Model:
         if partitioned:
             source = partitioned_source(*arguments, exogenous, subset)
         else:
-            source = FormulaSource(*arguments, exogenous=exogenous, subset=subset)
+            source = FormulaSource(
+                *arguments,
+                exogenous=exogenous,
+                subset=subset,
+                instruments_unusual=cls._instruments_unusual,
+            )
         refuse(Setting(cls, tuple(source.parts.effects), partitioned))
         design = read_partitions(source) if partitioned else source.build({})
         model = cls._from_design(cls._checked(design))
-        model._is_subset = subset is not None
         announce(model._design.notes)
         return model
 
@@ -177,11 +181,7 @@ class Model:
 
     def _with_design(self, design: Design) -> Self:
         """Return the model of the design that a fit used, which is what its results show."""
-        if design is self._design:
-            return self
-        model = self._from_design(design)
-        model._is_subset = self._is_subset
-        return model
+        return self if design is self._design else self._from_design(design)
 
 
 def _read_only(values: FloatArray) -> FloatArray:

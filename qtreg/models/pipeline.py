@@ -119,7 +119,7 @@ class Fit:
         design = self.model._design
         source = design.source
         roles = design.roles
-        subset = [("Subset", count_of(source.size, "row"))] if self.model._is_subset else []
+        subset = [("Subset", count_of(source.size, "row"))] if source.is_subset else []
         effects = [
             (each.term.label, count_of(len(each.levels), "level")) for each in design.factors
         ]

@@ -12,7 +12,7 @@ mass, so that the masses of one treatment arm form the compliers' distribution o
     (10), (14)      from masses to quantiles           estimate.monotone_cdf
     (8)             conf_set                           robust_set.ComplierMoments
     section 2       several instruments                shared.binary
-    section 5.1     truncate                           smoothers.truncation, weighting
+    section 5.1     truncate                           smoothers.first_step, weighting
     not in it       estimand="treated"                 ComplierSample.target
     section 4       the influence function             estimate._LocalInfluence
                     the densities in it                shared.potential.distribution.sparsities

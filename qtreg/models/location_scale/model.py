@@ -83,6 +83,7 @@ class LocationScaleQR(Model):
     """
 
     _title = "Location-scale quantile regression"
+    _instruments_unusual = True
     _supports = features.COVARIANCES | {
         features.EFFECTS,
         features.INSTRUMENTS,
