@@ -61,11 +61,8 @@ def test_shared_passes_change_no_standard_error(estimator, kind, options, monkey
     alone = model.fit(QUANTILES, **options)
     passes = share_passes(monkeypatch)
     pd.testing.assert_frame_equal(model.fit(QUANTILES, **options).bse, alone.bse, rtol=1e-9)
-    # Two passes for each group of quantiles, unless a kernel must widen, as heaps can make it.
-    if options["cov_kwds"].get("bandwidth") == 1e-5:
-        assert len(passes) > 4
-    elif kind != "heaped":
-        assert len(passes) == 4
+    # One pass finds the quartiles of each group of quantiles. Those with reaches are the kernel's.
+    assert sum(len(arguments) == 2 for arguments in passes) == 2
 
 
 @pytest.mark.parametrize("cov_type", ["robust", "iid"])
