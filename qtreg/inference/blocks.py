@@ -108,8 +108,10 @@ class QuartileBracket(NamedTuple):
         weights = np.concatenate([part.weights for part in parts])
         limit = parts[0].limit
         if len(values) > limit:
-            order = np.argsort(values)
-            values, weights = values[order], weights[order]
+            # Equal residuals are pooled first, which loses nothing.
+            values, places = np.unique(values, return_inverse=True)
+            weights = np.bincount(places, weights).astype(float)
+        if len(values) > limit:
             cells = (np.cumsum(weights) * (limit / 4 / weights.sum())).astype(np.intp)
             starts = np.flatnonzero(np.diff(cells, prepend=-1))
             totals = np.add.reduceat(weights * values, starts)
