@@ -97,6 +97,7 @@ def test_api_page_lists_every_public_name():
 def test_docstring_examples_hold():
     names = [module.name for module in pkgutil.walk_packages(qtreg.__path__, "qtreg.")]
     outcomes = [doctest.testmod(importlib.import_module(name)) for name in names]
+    plt.close("all")
     assert sum(outcome.attempted for outcome in outcomes) > 0
     assert sum(outcome.failed for outcome in outcomes) == 0
 

@@ -189,7 +189,7 @@ class TransformedMatrix(DesignMatrix):
     def __init__(self, inner: DesignMatrix, transform: FloatArray) -> None:
         self._inner = inner
         self._transform = np.ascontiguousarray(transform)
-        self.shape = inner.shape
+        self.shape = inner.shape[0], transform.shape[1]
         self.has_cheap_gram = inner.has_cheap_gram
 
     def rows(self, rows: Rows) -> FloatArray:

@@ -1,20 +1,61 @@
 """Advice names only options and estimators that accept the model."""
 
+import ast
+import re
 import warnings
 from dataclasses import replace
+from pathlib import Path
 
 import pytest
 
 import qtreg
-from qtreg.models.features import cured_options
+from qtreg.models.features import MODELS, cured_options
 from tests.frozen import faults
 
+PACKAGE = Path(qtreg.__file__).parent
+CODE = re.compile(r"\w=[^\s=]|\w\(\)|\b(" + "|".join(MODELS) + r")\b")
+CURES = {"Cure", "by_estimator", "by_option", "by_set_of"}
 FAULTS = {
     name: case
     for group in faults.GROUPS
     for name, case in group()
     if "refuses" not in name and case.derive is None
 }
+
+
+def calls(name):
+    for path in PACKAGE.rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.Call) and getattr(node.func, "id", None) == name:
+                yield path, node
+
+
+def words(node):
+    """Yield the text in an expression, but for that of its cures."""
+    if isinstance(node, ast.Constant) and isinstance(node.value, str):
+        yield node.value
+    elif not (isinstance(node, ast.Call) and getattr(node.func, "id", None) in CURES):
+        for child in ast.iter_child_nodes(node):
+            yield from words(child)
+
+
+def test_only_a_check_makes_a_warning():
+    found = [
+        f"{path.relative_to(PACKAGE)}:{node.lineno}"
+        for path, node in calls("Note")
+        if len(node.args) + len(node.keywords) > 1 and path.name != "_notes.py"
+    ]
+    assert found == []
+
+
+def test_only_a_cure_names_an_option_or_an_estimator():
+    found = {
+        f"{path.relative_to(PACKAGE)}:{node.lineno}"
+        for name in ("Finding", "Advice")
+        for path, node in calls(name)
+        if any(map(CODE.search, words(node)))
+    }
+    assert found == set()
 
 
 def follow(case, cure):

@@ -104,10 +104,10 @@ class FormulaEncoder(Encoder):
         self, data: pd.DataFrame, terms: Terms, wanted: BoolArray
     ) -> tuple[dict[str, Evaluated], BoolArray]:
         """Return the factors of some terms as they were fitted, and the rows that have them all."""
+        given = {name: column_of(data, name) for name in self._columns(terms)}
         if not wanted.any():
             return {}, wanted
-        needed = self._columns(terms)
-        columns = {name: self._read(column_of(data, name), name, terms, wanted) for name in needed}
+        columns = {name: self._read(column, name, terms, wanted) for name, column in given.items()}
         variables = replace(self.probe, columns=columns, size=len(data))
         states = {code: factor.state for code, factor in self.probed.items()}
         found = evaluate_all(terms, variables, states)
