@@ -156,7 +156,8 @@ class Covariance:
                 notes.append(
                     Note("This estimate has no simpler iid covariance; it is the robust one.")
                 )
-        return Analytic(influence, self.dependence, self.inflation), [*notes, *influence.notes]
+        analytic = Analytic(influence, self.dependence).scaled(self.inflation)
+        return analytic, [*notes, *influence.notes]
 
     def from_refits(
         self, deviations: FloatArray, quantiles: FloatArray, estimated: BoolArray | bool = True

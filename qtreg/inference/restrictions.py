@@ -123,7 +123,7 @@ class Restrictions:
             )
         labels = self.labels()
         null = ", ".join(labels[:4]) + (f" and {len(labels) - 4} more" if len(labels) > 4 else "")
-        test = wald_outcome("Wald test", null, statistic, rank, uncertainty.df)
+        test = wald_outcome("Wald test", null, statistic, rank, uncertainty.common_df)
         if rank < 2 or not uncertainty.cluster_count or not np.isfinite(covariance).all():
             return test
         plain = self._estimate_and_covariance(params, uncertainty, columns, unclustered=True)[1]
@@ -168,7 +168,7 @@ class Restrictions:
 def many_restrictions(count: int, uncertainty: Uncertainty) -> Findings:
     """Warn that a Wald test has too many restrictions for its clusters."""
     clusters = uncertainty.cluster_count
-    if math.isinf(uncertainty.df) and count * _CLUSTERS_PER_RESTRICTION > clusters:
+    if math.isinf(uncertainty.common_df) and count * _CLUSTERS_PER_RESTRICTION > clusters:
         yield Finding(
             f"With {count} restrictions and {clusters:,} clusters, the Wald test rejects too "
             "often.",

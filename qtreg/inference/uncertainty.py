@@ -1,8 +1,10 @@
 """The law of the estimation error: normal with an analytic covariance, or bootstrap draws."""
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from functools import lru_cache
+from typing import Self
 
 import numpy as np
 from scipy.special import ndtr, ndtri, stdtrit
@@ -28,8 +30,10 @@ class Uncertainty(ABC):
     ----------
     cluster_count
         The number of clusters behind the standard errors, or zero.
-    df
-        The degrees of freedom of Student's law for pointwise intervals; infinite for the normal.
+    common_df
+        The degrees of freedom that all estimates share, unless ``corrected``.
+    own_df
+        Each estimate's effective degrees of freedom, as terms by quantiles, if it has its own.
     most_restrictions
         How many restrictions the clusters or replicates can support at once.
     estimated
@@ -38,9 +42,21 @@ class Uncertainty(ABC):
 
     std_errors: FloatArray
     cluster_count: int = 0
-    df: float = math.inf
+    common_df: float = math.inf
+    own_df: FloatArray | None = None
     most_restrictions: float = math.inf
     estimated: BoolArray | bool = True
+
+    @property
+    def corrected(self) -> bool:
+        """Whether each estimate has degrees of freedom of its own."""
+        return self.own_df is not None
+
+    @property
+    def df(self) -> FloatArray:
+        """The degrees of freedom of Student's law, as terms by quantiles; infinite if normal."""
+        df = self.common_df if self.own_df is None else self.own_df
+        return np.broadcast_to(np.asarray(df, dtype=float), self.std_errors.shape)
 
     @property
     def units(self) -> FloatArray:
@@ -75,9 +91,10 @@ class Uncertainty(ABC):
         """Return ``scaled_covariance`` as it would be without clusters, if that can be told."""
         return None
 
-    def _allow_for(self, dependence: Dependence) -> None:
+    def _allow_for(self, dependence: Dependence, df: FloatArray | None) -> None:
         self.cluster_count = dependence.cluster_count
-        self.df = dependence.df
+        self.common_df = dependence.df
+        self.own_df = None if df is None else np.maximum(df, 1.0)
         self.most_restrictions = dependence.count - 1
 
     def _normal_sizes(self, errors: FloatArray, scales: FloatArray) -> FloatArray:
@@ -104,21 +121,32 @@ class Uncertainty(ABC):
 
 
 class Analytic(Uncertainty):
-    """Normal errors. Joint covariances are built only for the terms asked for."""
+    """Normal errors. Joint covariances are built only for the terms asked for.
+
+    ``df`` holds each estimate's degrees of freedom. Without it, all take those of ``dependence``.
+    """
 
     def __init__(
-        self, influence: Influence, dependence: Dependence, inflation: float = 1.0
+        self, influence: Influence, dependence: Dependence, df: FloatArray | None = None
     ) -> None:
         self.influence = influence
         self.dependence = dependence
-        self._allow_for(dependence)
-        self._inflation = inflation
-        self.std_errors = math.sqrt(inflation) * standard_errors(influence, dependence)
+        self._allow_for(dependence, df)
+        self.std_errors = standard_errors(influence, dependence)
+        self._stretch = np.ones(self.std_errors.shape)
+
+    def scaled(self, factors: float | FloatArray) -> Self:
+        """Return a copy with the variances times a number, or an array of terms by quantiles."""
+        scaled = copy.copy(self)
+        scaled.std_errors = np.sqrt(factors) * self.std_errors
+        scaled._stretch = np.sqrt(factors) * self._stretch
+        return scaled
 
     def scaled_covariance(self, terms: IntArray, columns: IntArray) -> FloatArray:
         """Return the sandwich covariance."""
         covariance = self.influence.covariance(terms, columns, self.dependence, self.units)
-        return self._inflation * covariance
+        stretch = self._stretch[np.ix_(terms, columns)].ravel()
+        return covariance * np.outer(stretch, stretch)
 
     def unclustered(self, terms: IntArray, columns: IntArray) -> FloatArray | None:
         """Return the sandwich of independent rows, if this one is clustered."""
@@ -131,10 +159,13 @@ class Bootstrapped(Uncertainty):
     """Draws of the estimation error, as draws by terms by quantiles, NaN where one failed.
 
     Draws of IV estimates have heavy tails, so scales and correlations come from winsorised draws.
+    ``df`` is as for ``Analytic``.
     """
 
-    def __init__(self, errors: FloatArray, dependence: Dependence = INDEPENDENT) -> None:
-        self._allow_for(dependence)
+    def __init__(
+        self, errors: FloatArray, dependence: Dependence = INDEPENDENT, df: FloatArray | None = None
+    ) -> None:
+        self._allow_for(dependence, df)
         self.errors = np.where(np.isfinite(errors), errors, np.nan)
         self.std_errors = draw_scale(self.errors)
 

@@ -794,7 +794,7 @@ class Results(BaseResults):
     @property
     def _df(self) -> float:
         """The degrees of freedom of a combination of the estimates."""
-        return self._record.uncertainty.df
+        return self._record.uncertainty.common_df
 
     @property
     def _rank(self) -> int:

@@ -262,7 +262,8 @@ class Tester:
         uncertainty, inference_notes = live.infer(comparison)
         covariance = uncertainty.covariance(np.arange(3), np.arange(1))
         notes = [*live.fit.advised(notes), *inference_notes]
-        test = self._conclude(comparison.params[:, 0], covariance, part.nobs, notes, uncertainty.df)
+        df = float(uncertainty.df[2, 0])
+        test = self._conclude(comparison.params[:, 0], covariance, part.nobs, notes, df)
         return test, notes
 
     def _conclude(

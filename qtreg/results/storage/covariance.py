@@ -49,8 +49,8 @@ def pack(uncertainty: Uncertainty, columns: IntArray) -> dict[str, Any]:
     state: dict[str, Any] = {"std_errors": uncertainty.std_errors}
     if uncertainty.cluster_count:
         state["clusters"] = uncertainty.cluster_count
-    if math.isfinite(uncertainty.df):
-        state["df"] = int(uncertainty.df)
+    if math.isfinite(uncertainty.common_df):
+        state["df"] = int(uncertainty.common_df)
     if isinstance(uncertainty, PointOnly):
         return {**state, "law": "none"}
     if isinstance(uncertainty, Bootstrapped):
@@ -75,9 +75,9 @@ def unpack(state: Mapping[str, Any], shape: tuple[int, ...]) -> Uncertainty:
         uncertainty.most_restrictions = count - 1
     # A file without this key was shown with the normal law, and its tables must not change.
     if "df" in state:
-        uncertainty.df = operator.index(state["df"])
-        if uncertainty.df < 1:
-            raise ValueError(f"there cannot be {uncertainty.df} degrees of freedom")
+        uncertainty.common_df = operator.index(state["df"])
+        if uncertainty.common_df < 1:
+            raise ValueError(f"there cannot be {uncertainty.common_df} degrees of freedom")
     return uncertainty
 
 
