@@ -6,10 +6,14 @@ from html import escape
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import chdtrc, fdtrc, ndtr, ndtri, stdtr, stdtrit
 
 from qtreg._options import check_alpha
 from qtreg._typing import FloatArray
+
+# From so many degrees of freedom on, a 95% interval is within about 1% of the normal law's.
+MANY_DF = 100
 
 
 @dataclass(frozen=True, repr=False)
@@ -28,9 +32,9 @@ class HypothesisTest:
         The degrees of freedom, if the statistic is chi-squared.
     critical_value : float or None
         The 5% critical value, if it was simulated.
-    df_denom : int or None
-        With few clusters, one less than their number. The statistic is then referred to
-        Hotelling's law, which for one restriction is the square of Student's.
+    df_denom : float or None
+        The second degrees of freedom, if the statistic is referred to a small-sample law. For one
+        restriction that law is the square of Student's.
     """
 
     name: str
@@ -39,12 +43,12 @@ class HypothesisTest:
     pvalue: float
     df: int | None = None
     critical_value: float | None = None
-    df_denom: int | None = None
+    df_denom: float | None = None
 
     def _distribution(self) -> str:
         if self.df_denom is None:
             return f"chi2({self.df})"
-        return f"Hotelling T2({self.df}, {self.df_denom})"
+        return f"Hotelling T2({self.df}, {format_df(self.df_denom)})"
 
     def _lines(self) -> list[tuple[str, str]]:
         lines = [("Null", self.null), ("Statistic", f"{self.statistic:.4f}")]
@@ -82,7 +86,7 @@ class FTest(HypothesisTest):
         return self.df
 
     def _distribution(self) -> str:
-        return f"F({self.df}, {self.df_denom})"
+        return f"F({self.df}, {format_df(self.df_denom or math.inf)})"
 
 
 @dataclass(frozen=True)
@@ -121,7 +125,7 @@ class Pointwise:
     @property
     def symbol(self) -> str:
         """The letter that heads the statistics in a table."""
-        return "z" if np.isinf(self.df).all() else "t"
+        return law_symbol(self.df)
 
     @property
     def statistics(self) -> FloatArray:
@@ -156,6 +160,16 @@ class Pointwise:
         }
 
 
+def law_symbol(df: ArrayLike) -> str:
+    """Return t if any of the degrees of freedom are few, and z if the law is all but normal."""
+    return "t" if np.any(np.asarray(df) < MANY_DF) else "z"
+
+
+def format_df(df: float) -> str:
+    """Write degrees of freedom, with one decimal if they are few and fractional."""
+    return f"{df:.1f}".removesuffix(".0") if df < MANY_DF else f"{df:.0f}"
+
+
 def critical_values(alpha: float, df: float | FloatArray) -> FloatArray:
     """Return two-sided critical values of Student's law, or where ``df`` is infinite the normal."""
     tail = check_alpha(alpha) / 2
@@ -185,11 +199,41 @@ def wald_outcome(name: str, null: str, statistic: float, count: int, df: float) 
     return HypothesisTest(name, null, statistic, pvalue, count, df_denom=int(df))
 
 
-def f_outcome(wald: HypothesisTest, df_denom: int) -> FTest:
-    """Refer W / r to F(r, ``df_denom``). A test under Hotelling's law takes its exact F form."""
+@dataclass(frozen=True, repr=False)
+class ScaledWaldTest(HypothesisTest):
+    """A Wald test whose statistic, over ``_scale``, is F(``df``, ``df_denom``)."""
+
+    _scale: float = 1.0
+
+    def _distribution(self) -> str:
+        law = f"F({self.df}, {format_df(self.df_denom or math.inf)})"
+        return law if self._scale == 1 else f"{self._scale:.4g} x {law}"
+
+
+def corrected_wald_outcome(
+    name: str, null: str, statistic: float, count: int, df: float, clusters: int
+) -> HypothesisTest:
+    """Refer the Wald statistic of ``count`` restrictions with ``df`` effective degrees of freedom.
+
+    With r restrictions and G clusters, let k = (G - r) / (G - 1), or one without clusters. Then
+    k W / r is taken as F(r, k df). That is Student's law for one restriction, and Hotelling's if
+    df = G - 1. Unlike Hotelling's law with df for G - 1, it exists for any r below G, and keeps its
+    power where the df are few because each restriction rests on a small group of its own.
+    """
+    if math.isinf(df):
+        return wald_outcome(name, null, statistic, count, df)
+    left = (clusters - count) / (clusters - 1) if clusters else 1.0
+    pvalue = float(fdtrc(count, left * df, left * statistic / count))
+    return ScaledWaldTest(name, null, statistic, pvalue, count, None, left * df, count / left)
+
+
+def f_outcome(wald: HypothesisTest, df_denom: float) -> FTest:
+    """Refer W / r to F(r, ``df_denom``). A test with a small-sample law takes its own F form."""
     count = wald.df or 1
     statistic = wald.statistic / count
-    if wald.df_denom is not None:
+    if isinstance(wald, ScaledWaldTest) and wald.df_denom is not None:
+        statistic, df_denom = wald.statistic / wald._scale, wald.df_denom
+    elif wald.df_denom is not None:
         df_denom = wald.df_denom + 1 - count
         statistic *= df_denom / wald.df_denom
     pvalue = float(fdtrc(count, df_denom, statistic))

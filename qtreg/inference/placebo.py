@@ -33,7 +33,7 @@ class Refitter(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class _Replication:
-    """Returns the estimates, and under them their standard errors or some bootstrap errors."""
+    """Returns the estimates, and under them their standard errors and df, or bootstrap errors."""
 
     fit: NullFit
     covariance: Covariance
@@ -44,14 +44,15 @@ class _Replication:
 
     def __call__(self, number: int) -> FloatArray:
         rng = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(number,)))
-        answer = np.full((1 + self.draws, len(self.places), len(self.columns)), np.nan)
+        answer = np.full((1 + (self.draws or 2), len(self.places), len(self.columns)), np.nan)
         wanted = np.ix_(self.places, self.columns)
         # A refit that fails stays NaN, and is counted by whoever reads it.
         with suppress(QtregError, np.linalg.LinAlgError):
             estimate = self.fit(rng)
             answer[0] = np.where(estimate.converged, estimate.params, np.nan)[wanted]
             if (plan := self.covariance.resampling) is None:
-                answer[1] = self.covariance.uncertainty(estimate)[0].std_errors[wanted]
+                uncertainty = self.covariance.uncertainty(estimate)[0]
+                answer[1:] = uncertainty.std_errors[wanted], uncertainty.df[wanted]
                 return answer
             plan = plan.reseeded(int(rng.integers(2**31)))
             for draw in range(self.draws):
@@ -69,13 +70,14 @@ def replicate(
     seed: int,
     n_jobs: int | None,
     progress: bool | None,
-) -> tuple[FloatArray, FloatArray]:
-    """Return placebo estimates and their standard errors, each as refits by terms by quantiles.
+) -> tuple[FloatArray, FloatArray, FloatArray | None]:
+    """Return placebo estimates, standard errors and df, each as refits by terms by quantiles.
 
     With the bootstrap, each refit takes only a few draws, and all share the standard error of the
-    pooled draws: the warp-speed method of Giacomini, Politis and White (2013).
+    pooled draws: the warp-speed method of Giacomini, Politis and White (2013). They then have no
+    degrees of freedom of their own.
     """
-    draws = 1 if covariance.resampling is None else min(math.ceil(_POOLED_DRAWS / reps), 10)
+    draws = 0 if covariance.resampling is None else min(math.ceil(_POOLED_DRAWS / reps), 10)
     fit = refitter.under_no_effect(covariance.clustering)
     replication = _Replication(fit, covariance, places, columns, draws, seed)
     found = np.array(
@@ -83,6 +85,6 @@ def replicate(
     )
     estimates = found[:, 0]
     if covariance.resampling is None:
-        return estimates, found[:, 1]
+        return estimates, found[:, 1], found[:, 2]
     pooled = draw_scale(found[:, 1:].reshape(-1, *estimates.shape[1:]))
-    return estimates, np.broadcast_to(pooled, estimates.shape)
+    return estimates, np.broadcast_to(pooled, estimates.shape), None

@@ -92,6 +92,8 @@ def joint_process(
         scales = units / np.repeat(uncertainty.units[terms], len(columns))
         flat = _Correlated(uncertainty.scaled_covariance(terms, columns) / scales / scales.T)
     flat.cluster_count = uncertainty.cluster_count
+    if uncertainty.corrected:
+        flat.own_df = uncertainty.df[np.ix_(terms, columns)].reshape(1, -1)
     return flat.process(0, np.arange(units.size), seed)
 
 

@@ -4,10 +4,9 @@ For the hypothesis R b = r about estimates b with the covariance V, the Wald sta
 
     (R b - r)' (R V R')^-1 (R b - r)
 
-is chi-squared, with as many degrees of freedom as R has independent rows.
+is chi-squared in large samples, with as many degrees of freedom as R has independent rows.
 """
 
-import math
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -20,7 +19,8 @@ from qtreg._options import list_names, suggest
 from qtreg._rows import row_blocks
 from qtreg._typing import FloatArray, IntArray
 from qtreg.errors import InferenceWarning, OptionError, UnavailableError
-from qtreg.inference.outcomes import HypothesisTest, wald_outcome
+from qtreg.inference.combined_df import combination_df, joint_df
+from qtreg.inference.outcomes import HypothesisTest, Pointwise, corrected_wald_outcome, wald_outcome
 from qtreg.inference.uncertainty import Uncertainty, power_of_two
 from qtreg.inference.whole_terms import respell, whole_terms
 
@@ -91,12 +91,17 @@ class Restrictions:
             labels.append(f"{' '.join(parts).removeprefix('+ ')} = {constant + 0:g}")
         return labels
 
-    def estimates(
+    def contrasts(
         self, params: FloatArray, uncertainty: Uncertainty, columns: IntArray
-    ) -> tuple[FloatArray, FloatArray]:
-        """Return each left-hand side, and its standard error."""
+    ) -> Pointwise:
+        """Return each left-hand side, with its standard error and its law."""
         effect, covariance, units = self._estimate_and_covariance(params, uncertainty, columns)
-        return effect, units * np.sqrt(np.maximum(covariance.diagonal(), 0))
+        variances = np.maximum(covariance.diagonal(), 0)
+        df: float | FloatArray = uncertainty.common_df
+        if uncertainty.corrected:
+            parts, own = self._parts(uncertainty, columns, units)
+            df = combination_df(parts**2, variances, own)
+        return Pointwise(effect, units * np.sqrt(variances), df, self.constants)
 
     def wald_test(
         self,
@@ -123,7 +128,14 @@ class Restrictions:
             )
         labels = self.labels()
         null = ", ".join(labels[:4]) + (f" and {len(labels) - 4} more" if len(labels) > 4 else "")
-        test = wald_outcome("Wald test", null, statistic, rank, uncertainty.common_df)
+        if uncertainty.corrected and np.isfinite(covariance).all():
+            parts, own = self._parts(uncertainty, columns, units)
+            # An estimate's share is the statistic that an error of its own size would give.
+            df = joint_df((_whiten(parts.T, covariance) ** 2).sum(axis=1), own, rank)
+            clusters = uncertainty.cluster_count
+            test = corrected_wald_outcome("Wald test", null, statistic, rank, df, clusters)
+        else:
+            test = wald_outcome("Wald test", null, statistic, rank, uncertainty.common_df)
         if rank < 2 or not uncertainty.cluster_count or not np.isfinite(covariance).all():
             return test
         plain = self._estimate_and_covariance(params, uncertainty, columns, unclustered=True)[1]
@@ -134,8 +146,17 @@ class Restrictions:
                 "happens when the terms tested are dummies of the clusters, or vary within one "
                 "cluster only. Test fewer, or use finer clusters or cov_type='robust'."
             )
-        announce(advised(many_restrictions(rank, uncertainty)))
+        if test.df_denom is None:
+            announce(advised(many_restrictions(rank, uncertainty.cluster_count)))
         return test
+
+    def _parts(
+        self, uncertainty: Uncertainty, columns: IntArray, units: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
+        """Return coefficients times standard errors for the estimates that enter, and their df."""
+        used = self.coefs.any(axis=0)
+        parts = self.coefs[:, used] * uncertainty.std_errors[:, columns][used] / units[:, None]
+        return parts, uncertainty.df[:, columns][used]
 
     def _estimate_and_covariance(
         self,
@@ -165,10 +186,9 @@ class Restrictions:
 
 
 @check(InferenceWarning)
-def many_restrictions(count: int, uncertainty: Uncertainty) -> Findings:
-    """Warn that a Wald test has too many restrictions for its clusters."""
-    clusters = uncertainty.cluster_count
-    if math.isinf(uncertainty.common_df) and count * _CLUSTERS_PER_RESTRICTION > clusters:
+def many_restrictions(count: int, clusters: int) -> Findings:
+    """Warn that a chi-squared Wald test has too many restrictions for its clusters."""
+    if count * _CLUSTERS_PER_RESTRICTION > clusters:
         yield Finding(
             f"With {count} restrictions and {clusters:,} clusters, the Wald test rejects too "
             "often.",
@@ -181,11 +201,17 @@ def wald_statistic(gap: FloatArray, covariance: FloatArray) -> tuple[float, int]
     """Return the quadratic form of ``gap`` in the inverse covariance, and the covariance's rank."""
     if not np.isfinite(covariance).all():
         return np.nan, len(gap)
+    whitened = _whiten(gap, covariance)
+    return float((whitened**2).sum()), len(whitened)
+
+
+def _whiten(gaps: FloatArray, covariance: FloatArray) -> FloatArray:
+    """Return the last axis as uncorrelated combinations of variance one, as many as the rank."""
     scales = np.sqrt(np.maximum(covariance.diagonal(), 0))
     scales[scales == 0] = 1.0
     values, vectors = np.linalg.eigh(covariance / np.outer(scales, scales))
-    kept = values > 1e-12 * len(gap)
-    return float((((gap / scales) @ vectors[:, kept]) ** 2 / values[kept]).sum()), int(kept.sum())
+    kept = values > 1e-12 * len(values)
+    return np.asarray((gaps / scales) @ vectors[:, kept] / np.sqrt(values[kept]))
 
 
 def least_variance_ratio(first: FloatArray, second: FloatArray) -> float:
@@ -288,13 +314,14 @@ def _read(
 
 def combination_errors(
     uncertainty: Uncertainty, loadings: FloatArray, columns: IntArray
-) -> FloatArray:
-    """Return the errors of ``loadings @ params``, as rows by the quantiles ``columns``.
+) -> tuple[FloatArray, FloatArray]:
+    """Return the errors and df of ``loadings @ params``, as rows by the quantiles ``columns``.
 
     The combination g'b has the variance g'Vg. An estimate that is NaN, or whose error is, spoils
     only the combinations that depend on it.
     """
     errors = np.full((len(loadings), len(columns)), np.nan)
+    df = np.full(errors.shape, float(uncertainty.common_df))
     for position, column in enumerate(columns):
         known = np.isfinite(uncertainty.std_errors[:, column])
         if not known.any():
@@ -305,5 +332,8 @@ def combination_errors(
             scaled = loadings[rows][:, known] * (units / units.max())
             variances = ((scaled @ covariance) * scaled).sum(axis=1)
             errors[rows, position] = units.max() * np.sqrt(np.maximum(variances, 0))
+            if uncertainty.corrected:
+                parts = scaled**2 * covariance.diagonal()
+                df[rows, position] = combination_df(parts, variances, uncertainty.df[known, column])
         errors[(loadings[:, ~known] != 0).any(axis=1), position] = np.nan
-    return errors
+    return errors, df

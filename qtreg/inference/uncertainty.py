@@ -78,13 +78,16 @@ class Uncertainty(ABC):
     ) -> tuple[FloatArray, FloatArray]:
         """Return draws of one term's errors, as draws by quantiles, and their standard errors.
 
-        With ``centred``, the errors are taken about their mean over the quantiles.
+        With ``centred``, the errors are taken about their mean over the quantiles. Each quantile's
+        draws are stretched to Student's law: its own, or else that of the clusters, however many.
         """
         errors, scales = self._process(term, columns, seed, centred)
-        if self.cluster_count:
-            errors = errors * _student_factors(
-                self._normal_sizes(errors, scales), self.cluster_count - 1
-            )
+        if self.own_df is not None:
+            df = self.own_df[term, columns]
+        else:
+            df = np.full(len(columns), self.cluster_count - 1 if self.cluster_count else math.inf)
+        if np.isfinite(df).any():
+            errors = errors * _student_factors(self._normal_sizes(errors, scales), df)
         return errors, scales
 
     def unclustered(self, terms: IntArray, columns: IntArray) -> FloatArray | None:
@@ -252,15 +255,18 @@ def _normals(seed: int, count: int) -> FloatArray:
     return np.random.default_rng(seed).standard_normal((count, NORMAL_DRAWS))
 
 
-def _student_factors(sizes: FloatArray, degrees: int) -> FloatArray:
-    """Return the factors that take normal draws of these sizes to Student's t.
+def _student_factors(sizes: FloatArray, df: FloatArray) -> FloatArray:
+    """Return the factors that take normal draws of these sizes to each column's Student's t.
 
     The factor at size z is the t quantile at Phi(z), over z. It allows for the sampling error of a
-    clustered variance, which matters most for the largest of several t ratios.
+    variance, which matters most for the largest of several t ratios.
     """
     knots = np.linspace(0.01, 6, 300)
-    factors = -stdtrit(degrees, ndtr(-knots)) / knots
-    return np.interp(sizes, knots, factors)
+    factors = np.ones_like(sizes)
+    for degrees in np.unique(df[np.isfinite(df)]):
+        at_knots = -stdtrit(degrees, ndtr(-knots)) / knots
+        factors[:, df == degrees] = np.interp(sizes[:, df == degrees], knots, at_knots)
+    return factors
 
 
 def draw_scale(draws: FloatArray) -> FloatArray:

@@ -79,9 +79,11 @@ class ContrastTest:
         from qtreg.results.tables.sheet import Panel
 
         title = check_text("title", title, "Tests of linear restrictions")
-        headings = ["", *coefficient_headings(check_alpha(alpha), self._contrasts.symbol)]
+        df = self._contrasts.df
+        headings = coefficient_headings(check_alpha(alpha), self._contrasts.symbol, np.ndim(df) > 0)
         labels = rename(self._labels, xname)
-        return Panel(coefficient_table(title, headings, labels, self.to_frame(alpha)))
+        rows = self.to_frame(alpha).assign(df=df)
+        return Panel(coefficient_table(title, ["", *headings], labels, rows))
 
     def __repr__(self) -> str:
         return self.to_frame().to_string(float_format="{:.5g}".format)

@@ -108,13 +108,22 @@ class Results(BaseResults):
         return self._by_term(self._std_errors)
 
     @property
+    def effective_df(self) -> pd.Series | pd.DataFrame:
+        """The degrees of freedom of Student's law behind each interval, shaped like ``bse``.
+
+        They are few where an estimate rests on few rows or clusters, and need not be whole numbers.
+        They are infinite for the normal law, and NaN where there is no standard error.
+        """
+        return self._by_term(np.where(np.isnan(self._std_errors), np.nan, self._pointwise.df))
+
+    @property
     def tvalues(self) -> pd.Series | pd.DataFrame:
         """The estimates over their standard errors."""
         return self._by_term(self._pointwise.statistics)
 
     @property
     def pvalues(self) -> pd.Series | pd.DataFrame:
-        """Two-sided p-values, from the normal law or, with under 50 clusters, from Student's."""
+        """Two-sided p-values, from Student's law with ``effective_df`` degrees of freedom."""
         return self._by_term(self._pointwise.pvalues)
 
     @property
@@ -165,8 +174,8 @@ class Results(BaseResults):
         alpha : float
             One minus the confidence level.
         method : {"normal", "percentile"}
-            With under 50 clusters, "normal" takes Student's law. Percentile intervals need
-            ``cov_type="bootstrap"``.
+            "normal" takes Student's law with ``effective_df``. Percentile intervals need
+            ``cov_type="bootstrap"``, and are widened by the ratio of that law to the normal.
 
         Returns
         -------
@@ -381,6 +390,9 @@ class Results(BaseResults):
     def wald_test(self, restrictions: Any) -> HypothesisTest:
         """Test linear restrictions jointly.
 
+        The statistic is referred to a multiple of an F law, whose degrees of freedom come from the
+        ``effective_df`` of the estimates tested, or to chi-squared where those are infinite.
+
         Parameters
         ----------
         restrictions : str, list of str, array or (array, array)
@@ -415,9 +427,10 @@ class Results(BaseResults):
     def f_test(self, restrictions: Any) -> FTest:
         """Test linear restrictions jointly, by the F form of the Wald test.
 
-        The statistic is Wald's over the number of restrictions. Its denominator has the degrees
-        of freedom of the residuals, or of the clusters. With under 50 clusters the statistic is
-        scaled down, so that its p-value is that of ``wald_test``.
+        The statistic is Wald's over the number of restrictions, scaled down if there are clusters.
+        Its denominator's degrees of freedom come from the ``effective_df`` of the estimates tested,
+        and its p-value is that of ``wald_test``. Where those are infinite, it is not scaled, and
+        takes the degrees of freedom of the residuals or of the clusters.
 
         Parameters
         ----------
@@ -431,7 +444,7 @@ class Results(BaseResults):
 
         See Also
         --------
-        wald_test : The chi-squared form of this test.
+        wald_test : The same test, with Wald's statistic.
 
         Examples
         --------
@@ -471,8 +484,8 @@ class Results(BaseResults):
         0.17
         """
         parsed = Restrictions.parse(restrictions, self._record.terms, self._quantiles)
-        effect, sd = parsed.estimates(self._record.params, self._record.uncertainty, self._columns)
-        return ContrastTest(parsed.labels(), Pointwise(effect, sd, self._df, parsed.constants))
+        contrasts = parsed.contrasts(self._record.params, self._record.uncertainty, self._columns)
+        return ContrastTest(parsed.labels(), contrasts)
 
     @strict_keywords
     @shows_progress
@@ -578,10 +591,10 @@ class Results(BaseResults):
             )
         terms = self._effects
         places = np.array(self._places(terms))
-        estimates, std_errors = replicate(
+        estimates, std_errors, own_df = replicate(
             live.refitter, live.covariance, places, self._columns, reps, seed, n_jobs, progress
         )
-        df = self._pointwise[places].df
+        df = self._pointwise[places].df if own_df is None else own_df
         return Placebo(
             record.description.estimator, terms, self._index, estimates, std_errors, alpha, df
         )
@@ -792,11 +805,6 @@ class Results(BaseResults):
         return self._record.pointwise[:, self._columns]
 
     @property
-    def _df(self) -> float:
-        """The degrees of freedom of a combination of the estimates."""
-        return self._record.uncertainty.common_df
-
-    @property
     def _rank(self) -> int:
         """The number of free coefficients, as far as the terms and the levels tell it."""
         record = self._record
@@ -873,7 +881,7 @@ class Results(BaseResults):
         record = self._record
         about = retitled(record.description, yname, title)
         converged = np.tile(record.converged[self._columns], len(record.terms))
-        estimates = self.to_frame(alpha).assign(converged=converged)
+        estimates = self.to_frame(alpha).assign(converged=converged, df=np.ravel(self.effective_df))
         names = dict(zip(record.terms, rename(record.terms, xname), strict=True))
         return Contents(record, about, estimates, alpha, names, self._axis_label)
 

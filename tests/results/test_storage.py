@@ -164,7 +164,7 @@ def test_parts_that_are_absent_or_do_not_fit(path, content):
         qtreg.load(path)
 
 
-@pytest.mark.parametrize(("old", "new"), [('"version": 1', '"version": 2'), ("IVQRResults", "New")])
+@pytest.mark.parametrize(("old", "new"), [('"version": 2', '"version": 3'), ("IVQRResults", "New")])
 def test_a_newer_file_asks_for_an_upgrade(path, old, new):
     rewrite(path, lambda name, content: content.replace(old.encode(), new.encode()))
     with pytest.raises(ResultsFileError, match="newer qtreg.*Upgrade"):
@@ -253,7 +253,7 @@ def test_arrays_of_text_or_of_no_bytes_are_refused(path):
 def test_the_document_is_strict_json_without_import_paths(path):
     with zipfile.ZipFile(path) as archive:
         text = archive.read("results.json").decode()
-    assert json.loads(text, parse_constant=pytest.fail)["version"] == 1
+    assert json.loads(text, parse_constant=pytest.fail)["version"] == 2
     assert "qtreg." not in text
 
 

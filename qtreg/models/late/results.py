@@ -102,7 +102,7 @@ class LATEResults(ComplierResults):
         covariance = uncertainty.covariance(np.arange(2), np.arange(1))
         estimate = float(self._params[0, 0])
         share = live.estimate.sample.shares.compliers
-        critical = critical_value(alpha, uncertainty.df.min())
+        critical = critical_value(alpha, float(uncertainty.df[0, 0]))
         intervals = anderson_rubin_set(estimate, share, covariance, critical)
         return ConfidenceSet(intervals, check_alpha(alpha))
 

@@ -10,6 +10,7 @@ from qtreg._notes import Note, announce
 from qtreg._options import check_flag, strict_keywords
 from qtreg.errors import OptionError, UnavailableError
 from qtreg.inference.confidence_set import ConfidenceSet
+from qtreg.inference.outcomes import format_df
 from qtreg.models.misclassified import plots
 from qtreg.models.misclassified.checks import unsolved_rates
 from qtreg.models.misclassified.identified import ONE_SIDED, TWO_SIDED
@@ -330,8 +331,11 @@ class MisclassifiedResults(SetResults):
             cells["if no misreporting"] = self._written(self._record.ignoring)
         cells["reduced form"] = format_numbers(bound["estimate"].tolist(), self._precision, 3)
         cells["std err"] = format_numbers(bound["std_error"].tolist(), self._precision, 3)
-        law = "z" if np.isinf(self.reduced_form._df) else "t"
-        cells[f"P>|{law}|"] = [f"{value:.3f}" for value in bound["p_value"]]
+        reduced = self.reduced_form
+        law = reduced._pointwise[reduced._place(None)]
+        cells[f"P>|{law.symbol}|"] = [f"{value:.3f}" for value in bound["p_value"]]
+        if law.symbol == "t" and reduced._record.uncertainty.corrected:
+            cells["df"] = [format_df(df) for df in np.ravel(law.df)]
         return cells
 
     def _to_saved(self) -> Mapping[str, Any]:

@@ -19,7 +19,8 @@ from qtreg._version import __version__
 from qtreg.errors import OptionError, ResultsFileError
 
 FORMAT = "qtreg-results"
-VERSION = 1
+# Format 2 adds each estimate's degrees of freedom, which a reader of format 1 would pass over.
+VERSION = 2
 _DOCUMENT = "results.json"
 # Only a document up to this size is compressed, so reading can refuse a file that swells further.
 MAX_INFLATED = 2**22

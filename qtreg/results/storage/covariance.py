@@ -51,6 +51,8 @@ def pack(uncertainty: Uncertainty, columns: IntArray) -> dict[str, Any]:
         state["clusters"] = uncertainty.cluster_count
     if math.isfinite(uncertainty.common_df):
         state["df"] = int(uncertainty.common_df)
+    if uncertainty.corrected:
+        state["effective_df"] = uncertainty.own_df
     if isinstance(uncertainty, PointOnly):
         return {**state, "law": "none"}
     if isinstance(uncertainty, Bootstrapped):
@@ -78,6 +80,11 @@ def unpack(state: Mapping[str, Any], shape: tuple[int, ...]) -> Uncertainty:
         uncertainty.common_df = operator.index(state["df"])
         if uncertainty.common_df < 1:
             raise ValueError(f"there cannot be {uncertainty.common_df} degrees of freedom")
+    # Format 1 never has this key, so its files keep the intervals, bands and tests that they had.
+    if "effective_df" in state:
+        uncertainty.own_df = _floats(state["effective_df"]).reshape(shape)
+        if (uncertainty.own_df < 1).any():
+            raise ValueError("an estimate cannot have less than one degree of freedom")
     return uncertainty
 
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
+from qtreg.inference.outcomes import format_df
 from qtreg.results.tables.table import PAGE_WIDTH, Table, numeral
 
 _WIDEST = 11
@@ -114,22 +115,27 @@ def _pair(cell: Cell, texts: Sequence[str], levels: Sequence[float]) -> tuple[st
     return estimate, numeral(f"({texts[1]})", cell.std_error)
 
 
-def coefficient_headings(alpha: float, symbol: str) -> list[str]:
-    """Return statsmodels' headings of an estimate, its test and its interval."""
-    return ["coef", "std err", symbol, f"P>|{symbol}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+def coefficient_headings(alpha: float, symbol: str, own_df: bool = False) -> list[str]:
+    """Return statsmodels' headings of an estimate, its test and its interval.
+
+    Estimates that have their ``own_df`` also get a column for those, if the symbol is t.
+    """
+    limits = [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    df = ["df"] if own_df and symbol == "t" else []
+    return ["coef", "std err", symbol, f"P>|{symbol}|", *limits, *df]
 
 
 def coefficient_table(
     title: str | None, headings: list[str], labels: Sequence[str], estimates: pd.DataFrame
 ) -> Table:
-    """Write rows of ``to_frame()`` with their tests and intervals, under as many headings."""
+    """Write rows of ``to_frame()`` and their ``df``, in as many columns as there are headings."""
     numbers = estimates[["estimate", "std_error", "lower", "upper"]].to_numpy().tolist()
     written = format_rows(numbers, estimates["std_error"].tolist())
-    tests = zip(estimates["statistic"], estimates["p_value"], strict=True)
+    tests = zip(estimates["statistic"], estimates["p_value"], estimates["df"], strict=True)
     rows = []
-    for label, cells, (z, p) in zip(labels, written, tests, strict=True):
+    for label, cells, (z, p, df) in zip(labels, written, tests, strict=True):
         statistic = f"{z:.2e}" if abs(z) >= 1e5 else f"{z:z.3f}"
-        row = [label, *cells[:2], statistic, f"{p:.3f}", *cells[2:]]
+        row = [label, *cells[:2], statistic, f"{p:.3f}", *cells[2:], format_df(df)]
         rows.append(row[: len(headings)])
     return Table(title, headings, rows)
 

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from qtreg._notes import Note
-from qtreg._options import list_quantiles
+from qtreg._options import count_of, list_quantiles
 from qtreg.inference.estimate import Estimate
+from qtreg.inference.outcomes import MANY_DF, format_df, law_symbol
 from qtreg.inference.whole_terms import is_dummy, whole_terms
 from qtreg.results.record import Description, Record
 from qtreg.results.tables.numbers import (
@@ -31,6 +32,8 @@ if TYPE_CHECKING:
 _MOST_NAMES = 40
 # At several quantiles, up to this many chosen terms each get a table with tests and intervals.
 _MOST_DETAILED = 3
+# A table without a column of degrees of freedom names up to this many terms that have few.
+_MOST_WITH_FEW_DF = 3
 Pairs = Sequence[tuple[str, str]]
 
 
@@ -43,7 +46,7 @@ class Contents:
     about
         The description, with the user's title and name of the outcome.
     estimates
-        ``to_frame()``, with a ``converged`` column.
+        ``to_frame()``, with the columns ``converged`` and ``df``.
     names
         The name to show for each term.
     axis
@@ -80,11 +83,26 @@ class Contents:
             lines.append(("Converged", "no" if is_single else "not at all quantiles"))
         return [*lines, *self.record.cov_header]
 
-    @property
-    def headings(self) -> list[str]:
-        """The headings of the numbers that each estimate has."""
-        headings = coefficient_headings(self.alpha, self.record.pointwise.symbol)
+    def headings(self, terms: Sequence[str]) -> list[str]:
+        """Return the headings of the numbers that each estimate has, in a table of some terms."""
+        symbol = law_symbol(self.rows(terms)["df"])
+        headings = coefficient_headings(self.alpha, symbol, self.record.uncertainty.corrected)
         return headings[:1] if self.record.cov_type == "none" else headings
+
+    def few_df(self, terms: Sequence[str]) -> list[str]:
+        """Return a sentence on those of the terms with the fewest degrees of freedom, if few."""
+        rows = self.rows(terms)
+        few = rows[rows["df"] < MANY_DF].sort_values("df", kind="stable").drop_duplicates("term")
+        if few.empty or not self.record.uncertainty.corrected:
+            return []
+        symbol = "q" if self.axis == "Quantile" else self.axis
+        named = []
+        for term, q, df in few[["term", "q", "df"]].head(_MOST_WITH_FEW_DF).to_numpy():
+            where = f" at {symbol} = {q:g}" if len(self.quantiles) > 1 else ""
+            named.append(f"{format_df(df)} for {self.names[term]}{where}")
+        if rest := len(few) - len(named):
+            named.append(f"and below {MANY_DF} for {count_of(rest, 'other term')}")
+        return [f"The degrees of freedom of Student's t are as few as {', '.join(named)}."]
 
     def rows(self, terms: Sequence[str]) -> pd.DataFrame:
         """Return the estimates of some terms, in their order."""
@@ -160,12 +178,12 @@ def summarise_in_frames(contents: Contents, float_format: str) -> "Summary2":
     if len(contents.quantiles) > 1:
         labels = [f"{label}[{q:g}]" for label, q in zip(labels, estimates["q"], strict=True)]
     numbers = estimates[["estimate", "std_error", "statistic", "p_value", "lower", "upper"]]
-    headings = coefficient_headings(contents.alpha, contents.record.pointwise.symbol)
+    headings = coefficient_headings(contents.alpha, law_symbol(estimates["df"]))
     frame = pd.DataFrame(numbers.to_numpy(), labels, ["Coef.", "Std.Err.", *headings[2:]])
     about = contents.about
     heading = [*_sample(about), *_method(about), *contents.header]
     remarks = _remarks(contents.record.notes)
-    notes = [*_roles(about), *remarks]
+    notes = [*contents.few_df(contents.record.terms), *_roles(about), *remarks]
     return FrameSummary(about.title, heading, frame, notes, remarks, float_format)
 
 
@@ -193,7 +211,7 @@ def compose(
 
 
 def _at_one_quantile(contents: Contents, terms: Sequence[str], folded: Mapping[str, str]) -> Table:
-    headings = ["", *contents.headings]
+    headings = ["", *contents.headings(terms)]
     labels = [contents.names[term] for term in terms]
     table = coefficient_table(None, headings, labels, contents.rows(terms))
     return Table(None, headings, table.rows + folded_rows(folded, len(headings)))
@@ -202,7 +220,7 @@ def _at_one_quantile(contents: Contents, terms: Sequence[str], folded: Mapping[s
 def _by_quantile(contents: Contents, term: str, points: Sequence[str]) -> Table:
     name = contents.names[term]
     title = f"Effect of {name}" if term in contents.about.endogenous else name
-    headings = [contents.axis, *contents.headings]
+    headings = [contents.axis, *contents.headings([term])]
     return coefficient_table(title, headings, points, contents.rows([term]))
 
 
@@ -221,7 +239,7 @@ def _grid(
     # There is no room for intervals, so a star says whether one leaves out zero.
     levels = [] if contents.record.cov_type == "none" else [contents.alpha]
     tables = quantile_grid(title, cells, folded, contents.axis, points, levels)
-    legend = " ".join(explain_marks(tables[0].rows, levels))
+    legend = " ".join([*explain_marks(tables[0].rows, levels), *contents.few_df(terms)])
     return tables, [legend] if legend else []
 
 

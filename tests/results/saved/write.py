@@ -58,6 +58,7 @@ KINDS = {
 
 # What results may be asked without the data, beyond to_frame(), where they have it.
 _QUESTIONS = {
+    "effective_df": lambda results: results.effective_df,
     "cov_params": lambda results: results.cov_params(),
     "first_stage": lambda results: results.first_stage,
     "scale": lambda results: [results.scale, results.scale_bse],

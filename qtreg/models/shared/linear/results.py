@@ -171,9 +171,10 @@ class LinearResults(Results):
         else:
             matrix, index = design.encoder.encode(data, list(design.terms))
         fitted = fitted_quantiles(DenseMatrix(matrix), self._params)
-        errors = combination_errors(self._record.uncertainty, matrix, self._columns)
+        errors, df = combination_errors(self._record.uncertainty, matrix, self._columns)
         errors[np.isnan(fitted)] = np.nan
-        return Prediction(self._by_term(fitted, index), self._by_term(errors, index), self._df)
+        df = df[:, 0] if self._scalar else df
+        return Prediction(self._by_term(fitted, index), self._by_term(errors, index), df)
 
     @strict_keywords
     @shows_progress
@@ -235,7 +236,7 @@ class LinearResults(Results):
                 )
             bases = fitted_quantiles(DenseMatrix(profiles.untreated), record.params)
             every = np.arange(len(record.quantiles))
-            errors = combination_errors(record.uncertainty, profiles.untreated, every)
+            errors, _ = combination_errors(record.uncertainty, profiles.untreated, every)
             notes = tuple(base_near_zero(profiles.names, record.quantiles, bases, errors))
             announce(notes)
             about = replace(record.description, notes=record.description.notes + notes)
