@@ -17,7 +17,14 @@ from qtreg._options import count_of, list_names
 from qtreg._threads import ROWS_FOR_THREADS, thread_map
 from qtreg._typing import BoolArray, FloatArray
 from qtreg.data.design import Design, Encoder, Source
-from qtreg.data.rank import clearly_independent, dependent_columns, gram_matrix
+from qtreg.data.rank import dependent_columns, gram_matrix
+from qtreg.data.rounding import (
+    MARGIN,
+    MOST_NOISE,
+    dependent_but_for_rounding,
+    may_hide_relations,
+    rounding_noise,
+)
 from qtreg.data.sample import RowFilter
 from qtreg.data.terms.matrices import NamedColumns, allocate, keep_columns
 from qtreg.errors import CollinearityWarning, DataError, IdentificationError
@@ -40,26 +47,41 @@ class Positions(NamedTuple):
 
 
 class Screen:
-    """The checks of rank on a matrix with named columns."""
+    """The checks of rank on a matrix with named columns.
 
-    def __init__(self, matrix: FloatArray, names: list[str]) -> None:
+    If the matrix is not what was read, ``stored`` has some rows that are. If it is net of fixed
+    effects, ``lengths`` are the columns' norms before.
+    """
+
+    def __init__(
+        self,
+        matrix: FloatArray,
+        names: list[str],
+        stored: FloatArray | None = None,
+        lengths: FloatArray | None = None,
+    ) -> None:
+        self._stored = matrix if stored is None else stored
         self._matrix = matrix
         self._names = names
         self._gram = gram_matrix(matrix)
         squares = self._gram.diagonal()
         for position in np.flatnonzero(~((squares > _SMALLEST) & (squares < _LARGEST))):
             check_magnitude(matrix[:, position], names[position])
+        self.lengths = np.sqrt(squares) if lengths is None else lengths
 
     def independent(self, among: list[int]) -> list[int]:
         """Return those of some columns that earlier ones among them do not determine."""
         dependent = set(dependent_columns(self._matrix, self._gram, among))
-        return [position for position in among if position not in dependent]
+        kept = [position for position in among if position not in dependent]
+        arguments = self._matrix, self._gram, kept, self._stored, self.lengths
+        dependent = set(dependent_but_for_rounding(*arguments))
+        return [position for position in kept if position not in dependent]
 
     def usable(self, given: Positions, notes: list[Note]) -> Positions:
         """Return the columns without the controls and instruments that are redundant."""
         controls, endogenous, instruments = given
         enough = len(instruments) >= len(endogenous)
-        if enough and self._gram.size and clearly_independent(self._gram):
+        if enough and self._gram.size and not may_hide_relations(self._gram, self.lengths):
             return given
         kept = set(self.independent(controls + endogenous))
         for position in endogenous:
@@ -141,7 +163,10 @@ def within_columns(matrix: FloatArray, effects: FixedEffects) -> tuple[FloatArra
     centred = matrix - matrix.mean(axis=0)
     within = demeaned(centred, effects, np.ones(effects.size))
     left, spread, size = (np.einsum("ik,ik->k", x, x) ** 0.5 for x in (within, centred, matrix))
-    return within, left <= _ABSORBED * spread + _ROUNDING * size
+    absorbed = left <= _ABSORBED * spread + _ROUNDING * size
+    for place in np.flatnonzero(~absorbed & (left <= MARGIN * MOST_NOISE * size)):
+        absorbed[place] = left[place] <= MARGIN * rounding_noise(matrix[:, place]) * size[place]
+    return within, absorbed
 
 
 def without_absorbed(
@@ -243,10 +268,12 @@ def assemble(
     encoder: Encoder,
     stacked: FloatArray | None = None,
     effects: FixedEffects | None = None,
+    some_rows: ColumnsByRole | None = None,
 ) -> Design:
     """Check the columns, drop the redundant ones with a warning, and return the design.
 
     ``stacked`` spares a copy where the regressors already stand in a matrix of the source's.
+    Where ``blocks`` only have the data's moments, ``some_rows`` of the data show their rounding.
     """
     outcome = blocks.outcome.names[0]
     y = np.array(blocks.outcome.columns[0])
@@ -260,12 +287,17 @@ def assemble(
     matrix, names, given = _arrange(blocks, len(y), stacked)
     _check_copies(matrix, names, y, outcome)
     notes = [*sample.dropped.notes(), *notes]
-    screen = Screen(matrix, names)
+    stored = (
+        None
+        if some_rows is None
+        else _arrange(some_rows, len(some_rows.outcome.columns[0]), None)[0]
+    )
+    screen = Screen(matrix, names, stored)
     if effects is not None:
         _check_varies_within(y, outcome, effects)
         within, absorbed = within_columns(matrix, effects)
         given = without_absorbed(matrix, names, given, absorbed, notes)
-        screen = Screen(within * ~absorbed, names)
+        screen = Screen(within * ~absorbed, names, matrix, screen.lengths)
     controls, endogenous, instruments = screen.usable(given, notes)
     lead = int(bool(controls) and is_constant(matrix[:, controls[0]]))
     regressors = controls[:lead] + endogenous + controls[lead:]

@@ -67,7 +67,7 @@ def dependent_columns(
         combinations[order] = relations
         if (_norms(matrix, combinations) <= negligible[doubtful]).all():
             return order[doubtful].tolist()
-        return order[_dependent_by_qr(_triangular_factor(matrix, order), negligible)].tolist()
+        return order[_dependent_by_qr(triangular_factor(matrix, order), negligible)].tolist()
 
 
 def _as_sparse(block: FloatArray) -> sparse.csc_array | None:
@@ -110,7 +110,7 @@ def _norms(matrix: FloatArray, combinations: FloatArray) -> FloatArray:
     return np.sqrt(squares)
 
 
-def _triangular_factor(matrix: FloatArray, order: np.ndarray) -> FloatArray:
+def triangular_factor(matrix: FloatArray, order: np.ndarray) -> FloatArray:
     """Return the R of a QR decomposition of some columns."""
     width = len(order)
     upper = np.zeros((width, width), order="F")

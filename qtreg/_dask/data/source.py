@@ -18,6 +18,7 @@ from qtreg._dask.data.row_by_row import why_not_row_by_row
 from qtreg._dask.data.rows import PartitionedRows, Reader
 from qtreg._dask.data.states import describe, learn_states, refusal
 from qtreg._notes import Note, announce
+from qtreg._typing import FloatArray
 from qtreg.data.assembly import ColumnsByRole, assemble, check_rows
 from qtreg.data.columns.cleaning import in_unit_of
 from qtreg.data.columns.frames import column_of, has_column
@@ -144,9 +145,11 @@ class PartitionedSource(FromFormula):
         columns = [(j, k) for j, each in enumerate(encoder.layouts) for k in range(len(each.names))]
         _check_width(len(columns) - 1, found.used)
         reader = Reader(selection, encoder, tuple(columns))
-        origin = np.median(next(reader.read(sample))[0].values, axis=1)
+        surveyed = next(reader.read(sample))[0].values
+        origin = np.median(surveyed, axis=1)
         rows = PartitionedRows(partitions, reader, found.used)
-        return self._assemble(rows, rows.total(partial(ColumnMoments.of, origin), "moments"), notes)
+        moments = rows.total(partial(ColumnMoments.of, origin), "moments")
+        return self._assemble(rows, moments, surveyed, notes)
 
     @cached_property
     def _labels(self) -> dict[str, pd.Series]:
@@ -199,22 +202,28 @@ class PartitionedSource(FromFormula):
         return FormulaEncoder.learn(layouts, codings, variables, found, keep)
 
     def _assemble(
-        self, rows: PartitionedRows, moments: ColumnMoments, notes: list[Note]
+        self, rows: PartitionedRows, moments: ColumnMoments, surveyed: FloatArray, notes: list[Note]
     ) -> PartitionedDesign:
         """Screen the columns on rows that have the moments of all, and keep those that pass."""
         reader = rows.reader
         layouts = reader.encoder.layouts
         equivalent = moments.equivalent_rows()
         size = equivalent.shape[1]
-        by_layout = np.split(equivalent, np.cumsum([len(each.names) for each in layouts])[:-1])
-        named = [NamedColumns(a.names, list(b)) for a, b in zip(layouts, by_layout, strict=True)]
         name = self._selection.weights
         weights = NamedColumns([], []) if name is None else NamedColumns([name], [np.ones(size)])
         encoder = replace(reader.encoder, layouts=layouts[_CONTROLS:_INSTRUMENTS])
         # The few rows have no source that could build them again.
         no_source: Any = None
-        blocks = ColumnsByRole._make([*named, weights])
-        template = assemble(blocks, RowFilter(size, "drop", {}), notes, no_source, encoder)
+
+        def by_role(values: FloatArray) -> ColumnsByRole:
+            by_layout = np.split(values, np.cumsum([len(each.names) for each in layouts])[:-1])
+            named = [
+                NamedColumns(a.names, list(b)) for a, b in zip(layouts, by_layout, strict=True)
+            ]
+            return ColumnsByRole._make([*named, weights])
+
+        arguments = by_role(equivalent), RowFilter(size, "drop", {}), notes, no_source, encoder
+        template = assemble(*arguments, some_rows=by_role(surveyed))
 
         endogenous = template.roles.endogenous
         wanted = [
