@@ -19,7 +19,7 @@ from qtreg.smoothers.local import LocalLogit, LocalPolynomial
 from qtreg.smoothers.parametric import IndexScore, KnownScore, ProjectedScore
 from qtreg.smoothers.series import SeriesLogit
 from qtreg.smoothers.specification import SpecificationTest
-from qtreg.smoothers.splines import SplineScore, outlier_hinges
+from qtreg.smoothers.splines import SplineScore, chosen_under_clusters, outlier_hinges
 from qtreg.solvers.binary import LINKS
 from qtreg.solvers.orthonormal import Orthonormal
 
@@ -98,13 +98,18 @@ def _choose_score(data: ScoreData) -> tuple[PropensityScore, SpecificationTest]:
     score = IndexScore(with_constant(data.controls), data.z, data.weights, "logit")
     test = data.test(score)
     if (misfit := test.rejection(data.groups, eager=True)) is None:
+        if data.groups is not None and test.rejection(None, eager=True) is not None:
+            score.notes = (chosen_under_clusters("the propensity score"),)
         return score, test
     flexible = []
+    held_back = False
     for each in _flexible_scores(data):
         own_test = data.test(each)
         # Polynomials are erratic in the tail of a skewed control, where splines stay linear.
         trims = not Trim.from_option(None).keeps(each.fitted, data.on_only).all()
         faults = own_test.rejection(data.groups) is not None, trims
+        held_back |= faults[0] != (own_test.rejection(None) is not None)
+        held_back |= isinstance(each, SplineScore) and each.held_back
         flexible.append((faults, each.akaike(), each, own_test))
         if not any(faults):
             break
@@ -115,7 +120,7 @@ def _choose_score(data: ScoreData) -> tuple[PropensityScore, SpecificationTest]:
         f"The data reject a logit for {data.name!r}, which misses {misfit.label} "
         f"({format_pvalue(misfit.pvalue)}). A flexible score takes its place: {score.label}."
     )
-    score.notes = (Note(text),)
+    score.notes = (Note(text), *[chosen_under_clusters("the propensity score")] * held_back)
     score.automatic = True
     return score, test
 

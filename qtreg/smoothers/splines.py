@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc
 
+from qtreg._notes import Note
 from qtreg._typing import FloatArray, IntArray
 from qtreg._weighted import weighted_quantiles
 from qtreg.smoothers.base import Projection, basis_with_constant
@@ -82,6 +83,8 @@ class MeanFit(NamedTuple):
     ----------
     terms
         What the basis holds beyond the controls.
+    held_back
+        Whether allowing for clusters changed the choice of those terms.
     """
 
     basis: FloatArray
@@ -89,6 +92,7 @@ class MeanFit(NamedTuple):
     slopes: FloatArray
     variances: FloatArray
     terms: tuple[Term, ...] = ()
+    held_back: bool = False
 
 
 Fitter = Callable[[FloatArray, FloatArray, FloatArray], MeanFit]
@@ -131,6 +135,7 @@ def grow_splines(
     splines = [
         Spline(j, np.unique(weighted_quantiles(controls[:, j], weights, _KNOTS))) for j in curved
     ]
+    held_back = False
     for _ in range(_MOST_STEPS):
         score_tests = _ScoreTests(fit, response, weights, groups)
         curvature = CurvatureTerms(standard, names, score_tests.scores, score_tests.variances)
@@ -140,14 +145,16 @@ def grow_splines(
         for j, order in zip(curved, orders, strict=True):
             terms.append(Step(j, score_tests.best_cut(sample[:, j], order)))
             levels.append(_LEVEL / _CUT_COMPARISONS / len(curved))
-        if (best := score_tests.best_candidate([term(sample) for term in terms], levels)) is None:
+        best, by_rows = score_tests.best_candidates([term(sample) for term in terms], levels)
+        held_back |= best != by_rows
+        if best is None:
             break
         wider = np.hstack([fit.basis, terms[best](controls)])
         if wider.shape[1] * _ROWS_PER_COLUMN > len(response):
             break
         chosen = (*fit.terms, terms[best])
         fit = fitter(basis_with_constant(wider), response, weights)._replace(terms=chosen)
-    return fit
+    return fit._replace(held_back=held_back)
 
 
 def outlier_hinges(controls: FloatArray) -> tuple[Term, ...]:
@@ -164,12 +171,20 @@ def outlier_hinges(controls: FloatArray) -> tuple[Term, ...]:
     return tuple(hinges)
 
 
-def outcome_terms(
+def outcome_fit(
     controls: FloatArray, y: FloatArray, weights: FloatArray, groups: IntArray | None = None
-) -> tuple[Term, ...]:
-    """Return the splines and products that predict an outcome, apart from its outliers."""
+) -> MeanFit:
+    """Choose the splines and products that predict an outcome, apart from its outliers."""
     winsorised = y.clip(*weighted_quantiles(y, weights, (0.001, 0.999)))
-    return grow_splines(controls, winsorised, weights, fit_linear, groups).terms
+    return grow_splines(controls, winsorised, weights, fit_linear, groups)
+
+
+def chosen_under_clusters(what: str) -> Note:
+    """Say why an estimate depends on the clusters. Tests that ignored them would fit noise."""
+    return Note(
+        f"The estimates can differ from those without clusters: the tests that choose {what} "
+        "allow for the clusters, which here changes what they choose."
+    )
 
 
 def with_terms(controls: FloatArray, terms: Sequence[Term]) -> FloatArray:
@@ -182,7 +197,7 @@ def controls_matter(controls: FloatArray, response: FloatArray, weights: FloatAr
     constant = fit_linear(np.ones((len(response), 1)), response, weights)
     slopes = basis_with_constant(controls)[tested_rows(len(response)), 1:]
     score_tests = _ScoreTests(constant, response, weights, None)
-    return score_tests.best_candidate([slopes], [_CONTROLS_LEVEL]) is not None
+    return score_tests.best_candidates([slopes], [_CONTROLS_LEVEL])[0] is not None
 
 
 class SplineScore(IndexScore):
@@ -196,6 +211,7 @@ class SplineScore(IndexScore):
         fit = grow_splines(controls, z, weights, fit_logit, groups)
         super().__init__(fit.basis, z, weights, "logit")
         self.terms = fit.terms
+        self.held_back = fit.held_back
         self.label = f"splines, {self.width} columns"
 
 
@@ -221,26 +237,33 @@ class _ScoreTests:
         place = int(np.where(np.diff(ordered) > 0, statistics, -1).argmax())
         return float(ordered[place] + ordered[place + 1]) / 2
 
-    def best_candidate(self, candidates: list[FloatArray], levels: list[float]) -> int | None:
-        """Return the place of the columns whose p-value lies furthest below their level, if any."""
+    def best_candidates(
+        self, candidates: list[FloatArray], levels: list[float]
+    ) -> tuple[int | None, int | None]:
+        """Return the place of the columns whose p-value lies furthest below their level, if any.
+
+        With it comes the place that would be chosen if the rows were independent.
+        """
         if not candidates:
-            return None
+            return None, None
         added = np.hstack(candidates).T
         tests = AddedTerms(self._basis.T, added, self.scores, self.variances, self._slopes)
-        best = None
-        least = (1.0, 0.0)
+        best: list[int | None] = [None, None]
+        least = [(1.0, 0.0)] * 2
         start = 0
         for place, (columns, level) in enumerate(zip(candidates, levels, strict=True)):
             places = list(range(start, start + columns.shape[1]))
             start += len(places)
             statistic, degrees = tests.statistic(places)
-            if self._groups is not None:
-                parts = unexplained_parts(tests.most_significant(places), self.scores, self._slopes)
-                statistic /= design_effect(parts, self._groups)
             if not degrees:
                 continue
-            rank = (chdtrc(degrees, statistic) / level, -statistic)
-            if rank < least:
-                best = place
-                least = rank
-        return best
+            inflation = 1.0
+            if self._groups is not None:
+                parts = unexplained_parts(tests.most_significant(places), self.scores, self._slopes)
+                inflation = design_effect(parts, self._groups)
+            for kind, value in enumerate((statistic / inflation, statistic)):
+                rank = (chdtrc(degrees, value) / level, -value)
+                if rank < least[kind]:
+                    best[kind] = place
+                    least[kind] = rank
+        return best[0], best[1]

@@ -280,7 +280,7 @@ class LocalEstimator(ComplierEstimator[LocalEstimate]):
         return Report(
             sample.design,
             [*estimand, ("Method", _METHOD_NAMES[self.method]), *sample.header()],
-            sample.notes,
+            [*sample.notes, *estimate.method.choices],
             LocalQTEExtras(**asdict(estimate.extras()), **asdict(compliers)),
             title=f"Unconditional quantile effects for {who}" if self.treated else None,
             known_score=sample.known_score(dependence),

@@ -24,7 +24,13 @@ from qtreg.models.shared.compliers.sample import ComplierSample
 from qtreg.smoothers.base import Cells, RowFunction, basis_with_constant, with_constant
 from qtreg.smoothers.distribution import DistributionRegression, choose_thresholds
 from qtreg.smoothers.first_step import FirstStep
-from qtreg.smoothers.splines import fit_logit, grow_splines, outcome_terms, with_terms
+from qtreg.smoothers.splines import (
+    chosen_under_clusters,
+    fit_logit,
+    grow_splines,
+    outcome_fit,
+    with_terms,
+)
 from qtreg.solvers.orthonormal import Orthonormal
 
 _ROWS_PER_REGRESSOR = 10
@@ -93,8 +99,13 @@ class OutcomeRegression(MassEstimator):
         # A series would cost each logit too many columns. Only terms that predict the instrument
         # or the outcome can bias the estimate by their absence.
         groups = sample.dependence.codes
-        terms = grow_splines(controls, sample.z, weights, fit_logit, groups).terms
-        terms += outcome_terms(controls, sample.y, weights, groups)
+        fits = (
+            grow_splines(controls, sample.z, weights, fit_logit, groups),
+            outcome_fit(controls, sample.y, weights, groups),
+        )
+        if any(fit.held_back for fit in fits):
+            self.choices = (chosen_under_clusters("the terms of the outcome's model"),)
+        terms = fits[0].terms + fits[1].terms
         return basis_with_constant(with_terms(controls, terms))
 
     def _new_models(self, x: FloatArray, weights: FloatArray) -> tuple["OutcomeModel", ...]:

@@ -39,6 +39,8 @@ class MassEstimator(ABC):
 
     masses: FloatArray
     regression_only = False
+    # Remarks on what the data chose.
+    choices: tuple[Note, ...] = ()
 
     def __init__(self, sample: ComplierSample) -> None:
         self.sample = sample

@@ -9,7 +9,7 @@ from qtreg._notes import Note
 from qtreg._typing import FloatArray
 from qtreg._weighted import weighted_quantiles
 from qtreg.data.design import Design
-from qtreg.inference.dependence import Dependence
+from qtreg.inference.dependence import INDEPENDENT, Dependence
 from qtreg.models.plugin.closed_form import FirstSteps, Specification, share_below
 from qtreg.models.plugin.fits import Fits
 from qtreg.models.plugin.identification import Assumptions
@@ -17,7 +17,7 @@ from qtreg.models.plugin.pooled import PooledSteps, Strata
 from qtreg.models.plugin.splits import Split, binary_design
 from qtreg.smoothers.base import varying_columns
 from qtreg.smoothers.curvature import bounded
-from qtreg.smoothers.splines import outcome_terms
+from qtreg.smoothers.splines import chosen_under_clusters, outcome_fit
 from qtreg.solvers.orthonormal import least_squares
 
 METHODS = ("auto", "rowwise", "pooled")
@@ -63,13 +63,18 @@ class ChosenFit:
         self.varying = varying_columns(specification.x)
         # Without controls the two forms are the same estimator.
         fault = None
+        self._held_back = self.assumptions.score.held_back and method != "rowwise"
         if self.varying and method == "auto":
             fault = self.rowwise_fault(dependence, _MISFIT_TO_POOL)
+            if fault is None and dependence.dimensions:
+                self._held_back |= self.rowwise_fault(INDEPENDENT, _MISFIT_TO_POOL) is not None
         if fault is not None:
             text = f"The closed form is pooled over the rows, since row by row {fault}."
             self.notes.append(Note(text))
         if fault is not None or method == "pooled":
             self._pool()
+        if self._held_back:
+            self.notes.append(chosen_under_clusters("the form and its first steps"))
 
     @property
     def is_pooled(self) -> bool:
@@ -124,14 +129,17 @@ class ChosenFit:
         if terms:
             # The outcome's model follows the score's flexibility.
             groups = self._dependence.codes
-            terms += outcome_terms(specification.x, specification.y, specification.weights, groups)
+            fit = outcome_fit(specification.x, specification.y, specification.weights, groups)
+            terms += fit.terms
+            self._held_back |= fit.held_back
         self.fits = Fits(PooledSteps(specification, on, score, terms, None))
         if not self.varying:
             return
-        statistic, direction, label = self.most_uneven(self._dependence)
-        strength = self.assumptions.strength(self._dependence)
-        count = int(min(strength / _F_IN_A_STRATUM, _MOST_STRATA))
-        if count < 2 or statistic < self.critical_unevenness:
+        count, direction, label = self._strata_wanted(self._dependence)
+        if self._dependence.dimensions:
+            other_count, _, other_label = self._strata_wanted(INDEPENDENT)
+            self._held_back |= count != other_count or (count > 1 and label != other_label)
+        if count < 2:
             return
         index = specification.x @ direction
         cuts = _cuts_between_values(index, specification.weights, count)
@@ -140,6 +148,12 @@ class ChosenFit:
             self.fits = Fits(PooledSteps(specification, on, score, terms, strata))
             text = f"Selection varies with {label}, so it is pooled in {len(cuts) + 1} strata."
             self.notes.append(Note(text))
+
+    def _strata_wanted(self, dependence: Dependence) -> tuple[int, FloatArray, str]:
+        """Return how many strata the data ask for and can bear, and along what."""
+        statistic, direction, label = self.most_uneven(dependence)
+        count = int(min(self.assumptions.strength(dependence) / _F_IN_A_STRATUM, _MOST_STRATA))
+        return max(count, 1) if statistic >= self.critical_unevenness else 1, direction, label
 
     def most_uneven(self, dependence: Dependence) -> tuple[float, FloatArray, str]:
         """Find the control, or index of take-up, along which the instrument most moves ranks."""
