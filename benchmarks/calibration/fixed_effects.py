@@ -77,6 +77,52 @@ def awkward_panel(cov_type: str, size: int, rng: np.random.Generator) -> Scores:
     }
 
 
+def autoregression(shocks: np.ndarray, rho: float) -> np.ndarray:
+    """Filter units by periods of shocks, starting in the stationary distribution."""
+    values = shocks.copy()
+    values[:, 0] /= np.sqrt(1 - rho**2)
+    for period in range(1, values.shape[1]):
+        values[:, period] += rho * values[:, period - 1]
+    return values
+
+
+def as_panel(**columns: np.ndarray) -> pd.DataFrame:
+    firm, year = np.indices(columns["y"].shape).reshape(2, -1)
+    flat = {name: values.ravel() for name, values in columns.items()}
+    return pd.DataFrame({**flat, "firm": firm, "year": year})
+
+
+def lagged_outcome(
+    units: int, periods: int, rng: np.random.Generator, rho: float = 0.5
+) -> pd.DataFrame:
+    """Draw y = a + rho d + e, where d is last period's y."""
+    y = autoregression(rng.standard_normal((units, periods + 1)), rho)
+    y += rng.standard_normal((units, 1)) / (1 - rho)
+    return as_panel(y=y[:, 1:], d=y[:, :-1])
+
+
+def staggered(
+    units: int, periods: int, rng: np.random.Generator, slope: float = 0.5, rho: float = 0.8
+) -> pd.DataFrame:
+    """Draw y = a + d (1 + slope u) + u, with persistent u. Some units are never treated."""
+    u = autoregression(rng.standard_normal((units, periods)), rho) * np.sqrt(1 - rho**2)
+    d = (np.arange(periods) >= rng.integers(2, periods * 5 // 4, (units, 1))) * 1.0
+    return as_panel(y=rng.standard_normal((units, 1)) + d * (1 + slope * u) + u, d=d)
+
+
+def in_time(slope: float | None, options: dict, size: int, rng: np.random.Generator) -> Scores:
+    """Fit a lagged outcome if ``slope`` is None, and otherwise staggered adoption."""
+    quartiles = np.array([0.25, 0.5, 0.75])
+    if slope is None:
+        data, effects, truth = lagged_outcome(size // 10, 10, rng), "fe(firm)", 0.5
+    else:
+        data, effects = staggered(size // 20, 20, rng, slope), "fe(firm) + fe(year)"
+        truth = 1 + slope * ndtri(quartiles)
+    model = qtreg.QuantReg.from_formula(f"y ~ d + {effects}", data)
+    results = model.fit(quartiles, cov_type="cluster", cov_kwds={"groups": "firm"}, **options)
+    return score(results, truth)
+
+
 def _studies() -> Iterator[Study]:
     for estimator in ("QuantReg", "IVQR"):
         for correction, reps in ((None, 500), ("jackknife", 300)):
@@ -93,6 +139,16 @@ def _studies() -> Iterator[Study]:
     for cov_type, size in (("robust", 3000), ("cluster", 3000), ("bootstrap", 1500)):
         replicate = partial(awkward_panel, cov_type)
         yield Study("Fixed effects", f"IVQR, {cov_type}", "awkward panel", size, 300, replicate)
+    for name, options in (
+        ("QuantReg", {}),
+        ("QuantReg, jackknife in time", {"time": "year", "bias_correction": "jackknife"}),
+    ):
+        for design, slope, size in (
+            ("lagged outcome, 200 units of 10", None, 2000),
+            ("staggered, AR(0.8) errors, effect varies by rank", 0.5, 10_000),
+            ("staggered, AR(0.8) errors, constant effect", 0.0, 10_000),
+        ):
+            yield Study("Fixed effects", name, design, size, 300, partial(in_time, slope, options))
 
 
 STUDIES = list(_studies())

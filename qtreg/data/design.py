@@ -15,6 +15,7 @@ from qtreg._typing import BoolArray, FloatArray, IntArray
 from qtreg.data.columns.frames import align, to_array
 from qtreg.data.effect_levels import AbsorbedFactor
 from qtreg.data.terms.matrices import stack
+from qtreg.data.time import Time
 from qtreg.errors import OptionError
 from qtreg.matrix.absorbed import EffectsGram, with_effects
 from qtreg.matrix.base import DesignMatrix
@@ -105,6 +106,8 @@ class Design:
         If the one instrument is a category or was recoded, a named Series of its labels.
     effects, factors
         Absorbed fixed effects, which are controls too, and the terms and levels that name them.
+    time
+        The order of each unit's rows, if the fit was given one.
     """
 
     y: FloatArray
@@ -124,6 +127,7 @@ class Design:
     instrument_labels: pd.Series | None = None
     effects: FixedEffects | None = None
     factors: tuple[AbsorbedFactor, ...] = ()
+    time: Time | None = None
 
     @property
     def nobs(self) -> int:
@@ -211,7 +215,16 @@ class Design:
             instrument_labels=None,
             effects=effects and effects.with_content([y, *regressors.T, *instruments.T]),
             factors=(),
+            time=self.time and self.time._replace(periods=self.time.periods[rows]),
         )
+
+    def in_time(self, time: Any) -> "Design":
+        """Return the design with the order that the option ``time`` gives, or with none."""
+        if time is None:
+            return self if self.time is None else replace(self, time=None)
+        assert self.effects is not None
+        values = self.column(time, "time")
+        return replace(self, time=Time.read(time, values, self.effects, self.factors))
 
     def without(self, drop: BoolArray, reason: str) -> "Design":
         """Build the design again without some of its rows; ``reason`` ends "3 rows dropped: "."""

@@ -2,7 +2,9 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from qtreg._notes import Note, by_set_of
 from qtreg._typing import BoolArray, FloatArray
@@ -12,6 +14,29 @@ from qtreg.inference.case import Case
 from qtreg.inference.density import Density
 from qtreg.inference.influence import Influence
 from qtreg.inference.level_effects import LevelEffects
+
+# With under one row of a group beyond a quantile, its effect is the group's most extreme residual.
+_ROWS_BEYOND = 0.95
+
+
+class SerialBias(NamedTuple):
+    """The two biases from dependence over time, as all terms by quantiles; see ``panel.serial``.
+
+    Attributes
+    ----------
+    lag
+        The name of a column that is the outcome of another of the unit's rows, if there is one.
+    time
+        The value of ``time`` that seems to order the rows; None if the fit was given one.
+    periods
+        The mean number of periods in a unit.
+    """
+
+    feedback: FloatArray
+    persistence: FloatArray
+    lag: str | None
+    time: Any
+    periods: float
 
 
 class PanelBias(NamedTuple):
@@ -28,7 +53,9 @@ class PanelBias(NamedTuple):
     left_over
         The share of the bias that the jackknife leaves, if the estimator knows it.
     is_corrected
-        Whether the jackknife has set out to remove it.
+        Whether ``biases`` are what the jackknife may have left.
+    serial
+        The parts of the uncorrected bias that come from dependence over time, if any are found.
     """
 
     rows: float
@@ -39,6 +66,12 @@ class PanelBias(NamedTuple):
     small_group: float | None = None
     left_over: float | None = None
     is_corrected: bool = False
+    serial: SerialBias | None = None
+
+    def is_hidden(self, share: float) -> BoolArray:
+        """Flag the quantiles that this share of a small group's rows cannot reveal."""
+        rows = share * (self.small_group or np.inf)
+        return rows * np.minimum(self.quantiles, 1 - self.quantiles) < _ROWS_BEYOND
 
 
 class Estimate(ABC):

@@ -52,6 +52,11 @@ class FixedEffects:
         """Each row's level of the largest factor."""
         return self.places[0]
 
+    @property
+    def codes(self) -> IntArray:
+        """Each row's level of each factor, from zero up, as factors by rows."""
+        return self.places - self.starts[:-1, None]
+
     @cached_property
     def by_group(self) -> tuple[IntArray, IntArray]:
         """The rows in the order of their groups, and where each group starts and the last ends."""
@@ -102,7 +107,7 @@ class FixedEffects:
 
     def with_content(self, content: Sequence[FloatArray]) -> "FixedEffects":
         """Return the same effects, with keys made from these columns."""
-        return FixedEffects(list(self.places - self.starts[:-1, None]), content)
+        return FixedEffects(list(self.codes), content)
 
     def is_nested_in(self, codes: IntArray | FloatArray) -> bool:
         """Whether all the rows of a group have the same code."""

@@ -153,6 +153,7 @@ MANY_VALUES = Feature("A treatment with many values", _of_design(_has_many_value
 CONTINUOUS_INSTRUMENT = Feature("A continuous instrument", _lacks_two_arms)
 CENSORING = Feature("`censoring`", lambda setting: "censoring" in setting.options)
 JACKKNIFE = Feature('`bias_correction="jackknife"`', _option("bias_correction", "jackknife"))
+TIME = Feature("`time`", lambda setting: "time" in setting.options)
 CLUSTERS = Feature("Clusters", lambda setting: "groups" in setting.cov_kwds)
 BOOTSTRAP = Feature("The bootstrap", _option("cov_type", "bootstrap"))
 REPLICATES = Feature("Replicate weights", _option("cov_type", "replicate"))
@@ -179,6 +180,7 @@ FEATURES = (
     CONTINUOUS_INSTRUMENT,
     CENSORING,
     JACKKNIFE,
+    TIME,
     CLUSTERS,
     BOOTSTRAP,
     REPLICATES,

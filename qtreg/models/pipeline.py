@@ -48,6 +48,7 @@ def run(
     *,
     censoring: Any = None,
     bias_correction: Any = None,
+    time: Any = None,
     call: str = "fit",
 ) -> Record[Any, Any]:
     """Run an estimator on a model's data, with the options that all estimators share."""
@@ -56,7 +57,7 @@ def run(
     if bias_correction is not None:
         check_choice("bias_correction", bias_correction, ("jackknife",))
     request = CovarianceRequest.check(cov_type, cov_kwds)
-    shared = {"cov_type": cov_type, "cov_kwds": cov_kwds, **corrections}
+    shared = {"cov_type": cov_type, "cov_kwds": cov_kwds, "time": time, **corrections}
     fit = Fit.accepted(model, call, {**shared, **estimator.options})
     refitter = None
     if isinstance(model._design, PartitionedDesign):
@@ -65,7 +66,7 @@ def run(
         report = estimator.report(estimate, covariance.clustering)
     else:
         design, covariance = fit.settle(request, estimator)
-        estimator, design = estimator.prepare(quantiles, design, covariance)
+        estimator, design = estimator.prepare(quantiles, design.in_time(time), covariance)
         corrected = Corrected.read(estimator.estimate, quantiles, design, **corrections)
         estimate = corrected(design, covariance.clustering)
         report = estimator.report(estimate, covariance.clustering)
@@ -123,6 +124,7 @@ class Fit:
         effects = [
             (each.term.label, count_of(len(each.levels), "level")) for each in design.factors
         ]
+        time = [design.time.header] if isinstance(design, Design) and design.time else []
         dummies = _many_dummies(design) if EFFECTS in self.model._supports else ()
         return Description(
             title=report.title or self.model._title,
@@ -136,7 +138,7 @@ class Fit:
             endogenous=tuple(roles.endogenous),
             instruments=tuple(roles.instruments),
             controls=tuple(roles.controls),
-            header=(*report.header, *subset, *effects),
+            header=(*report.header, *subset, *effects, *time),
             notes=(*design.notes, *report.notes, *dummies),
         )
 

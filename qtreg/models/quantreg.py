@@ -127,6 +127,7 @@ class QuantReg(Model):
         features.MANY_VALUES,
         features.CENSORING,
         features.JACKKNIFE,
+        features.TIME,
         features.FITTED_DENSITY,
         features.PREDICTION,
     }
@@ -156,6 +157,7 @@ class QuantReg(Model):
         cov_kwds: Mapping[str, Any] | None = None,
         censoring: tuple[Any, Any] | None = None,
         bias_correction: str | None = None,
+        time: Any = None,
         n_jobs: int | None = None,
         vcov: str | None = None,
         kernel: str | None = None,
@@ -182,6 +184,10 @@ class QuantReg(Model):
             The coefficients are then those of the uncensored outcome.
         bias_correction : {"jackknife"}, optional
             With ``fe()``, remove most of the bias of a short panel by refitting on half-panels.
+        time : str or array_like, optional
+            With ``fe()``, the order of each unit's rows: numbers, dates, periods or ordered
+            categories. The jackknife and the check for bias then split the units in time, which a
+            lagged outcome or serially correlated errors call for.
         n_jobs : int, optional
             Threads or workers. By default all that are allowed, where that pays.
         vcov, kernel, bandwidth : optional
@@ -207,7 +213,9 @@ class QuantReg(Model):
         cov_type, cov_kwds = _covariance_options(cov_type, cov_kwds, vcov, kernel, bandwidth)
         estimator = QuantRegEstimator(has_limits=max_iter is not None or p_tol is not None)
         corrections: dict[str, Any] = {"censoring": censoring, "bias_correction": bias_correction}
-        return QuantRegResults(pipeline.run(self, estimator, q, cov_type, cov_kwds, **corrections))
+        return QuantRegResults(
+            pipeline.run(self, estimator, q, cov_type, cov_kwds, time=time, **corrections)
+        )
 
 
 @dataclass(frozen=True, eq=False)

@@ -224,9 +224,10 @@ CONFLICTS = (
         cure="Write C(...) if the levels are few",
     ),
     _on_dask(features.ALL_QUANTILES, what="Any estimate but that of fit()"),
-    # Leaving out a correction would bias the fit, so these two do not advise it.
+    # Leaving out a correction would bias the fit, so these do not advise it.
     _on_dask(features.CENSORING, what="censoring"),
     _on_dask(features.JACKKNIFE, what="bias_correction"),
+    _on_dask(features.TIME, what="time"),
     _on_dask(features.SMOOTH, what=_shown("method"), cure=_LEAVE_OUT),
     _on_dask(features.GEL, what=_shown("method"), cure=_LEAVE_OUT),
     _on_dask(features.EFFICIENT, what=_shown("instruments"), cure=_LEAVE_OUT),
@@ -286,6 +287,14 @@ CONFLICTS = (
             OptionError,
             "bias_correction='jackknife' corrects for absorbed fixed effects, and this model has "
             "none. Write them as fe(g) in the formula.",
+        ),
+    ),
+    Conflict(
+        (features.TIME, features.NO_EFFECTS),
+        _saying(
+            OptionError,
+            "time orders the rows of each unit that has a fixed effect, and this model has none. "
+            "Write the units as fe(g) in the formula, or leave time out.",
         ),
     ),
     Conflict((features.PLACEBO, features.NO_INSTRUMENT), _NO_PLACEBO),

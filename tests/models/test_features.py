@@ -35,6 +35,7 @@ ASKS = {
     features.CONTINUOUS_INSTRUMENT: {"instruments": "I(z + 0.1 * noise)"},
     features.CENSORING: {"options": {"censoring": (None, 100)}},
     features.JACKKNIFE: {"controls": "x + fe(block)", "options": {"bias_correction": "jackknife"}},
+    features.TIME: {"controls": "x + fe(block)", "options": {"time": np.arange(SIZE)}},
     features.CLUSTERS: {
         "options": {"cov_type": "cluster", "cov_kwds": {"groups": "town + cohort"}}
     },
@@ -119,7 +120,7 @@ def test_features_that_do_not_combine_are_refused_for_that_reason(conflict, monk
     asked = conflict.features
     if {features.BOOTSTRAP, features.CLUSTERS} <= set(asked):
         asked = (features.DASK, features.CLUSTERS, features.BOOTSTRAP)
-    if {features.DASK, features.JACKKNIFE} <= set(asked):
+    if features.DASK in asked and {features.JACKKNIFE, features.TIME} & set(asked):
         asked = (*asked, features.NO_EFFECTS)
     monkeypatch.setattr("qtreg.models.refusals.CONFLICTS", [conflict])
     with pytest.raises(qtreg.QtregError) as raised:

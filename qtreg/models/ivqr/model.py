@@ -104,6 +104,7 @@ class IVQR(Model):
         gel_type: str | None = None,
         censoring: tuple[Any, Any] | None = None,
         bias_correction: str | None = None,
+        time: Any = None,
         n_jobs: int | None = None,
     ) -> IVQRResults:
         """Estimate the conditional quantile effects.
@@ -138,6 +139,10 @@ class IVQR(Model):
             The coefficients are then those of the uncensored outcome.
         bias_correction : {"jackknife"}, optional
             With ``fe()``, remove most of the bias of a short panel by refitting on half-panels.
+        time : str or array_like, optional
+            With ``fe()``, the order of each unit's rows: numbers, dates, periods or ordered
+            categories. The jackknife and the check for bias then split the units in time, which a
+            lagged outcome or serially correlated errors call for.
         n_jobs : int, optional
             Threads or workers. By default all that are allowed, where that pays.
 
@@ -162,7 +167,9 @@ class IVQR(Model):
         terms = len(self.roles.endogenous)
         estimator = IVQREstimator.check(terms, method, instruments, grid, bandwidth, gel_type)
         corrections: dict[str, Any] = {"censoring": censoring, "bias_correction": bias_correction}
-        return IVQRResults(pipeline.run(self, estimator, q, cov_type, cov_kwds, **corrections))
+        return IVQRResults(
+            pipeline.run(self, estimator, q, cov_type, cov_kwds, time=time, **corrections)
+        )
 
     @strict_keywords
     @shows_progress

@@ -106,7 +106,7 @@ class LocationScaleEstimate(LinearEstimate):
             yield from heavy_tails(self.fit)
             yield from rejected_model(self.fit, case.dependence)
 
-    def panel_bias(self) -> PanelBias | None:
+    def noise_bias(self) -> PanelBias | None:
         """Return the bias of b + g Q."""
         return _slope_bias(self.fit, self.quantiles)
 

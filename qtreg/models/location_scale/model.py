@@ -92,6 +92,7 @@ class LocationScaleQR(Model):
         features.MANY_VALUES,
         features.CONTINUOUS_INSTRUMENT,
         features.JACKKNIFE,
+        features.TIME,
         features.PLACEBO,
         features.PREDICTION,
     }
@@ -118,6 +119,7 @@ class LocationScaleQR(Model):
         cov_type: str = "robust",
         cov_kwds: Mapping[str, Any] | None = None,
         bias_correction: str | None = None,
+        time: Any = None,
         n_jobs: int | None = None,
     ) -> LocationScaleResults:
         """Estimate the location, the scale, and the coefficients at one quantile or many.
@@ -136,6 +138,10 @@ class LocationScaleQR(Model):
             columns.
         bias_correction : {"jackknife"}, optional
             With ``fe()``, remove most of the bias of a short panel by refitting on half-panels.
+        time : str or array_like, optional
+            With ``fe()``, the order of each unit's rows: numbers, dates, periods or ordered
+            categories. The jackknife and the check for bias then split the units in time, which a
+            lagged outcome or serially correlated errors call for.
         n_jobs : int, optional
             Threads or workers. By default all that are allowed, where that pays.
 
@@ -157,7 +163,9 @@ class LocationScaleQR(Model):
         0.49 0.11
         """
         arguments = self, LocationScaleEstimator(), q, cov_type, cov_kwds
-        return LocationScaleResults(pipeline.run(*arguments, bias_correction=bias_correction))
+        return LocationScaleResults(
+            pipeline.run(*arguments, bias_correction=bias_correction, time=time)
+        )
 
 
 @dataclass(frozen=True, eq=False)

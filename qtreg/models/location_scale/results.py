@@ -13,6 +13,7 @@ from qtreg._options import list_names, strict_keywords
 from qtreg._progress import shows_progress
 from qtreg._threads import takes_jobs
 from qtreg._typing import FloatArray
+from qtreg.data.design import Design
 from qtreg.inference.dependence import INDEPENDENT
 from qtreg.inference.estimate import Estimate
 from qtreg.inference.outcomes import HypothesisTest
@@ -100,7 +101,8 @@ class LocationScaleResults(LinearResults):
         design = fit.design
         places = tested_places(design) if terms is None else np.array(self._places(terms))
         check_testable(fit, places)
-        gap = _estimated(lambda each: QuantileGap(each, places), fit, design.effects is not None)
+        halved = None if design.effects is None else design.in_time(None)
+        gap = _estimated(lambda each: QuantileGap(each, places), fit, halved)
         uncertainty, notes = live.covariance.uncertainty(gap)
         notes += too_short_to_test(fit, places, uncertainty.std_errors)
         announce(note for note in notes if note.category and note not in self._record.cov_notes)
@@ -144,8 +146,8 @@ class LocationScaleResults(LinearResults):
 
 def location_and_scale(estimate: LinearFit) -> Estimate:
     """Return b and g, corrected as the estimate is."""
-    corrected = uncorrected(estimate) is not estimate
-    return _estimated(LocationAndScale, _moment_fit(estimate), corrected)
+    halved = None if uncorrected(estimate) is estimate else estimate.design
+    return _estimated(LocationAndScale, _moment_fit(estimate), halved)
 
 
 def _moment_fit(estimate: LinearFit) -> MomentFit:
@@ -154,9 +156,12 @@ def _moment_fit(estimate: LinearFit) -> MomentFit:
     return whole.fit
 
 
-def _estimated(derive: Callable[[MomentFit], Estimate], fit: MomentFit, correct: bool) -> Estimate:
-    if not correct:
+def _estimated(
+    derive: Callable[[MomentFit], Estimate], fit: MomentFit, halved: Design | None
+) -> Estimate:
+    """Return an estimate from a fit, corrected by the jackknife if there is a design to halve."""
+    if halved is None:
         return derive(fit)
     return HalfPanelEstimate(
-        lambda half, _: derive(fit_moments(half)), fit.design, INDEPENDENT, derive(fit)
+        lambda half, _: derive(fit_moments(half)), halved, INDEPENDENT, derive(fit)
     )

@@ -99,12 +99,12 @@ class CensoredEstimate(LinearFit):
         for part in self.parts.values():
             yield from part.estimate.check_inference(case.restricted(part.kept))
 
-    def panel_bias(self) -> PanelBias | None:
+    def noise_bias(self) -> PanelBias | None:
         """Gather the biases of all quantiles."""
         bias = None
         biases = np.zeros(self.params.shape)
         for column, part in self.parts.items():
-            if (bias := part.estimate.panel_bias()) is not None:
+            if (bias := part.estimate.noise_bias()) is not None:
                 biases[list(map(self.terms.index, bias.terms)), column] = bias.biases[:, 0]
         places = self.effect_places
         about = self.terms[places], places, self.quantiles, biases[places]

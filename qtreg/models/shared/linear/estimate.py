@@ -1,6 +1,6 @@
 """What estimators of a linear conditional quantile function share."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -21,6 +21,7 @@ from qtreg.models.shared.first_stage import FirstStage
 from qtreg.panel.bias import rows_in_groups, short_panel_bias
 from qtreg.panel.effects import by_factor
 from qtreg.panel.moments import PanelSandwiches
+from qtreg.panel.serial import serial_bias
 from qtreg.solvers.absorbed_lp import quantile_lp
 from qtreg.solvers.orthonormal import orthonormal
 
@@ -38,12 +39,15 @@ class LinearFit(Estimate):
         The least-squares first stage on all the rows, if the fit has made one.
     bandwidths
         By quantile, those of any smoothed equations.
+    split_bias
+        With ``time`` and no correction, returns the bias that a split in time finds.
     """
 
     coefs: FloatArray
     header: tuple[tuple[str, str], ...] = ()
     stage: FirstStage | None = None
     bandwidths: FloatArray | None = None
+    split_bias: Callable[[], FloatArray] | None = None
 
     def __init__(self, design: Design, quantiles: FloatArray) -> None:
         self.design = design
@@ -59,6 +63,37 @@ class LinearFit(Estimate):
     def fixed_effects(self) -> tuple[LevelEffects, ...]:
         """Return the effects of each absorbed factor."""
         return by_factor(self.design, self.coefs[len(self.terms) :])
+
+    def noise_bias(self) -> PanelBias | None:
+        """Return the bias that the effects' noise would cause if the rows were independent."""
+        return None
+
+    def panel_bias(self) -> PanelBias | None:
+        """Add the bias from dependence over time, or take that which a split in time finds."""
+        if (effects := self.design.effects) is None:
+            return None
+        places = self.effect_places
+        biases = np.zeros(self.params.shape)
+        if (bias := self.noise_bias()) is None:
+            bias = PanelBias(rows_in_groups(effects)[0], (), places, self.quantiles, biases)
+        else:
+            places = bias.places
+            biases[places] = bias.biases
+        if (serial := serial_bias(self.design, self.quantiles)) is not None:
+            biases[places] += serial.persistence[places]
+            # The coefficient of a lag matters even where it is only a control's.
+            if serial.feedback.any():
+                is_shown = np.zeros((len(self.terms), 1), dtype=bool)
+                is_shown[places] = True
+                serial = serial._replace(persistence=serial.persistence * is_shown)
+                biases += serial.feedback
+                places = slice(None)
+        if self.split_bias is not None:
+            found = self.split_bias()
+            biases = np.where(found != 0, found, biases)
+        return bias._replace(
+            terms=self.terms[places], places=places, biases=biases[places], serial=serial
+        )
 
     def with_slopes(self, params: FloatArray) -> FloatArray:
         """Return the ``coefs`` of other slopes, with the effects that fit best beside them."""
@@ -106,7 +141,7 @@ class LinearEstimate(LinearFit):
         """Check for masses and heaps of the outcome, and the rows behind each quantile."""
         return [*self.check_masses(case), *self.check_sizes(case, self.quantiles)]
 
-    def panel_bias(self) -> PanelBias | None:
+    def noise_bias(self) -> PanelBias | None:
         """Return the bias of the slopes that matter."""
         if (effects := self.design.effects) is None:
             return None
