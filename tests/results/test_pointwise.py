@@ -12,7 +12,7 @@ from scipy import stats
 import qtreg
 from qtreg.inference.covariance import Covariance
 from qtreg.inference.uncertainty import Analytic
-from tests.results.saved.write import FOLDER
+from tests.results.saved.write import FOLDER, KINDS, simulate
 
 # The terms are Intercept, d, x and noise.
 DF = np.array([[2.5, 12, np.inf], [4.5, 7, 30], [150, 400, 2000], [1, 1.5, 2]])
@@ -139,6 +139,40 @@ def test_each_placebo_refit_takes_its_own_degrees_of_freedom(results, monkeypatc
     assert (results.placebo(10, n_jobs=1).to_frame()["rejection_rate"] == 0.5).all()
 
 
+@pytest.fixture
+def set_df(monkeypatch):
+    """Give every later uncertainty the same degrees of freedom of its own."""
+    original = Covariance.uncertainty
+
+    def patch(df):
+        def uncertainty(self, estimate):
+            found, notes = original(self, estimate)
+            found.own_df = np.full(found.std_errors.shape, df)
+            return found, notes
+
+        monkeypatch.setattr(Covariance, "uncertainty", uncertainty)
+
+    return patch
+
+
+def test_the_set_and_the_test_of_late_take_their_own_degrees_of_freedom(set_df):
+    late = KINDS["late"](simulate())
+    set_df(np.inf)
+    expected = late.conf_set(2 * stats.norm.sf(stats.t.ppf(0.975, 4.5)))
+    set_df(4.5)
+    assert_allclose(late.conf_set().intervals, expected.intervals)
+    test = late.unconfoundedness_test()
+    assert_allclose(test.pvalue, 2 * stats.t.sf(abs(test.statistic), 4.5))
+
+
+def test_the_reduced_form_takes_its_own_degrees_of_freedom(set_df):
+    set_df(4.5)
+    results = KINDS["misclassified"](simulate())
+    assert [row[-1] for row in results.summary().tables[1].data] == ["df", "4.5", "4.5"]
+    test = results[0.4].reduced_form.no_effect_test()
+    assert_allclose(test.pvalue, 2 * stats.t.sf(np.sqrt(test.statistic), 4.5))
+
+
 def test_a_summary_shows_degrees_of_freedom_only_where_they_are_few(mixed):
     assert "P>|z|" in str(mixed.summary(terms="x"))
     assert "df" not in str(mixed.summary(terms="x").tables[1])
@@ -153,7 +187,7 @@ def test_a_summary_shows_degrees_of_freedom_only_where_they_are_few(mixed):
 
 
 def test_stars_follow_the_degrees_of_freedom(results):
-    for df, count in [(np.inf, 3), (1, 1)]:
+    for df, count in [(np.inf, 3), (1, 0)]:
         one = with_df(results, df)[0.5]
         p = 2 * stats.t.sf(abs(one.tvalues["d"]), df)
         assert sum(p < level for level in (0.1, 0.05, 0.01)) == count
