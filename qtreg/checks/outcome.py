@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
 
 from qtreg._notes import (
     BOOTSTRAP,
@@ -22,7 +21,7 @@ from qtreg._typing import FloatArray, IntArray
 from qtreg.data.design import Design
 from qtreg.errors import InferenceWarning
 from qtreg.inference.case import Case
-from qtreg.inference.density import Density
+from qtreg.inference.heaps import kernel_share
 from qtreg.inference.moments import QuantileMoments
 
 DISCRETE_VALUES = 20
@@ -179,6 +178,8 @@ def masses(case: Case, ties: Ties) -> Findings:
             ),
         )
         return
+    if case.widens_on_heaps:
+        return
     least = np.maximum(cdf_noise(ties.size, quantiles), max(ties.width, LEAST_HEAP))
     on_fit = ties.on_fit - ties.width > least
     # Each arm has masses of its own, but a limit has been named for all rows.
@@ -255,7 +256,7 @@ def masses_of_fit(
     frequent = ordered[least:][ordered[least:] == ordered[:-least]]
     nearby = np.zeros(len(quantiles))
     # Only rows with equal outcomes and equal regressors heap their residuals.
-    if len(frequent):
+    if len(frequent) and not case.widens_on_heaps:
         heaped = np.flatnonzero(np.isin(design.y, np.unique(frequent)))
         mixture = design.y[heaped] + design.matrix.multiply(params.mean(axis=1), heaped)
         if np.unique(mixture, return_counts=True)[1].max() > least:
@@ -263,7 +264,7 @@ def masses_of_fit(
             nearby = np.array(
                 [heaps_near(moments.residuals(coef), q, design.nobs) for coef, q in pairs]
             )
-    on_fit = moments.rows_on_fit(params)
+    on_fit = nearby if case.widens_on_heaps else moments.rows_on_fit(params)
     width = design.matrix.shape[1]
     ties = Ties(design.outcome, design.nobs, distinct, quantiles, on_fit, nearby, width)
 
@@ -286,11 +287,7 @@ def heap_share(starts: FloatArray, ends: FloatArray, size: int, q: float) -> flo
     A heap counts once it is as large as the sampling error of the distribution function.
     """
     large = (ends - starts) * size > max(float(cdf_noise(size, np.array(q))), LEAST_HEAP)
-    reach = np.sqrt(5) * Density().per_unit_scale(size, q)
-    ranks = np.clip([starts[large], ends[large]], 0, 1)
-    u = np.clip((ndtri(ranks) - ndtri(q)) / reach, -1, 1)
-    integral = (3 * u - u**3) / 4
-    return float((integral[1] - integral[0]).sum())
+    return kernel_share(starts[large], ends[large], size, q)
 
 
 def heaps_near(

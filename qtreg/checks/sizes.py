@@ -1,25 +1,28 @@
 """Estimates that rest on too few rows or clusters."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import stdtrit
 
-from qtreg._notes import Finding, Findings, check
-from qtreg._options import at_quantiles
-from qtreg._rows import merge_all, row_blocks
+from qtreg._notes import Advice, Cure, Finding, Findings, check
+from qtreg._options import at_quantiles, count_of, list_names
 from qtreg._typing import BoolArray, FloatArray
 from qtreg._weighted import kish
 from qtreg.data.design import Design
 from qtreg.errors import InferenceWarning
 from qtreg.inference.case import Case
-from qtreg.inference.dependence import Dependence
+from qtreg.inference.estimate import Estimate
+from qtreg.inference.reliability import Reliability
+from qtreg.matrix.base import DesignMatrix
 
 _TAIL_ROWS = 10
-_FEW_CLUSTERS = 30
-_FEW_EFFECTIVE_CLUSTERS = 15
-_FEW_CLUSTERS_IN_AN_ARM = 12
+# An estimate needs a second unit for its variance.
+_LEAST_UNITS = 1.5
+# A textbook interval that is shorter than the corrected one by this factor covers under 90%.
+_TOO_SHORT = 1.2
+_MANY_LEVELS = 5
 _DOMINANT_SHARE = 0.5
 _OVERWHELMING_SHARE = 0.9
 _HEAVY_WEIGHT = 5.0
@@ -27,22 +30,60 @@ _ROWS_FOR_DOMINANCE = 50
 
 
 @check(InferenceWarning)
-def few_clusters(case: Case, weights: FloatArray) -> Findings:
-    """The clusters are few, or so unequal in weight that they count as few."""
-    for clusters in case.dependence.dimensions:
-        effective = clusters.effective_count(weights)
-        if clusters.count < _FEW_CLUSTERS:
-            fault = f"There are only {clusters.count} clusters"
-        elif effective < _FEW_EFFECTIVE_CLUSTERS:
-            fault = f"The {clusters.count:,} clusters are so unequal that they count as"
-            fault += f" {effective:.0f}"
-        else:
-            continue
-        case.is_first("clusters")
+def one_unit(case: Case, estimate: Estimate, working: Reliability) -> Findings:
+    """An estimate rests on one cluster or one row, whose error nothing in the data can show."""
+    alone = (working.units < _LEAST_UNITS).any(axis=1)
+    if not alone.any() or not (alone := alone & ~estimate.incidental()).any():
+        return
+    unit = "cluster" if case.dependence.dimensions else "row"
+    names = list_names([estimate.terms[place] for place in np.flatnonzero(alone)])
+    case.is_first("one unit")
+    yield Finding(
+        f"The estimate for {names} rests on one {unit}, so no standard error for it can be "
+        "trusted.",
+        f"It needs more {unit}s in which that term varies.",
+    )
+
+
+@check(InferenceWarning)
+def uncorrected_errors(case: Case, estimate: Estimate, working: Reliability) -> Findings:
+    """The textbook sandwich was asked for, in a sample that is too small or uneven for it."""
+    textbook = stdtrit(min(case.dependence.df, 1e9), 0.975)
+    corrected = stdtrit(np.clip(working.df, 1, 1e9), 0.975) * np.sqrt(working.factors)
+    shortfalls = corrected.max(axis=1) / textbook
+    if case.has_named("one unit") or not (shortfalls > _TOO_SHORT).any():
+        return
+    shortfalls[estimate.incidental()] = 0.0
+    if shortfalls[worst := int(shortfalls.argmax())] > _TOO_SHORT:
+        unit = "cluster" if case.dependence.dimensions else "row"
+        cure = Cure("leave out small_sample=False", options={"cov_kwds": {"small_sample": True}})
         yield Finding(
-            f"{fault} in {clusters.name!r}. With so few, standard errors tend to be too small.",
-            "; treat borderline results as inconclusive.",
+            f"The estimate for {estimate.terms[worst]!r} rests on about "
+            f"{count_of(round(working.units[worst].min()), unit)} of high leverage, so its "
+            "textbook interval is too narrow.",
+            Advice("{Cures}.", cure),
         )
+
+
+def incidental_columns(matrix: DesignMatrix) -> BoolArray:
+    """Flag the constant, and each long run of columns of which no row uses more than one.
+
+    Those are the levels of a factor, or their products with a regressor, however they are spelled.
+    """
+    width = matrix.shape[1]
+    flags = np.zeros(width, dtype=bool)
+    start = 0
+    used = np.zeros(matrix.shape[0], dtype=bool)
+    for place in range(width):
+        column = matrix.columns(slice(place, place + 1))[:, 0]
+        flags[place] = np.ptp(column) == 0
+        if (used & (column != 0)).any():
+            start = place
+            used[:] = False
+        used |= column != 0
+        if place + 1 - start >= _MANY_LEVELS:
+            flags[start : place + 1] = True
+    return flags
 
 
 @check(InferenceWarning)
@@ -70,23 +111,6 @@ class Arms(NamedTuple):
     labels: tuple[str, str]
     rows: FloatArray
     clusters: FloatArray | None
-
-
-@check(InferenceWarning)
-def thin_arms(case: Case, compared: Iterable[Arms], quantiles: FloatArray | None) -> Findings:
-    """One of two groups that are compared, at some quantiles or in the mean, is worth little."""
-    for arms in compared:
-        yield from _thin_in_rows(case, arms, quantiles)
-        if arms.clusters is None:
-            continue
-        arm, worth = _thinner(arms.clusters)
-        if worth < _FEW_CLUSTERS_IN_AN_ARM and case.is_first("clusters"):
-            yield Finding(
-                f"The {arms.labels[arm]} lie in about {arms.clusters[arm]:.0f} clusters, counted "
-                "by weight. With so few, standard errors tend to be too small however many "
-                "clusters there are in all.",
-                "; treat borderline results as inconclusive.",
-            )
 
 
 @check(InferenceWarning)
@@ -136,20 +160,6 @@ def arm_weights(second: BoolArray, weights: FloatArray) -> FloatArray:
     return np.array([~second, second]) * weights
 
 
-def measure_arms(
-    labels: tuple[str, str], second: BoolArray, weights: FloatArray, dependence: Dependence
-) -> Arms:
-    """Count by weight the rows and clusters outside and inside the group ``second``."""
-    sums = merge_all(
-        WeightSums.of(arm_weights(second[some], weights[some]).T)
-        for some in row_blocks(len(weights), 4)
-    )
-    if not dependence.dimensions:
-        return Arms(labels, sums.effective, None)
-    counts = map(dependence.dimensions[0].effective_count, arm_weights(second, weights))
-    return Arms(labels, sums.effective, np.array(list(counts)))
-
-
 def binary_labels(name: str) -> tuple[str, str]:
     """Name the rows at the two values of a binary variable."""
     return f"rows with {name!r} off", f"rows with {name!r} on"
@@ -167,33 +177,6 @@ def lone_dummies(design: Design) -> list[int]:
         for j, stem in enumerate(stems)
         if counts[stem] == 1 and _has_two_values(_column(design, j))
     ]
-
-
-def dummy_arms(design: Design, places: Iterable[int], dependence: Dependence) -> list[Arms]:
-    """Measure the two groups of each dummy at these places, thinnest first."""
-    found = []
-    for place in places:
-        labels = binary_labels(design.terms[place])
-        column = _column(design, place)
-        on = column == column.max()
-        found.append(measure_arms(labels, on, design.weights, dependence))
-    return sorted(found, key=lambda arms: arms.rows.min())
-
-
-def instrument_arms(
-    design: Design, variation: FloatArray, dependence: Dependence
-) -> Iterator[Arms]:
-    """Measure the rows on each side of the instruments, weighted as they enter each effect.
-
-    ``variation`` holds the fitted endogenous terms less their regression on the controls.
-    """
-    is_binary = has_binary_instrument(design)
-    for term, column in zip(design.roles.endogenous, variation.T, strict=True):
-        on = design.instruments[:, 0] == design.instruments.max() if is_binary else column > 0
-        labels = instrument_labels(design, term, is_binary)
-        weights = np.abs(column)
-        weights *= design.weights
-        yield measure_arms(labels, on, weights, dependence)
 
 
 def has_binary_instrument(design: Design) -> bool:
@@ -221,35 +204,3 @@ def _has_two_values(column: FloatArray) -> bool:
     low = column.min()
     high = column.max()
     return bool(low < high and ((column == low) | (column == high)).all())
-
-
-def _thin_in_rows(case: Case, arms: Arms, quantiles: FloatArray | None) -> Findings:
-    arm, worth = _thinner(arms.rows)
-    label = arms.labels[arm]
-    rows = arms.rows[arm]
-    if quantiles is None:
-        if worth < _TAIL_ROWS and case.is_first("rows"):
-            yield Finding(
-                f"Only {rows:.0f} of the rows count, once weighted, among the {label}. That is "
-                "too few for a reliable standard error.",
-                "; more such rows are needed.",
-            )
-        return
-    thin = worth * np.minimum(quantiles, 1 - quantiles) + 1e-9 < _TAIL_ROWS
-    if (thin := case.fresh("tail", quantiles, thin)).any():
-        cure = "a less extreme quantile or " if worth >= 2 * _TAIL_ROWS else ""
-        yield Finding(
-            f"The {label} are worth about {rows:,.0f} equally weighted rows, so too few lie "
-            f"beyond the quantile{at_quantiles(quantiles[thin])}. Intervals that rest on them can "
-            "be too narrow.",
-            f"; use {cure}more data.",
-        )
-
-
-def _thinner(counts: FloatArray) -> tuple[int, float]:
-    """Return the smaller arm, and its count over its share of the contrast's variance.
-
-    Two equal arms pool their evidence, while a lone thin one must stand by itself.
-    """
-    arm = int(counts.argmin())
-    return arm, float(counts[arm] * (1 + counts[arm] / (counts.max() or 1.0)))

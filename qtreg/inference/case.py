@@ -22,8 +22,8 @@ class Case:
         The nearest confidence set that stays valid with weak instruments.
     from_draws
         Whether the standard errors come from refits, and so need no density.
-    default_kernel
-        Whether they take each row's density from the default kernel.
+    widens_on_heaps
+        Whether they allow for masses and heaps of the outcome.
     is_average
         Whether the results average over the quantiles that the checks name.
     """
@@ -32,13 +32,17 @@ class Case:
     std_errors: FloatArray
     robust_set: Cure
     from_draws: bool
-    default_kernel: bool
+    widens_on_heaps: bool
     is_average: bool
     _named: dict[str, set[float]] = field(default_factory=dict)
 
     def restricted(self, rows: BoolArray) -> Self:
         """Return the same case, for a part of the estimate that rests on some of the rows."""
         return replace(self, dependence=self.dependence.restricted(rows))
+
+    def unwidened(self) -> Self:
+        """Return the same case, for an estimator whose errors cannot allow for heaps."""
+        return replace(self, widens_on_heaps=False)
 
     def fresh(self, fault: str, quantiles: FloatArray, flags: BoolArray) -> BoolArray:
         """Keep the flags of quantiles at which no note has named this fault, and record them."""

@@ -20,7 +20,6 @@ from scipy import sparse
 from qtreg._options import count_of
 from qtreg._rows import row_blocks
 from qtreg._typing import BoolArray, FloatArray, IntArray
-from qtreg._weighted import effective_count
 from qtreg.errors import DataError
 from qtreg.inference.dependence import Dependence, RowScores
 
@@ -28,6 +27,7 @@ from qtreg.inference.dependence import Dependence, RowScores
 MANY_CLUSTERS = 50
 # A two-way variance below this share of a one-way one is an accident of the subtraction.
 _LEAST_TWO_WAY = 0.25
+_NUMBERS_IN_A_BATCH = 2**20
 
 
 class Clusters(Dependence):
@@ -70,9 +70,16 @@ class Clusters(Dependence):
         """Return each cluster's sum of a vector."""
         return np.asarray(np.bincount(self.codes, values), dtype=float)
 
-    def effective_count(self, weights: FloatArray) -> float:
-        """Return the number of equal clusters that these are worth, given the rows' weights."""
-        return effective_count(self.sums(weights))
+    def batches(self, width: int) -> Iterator[IntArray]:
+        """Yield whole clusters of one size, as clusters by rows, for ``width`` numbers a row."""
+        sizes = np.bincount(self.codes)
+        starts = np.cumsum(sizes) - sizes
+        order = np.argsort(self.codes, kind="stable")
+        for size in np.unique(sizes).tolist():
+            alike = starts[sizes == size]
+            step = max(_NUMBERS_IN_A_BATCH // (size * width), 1)
+            for first in range(0, len(alike), step):
+                yield order[alike[first : first + step, None] + np.arange(size)]
 
     def score_totals(self, scores: FloatArray) -> list[FloatArray]:
         """Return the clusters' totals of each column."""

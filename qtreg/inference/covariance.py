@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from qtreg._notes import Note
-from qtreg._options import check_choice, suggest
+from qtreg._options import check_choice, check_flag, suggest
 from qtreg._typing import BoolArray, FloatArray
 from qtreg.errors import OptionError
 from qtreg.inference.bootstrap import Resampling, Reweighting
@@ -17,7 +17,7 @@ from qtreg.inference.estimate import Estimate
 from qtreg.inference.replicates import Replicated, Replicates
 from qtreg.inference.uncertainty import Analytic, Bootstrapped, PointOnly, Uncertainty
 
-_DENSITY_KEYS = ("kernel", "bandwidth", "density")
+_DENSITY_KEYS = ("kernel", "bandwidth", "density", "small_sample")
 KEYS = {
     "robust": _DENSITY_KEYS,
     "iid": _DENSITY_KEYS,
@@ -98,7 +98,9 @@ class CovarianceRequest:
             resampling = Resampling.from_options(rows, dependence, **self.options)
             return Covariance(self.kind, Density(), dependence, resampling)
         inflation = rows / max(rows - regressors, 1) if self.kind == "HC1" else 1.0
-        density = Density.from_options(**self.options)
+        options = dict(self.options)
+        steady = check_flag("small_sample", options.pop("small_sample", True))
+        density = replace(Density.from_options(**options), steady=steady)
         return Covariance(self.kind, density, dependence, inflation=inflation)
 
 
@@ -123,6 +125,11 @@ class Covariance:
         """The dependence that an estimator can allow for."""
         return self.dependence.clustering
 
+    @property
+    def is_textbook(self) -> bool:
+        """Whether the user asked for an analytic covariance without the small-sample correction."""
+        return self.kind != "none" and self.resampling is None and not self.density.steady
+
     def restricted(self, rows: BoolArray) -> "Covariance":
         """Return the same request on some of its rows."""
         if rows.all():
@@ -135,10 +142,12 @@ class Covariance:
         lines = [("Covariance", self.kind), *(self.resampling or self.dependence).header()]
         if self.density.fitted:
             lines.append(("Density", f"fitted ({self.density.bandwidth})"))
-        elif self.density != Density():
+        elif replace(self.density, steady=False) != Density():
             rule = self.density.bandwidth
             shown = rule if isinstance(rule, str) else ", ".join(f"{h:.4g}" for h in rule)
             lines.append(("Kernel", f"{self.density.kernel} ({shown})"))
+        if self.is_textbook:
+            lines.append(("Small sample", "not corrected"))
         return lines
 
     def uncertainty(self, estimate: Estimate) -> tuple[Uncertainty, list[Note]]:
@@ -147,7 +156,10 @@ class Covariance:
             return PointOnly(estimate.params.shape), []
         if self.resampling:
             deviations = estimate.draws(self.resampling) - estimate.params
-            return self.from_refits(deviations, estimate.quantiles, ~np.isnan(estimate.params))
+            df = None
+            if not isinstance(self.resampling, Replicates):
+                df = estimate.reliability(self.dependence).spread(estimate.params.shape).df
+            return self.from_refits(deviations, estimate.quantiles, ~np.isnan(estimate.params), df)
         notes = []
         influence = estimate.iid_influence(self.density) if self.kind == "iid" else None
         if influence is None:
@@ -156,11 +168,20 @@ class Covariance:
                 notes.append(
                     Note("This estimate has no simpler iid covariance; it is the robust one.")
                 )
-        analytic = Analytic(influence, self.dependence).scaled(self.inflation)
+        factors: FloatArray | float = 1.0
+        df = None
+        if self.density.steady:
+            found = estimate.reliability(self.dependence, self.density)
+            factors, df, _, _ = found.spread(estimate.params.shape)
+        analytic = Analytic(influence, self.dependence, df).scaled(self.inflation * factors)
         return analytic, [*notes, *influence.notes]
 
     def from_refits(
-        self, deviations: FloatArray, quantiles: FloatArray, estimated: BoolArray | bool = True
+        self,
+        deviations: FloatArray,
+        quantiles: FloatArray,
+        estimated: BoolArray | bool = True,
+        df: FloatArray | None = None,
     ) -> tuple[Uncertainty, list[Note]]:
         """Return the law of the error, given each refit less the estimate."""
         plan = self.resampling
@@ -169,6 +190,6 @@ class Covariance:
             replicated = Replicated(deviations, plan)
             replicated.estimated = estimated
             return replicated, [*plan.notes, *replicated.notes(quantiles)]
-        drawn = Bootstrapped(plan.deviation_scale * deviations, self.dependence)
+        drawn = Bootstrapped(plan.deviation_scale * deviations, self.dependence, df)
         drawn.estimated = estimated
         return drawn, drawn.notes(quantiles)

@@ -13,7 +13,7 @@ The half-width d of the ranks is that of Hall and Sheather (1988), Bofinger (197
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -21,7 +21,7 @@ from scipy.special import ndtri
 
 from qtreg._options import check_choice, check_numbers, list_names
 from qtreg._typing import FloatArray
-from qtreg._weighted import lesser_scale, standard_deviation, weighted_quantiles
+from qtreg._weighted import effective_count, lesser_scale, standard_deviation, weighted_quantiles
 from qtreg.errors import OptionError
 
 KERNELS: dict[str, Callable[[FloatArray], FloatArray]] = {
@@ -66,11 +66,20 @@ class Density:
     """A kernel and a bandwidth: the name of a rule, or numbers in the outcome's units.
 
     If ``fitted``, there is no kernel, and the rule gives the ``rank_width`` between two fits.
+
+    Attributes
+    ----------
+    steady
+        Whether the influence is to allow for rows of high leverage, as ``small_sample`` asks.
+    share
+        The share of the rows that a rule counts, which unequal weights lower.
     """
 
     kernel: str = "epanechnikov"
     bandwidth: str | tuple[float, ...] = "silverman"
     fitted: bool = False
+    steady: bool = False
+    share: float = 1.0
 
     @classmethod
     def from_options(
@@ -107,13 +116,17 @@ class Density:
             return self.bandwidth[0]
         size, deviation, low, high = spread
         scale = deviation if self.bandwidth == "sd" else lesser_scale(deviation, low, high)
-        return scale * self.per_unit_scale(size, q)
+        return scale * self.per_unit_scale(max(round(size * self.share), 2), q)
 
     def at_quantile(self, count: int, column: int) -> "Density":
         """Return the density for one of ``count`` quantiles, with that one's given bandwidth."""
         if isinstance(self.bandwidth, str):
             return self
-        return Density(self.kernel, (bandwidth_at(self.bandwidth, count, column),))
+        return replace(self, bandwidth=(bandwidth_at(self.bandwidth, count, column),))
+
+    def for_weights(self, weights: FloatArray) -> "Density":
+        """Return the density for rows with these sampling weights."""
+        return replace(self, share=effective_count(weights) / len(weights)) if self.steady else self
 
     def per_unit_scale(self, size: int, q: float) -> float:
         """Return the rule's bandwidth for residuals of scale one."""

@@ -12,8 +12,10 @@ from qtreg.errors import UnavailableError
 from qtreg.inference.bootstrap import Reweighting, resample
 from qtreg.inference.case import Case
 from qtreg.inference.density import Density
+from qtreg.inference.dependence import Dependence
 from qtreg.inference.influence import Influence
 from qtreg.inference.level_effects import LevelEffects
+from qtreg.inference.reliability import Reliability
 
 # With under one row of a group beyond a quantile, its effect is the group's most extreme residual.
 _ROWS_BEYOND = 0.95
@@ -121,6 +123,17 @@ class Estimate(ABC):
         """Return the simpler influence that holds if errors are independent of the regressors."""
         return None
 
+    def reliability(self, dependence: Dependence, density: Density | None = None) -> Reliability:
+        """Return what the units' leverage implies for the variance of ``influence(density)``.
+
+        Without a density, the figures are those of the working model alone.
+        """
+        return Reliability.ample()
+
+    def incidental(self) -> BoolArray:
+        """Flag the terms that only give groups their levels, and are seldom the point."""
+        return np.zeros(len(self.params), dtype=bool)
+
     def draws(self, resampling: Reweighting) -> FloatArray:
         """Return bootstrap estimates as draws by terms by quantiles, NaN where a draw failed."""
         return resample(self.refit, self.params.shape, self.weights, resampling)
@@ -170,6 +183,11 @@ class Difference(Estimate):
         """Subtract the two influences row by row."""
         first, second = (each.influence(density) for each in self._pair)
         return first[self._places[:1]] - second[self._places[1:]]
+
+    def reliability(self, dependence: Dependence, density: Density | None = None) -> Reliability:
+        """Return that of the weaker of the two."""
+        first, second = (each.reliability(dependence, density) for each in self._pair)
+        return first.of([self._places[0]]).beside(second.of([self._places[1]]))
 
     def check_identification(self, case: Case) -> Iterable[Note]:
         """Check the second estimate; the first has had its say."""

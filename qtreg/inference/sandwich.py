@@ -41,7 +41,7 @@ from qtreg.inference.dependence import Dependence
 from qtreg.inference.influence import Influence
 from qtreg.inference.moments import Block, Moments, QuantileMoments, scores_with_ties
 
-_MAX_WIDENINGS = 60
+MAX_WIDENINGS = 60
 # A row is near the fit if its K(e / h) is above this.
 _NEAR = 1e-3
 _SINGULAR = 1e-12
@@ -116,7 +116,7 @@ def invert_kernels(
     found: dict[int, Inverted] = {}
     left = {fit: kernel for fit, kernel in enumerate(kernels) if kernel.bandwidth > 0}
     products = blocks.mean_products() if any(kernel.iid for kernel in kernels) else np.empty(0)
-    for _ in range(_MAX_WIDENINGS):
+    for _ in range(MAX_WIDENINGS):
         if not left:
             break
         measures = {fit: kernel.sums for fit, kernel in left.items()}
@@ -124,7 +124,7 @@ def invert_kernels(
         for fit, sums in zip(measures, blocks.total(measures, reaches), strict=True):
             kernel = left.pop(fit)
             jacobian = sums.mass * products if sums.jacobian is None else sums.jacobian
-            bread = _bread(jacobian, combinations[fit]) if sums.near >= enough else None
+            bread = bread_of(jacobian, combinations[fit]) if sums.near >= enough else None
             if bread is not None:
                 found[fit] = Inverted(jacobian, bread)
             elif sums.near < blocks.size:
@@ -348,7 +348,8 @@ def singular_jacobian(quantiles: FloatArray, singular: BoolArray, who: str = "da
         )
 
 
-def _bread(jacobian: FloatArray, combination: FloatArray | None) -> FloatArray | None:
+def bread_of(jacobian: FloatArray, combination: FloatArray | None) -> FloatArray | None:
+    """Return J^-1 or (C'J)^-1 C', or None if there is none."""
     if combination is None:
         return invert_jacobian(jacobian)
     inverse = invert_jacobian(combination.T @ jacobian)

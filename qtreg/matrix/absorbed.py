@@ -89,6 +89,11 @@ class WithinMatrix(InMemoryMatrix):
         self._level_coefs = level_coefs
         self.shape = matrix.explicit.shape
 
+    @classmethod
+    def of(cls, columns: DesignMatrix, gram: "EffectsGram") -> "WithinMatrix":
+        """Return columns less their regression on the effects, under the weights of ``gram``."""
+        return cls(AbsorbedMatrix(columns, gram.effects), gram.regress(columns.rows(ALL))[0])
+
     def rows(self, rows: Rows) -> FloatArray:
         """Return some rows as an array."""
         matrix = self._matrix
@@ -151,7 +156,7 @@ class EffectsGram:
     """
 
     def __init__(self, effects: FixedEffects, weights: FloatArray, ridge: float = _RIDGE) -> None:
-        self._effects = effects
+        self.effects = effects
         self._weights = weights
         self._groups = effects.counts[0]
         diagonal = effects.totals(weights)
@@ -183,7 +188,7 @@ class EffectsGram:
 
     def regress(self, values: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Return the effects and the residuals of the weighted regression of some columns on Z."""
-        effects = self._effects
+        effects = self.effects
         coefs = self.solve(effects.totals(values, self._weights))
         residuals = values - effects.multiply(coefs)
         # Each further round takes out what the ridge left in.
@@ -194,10 +199,10 @@ class EffectsGram:
         return coefs, residuals
 
     def _times(self, solution: FloatArray) -> FloatArray:
-        return self._effects.totals(self._effects.multiply(solution), self._weights)
+        return self.effects.totals(self.effects.multiply(solution), self._weights)
 
     def _dense(self) -> Callable[[FloatArray], FloatArray] | None:
-        complement = dense_complement(self._effects, self._weights)
+        complement = dense_complement(self.effects, self._weights)
         complement.flat[:: len(complement) + 1] += self.ridges
         factor, failed = lapack.dpotrf(complement, lower=True, overwrite_a=True, clean=False)
         return None if failed else lambda totals: lapack.dpotrs(factor, totals, lower=True)[0]
@@ -205,7 +210,7 @@ class EffectsGram:
     def _sparse(self) -> Callable[[FloatArray], FloatArray] | None:
         from scipy.sparse.linalg import splu
 
-        effects = self._effects
+        effects = self.effects
         starts = np.arange(effects.size + 1) * len(effects.counts)
         entries = (np.ones(starts[-1]), effects.places.T.ravel(), starts)
         dummies = sparse.csr_array(entries, (effects.size, effects.width)).tocsc()

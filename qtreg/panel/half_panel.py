@@ -11,6 +11,7 @@ averaged, which takes out much of their noise. With thirds, the correction is ha
 """
 
 from collections.abc import Callable, Iterable
+from functools import cached_property
 from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -19,15 +20,16 @@ import pandas as pd
 from qtreg._notes import Advice, Cure, Finding, Findings, Note, check
 from qtreg._options import list_names, list_quantiles
 from qtreg._progress import counted
-from qtreg._typing import FloatArray, IntArray
+from qtreg._typing import BoolArray, FloatArray, IntArray
 from qtreg.data.design import Design
 from qtreg.errors import ConvergenceWarning, IdentificationError
 from qtreg.inference.case import Case
 from qtreg.inference.clusters import MANY_CLUSTERS, Clusters
 from qtreg.inference.density import Density
-from qtreg.inference.dependence import Dependence
+from qtreg.inference.dependence import INDEPENDENT, Dependence
 from qtreg.inference.estimate import Estimate, PanelBias
 from qtreg.inference.influence import Influence
+from qtreg.inference.reliability import Reliability
 from qtreg.inference.uncertainty import standard_errors
 from qtreg.panel.serial import is_significant
 from qtreg.panel.splits import RANDOM_SPLITS, SplitPanel, at_random, in_time
@@ -112,6 +114,16 @@ class HalfPanelEstimate(Estimate, Generic[E]):
         """Combine the simpler influences, or the robust ones where there are none."""
         return self._influence(lambda each: each.iid_influence(density) or each.influence(density))
 
+    def reliability(self, dependence: Dependence, density: Density | None = None) -> Reliability:
+        """Return the whole panel's figures, under the dependence that the variance allows for."""
+        if density is not None and dependence.is_independent:
+            dependence = self._groups
+        return self.uncorrected.reliability(dependence, density)
+
+    def incidental(self) -> BoolArray:
+        """Flag the whole panel's incidental terms."""
+        return self.uncorrected.incidental()
+
     def check_identification(self, case: Case) -> Iterable[Note]:
         """Check the uncorrected estimate."""
         return self.uncorrected.check_identification(case)
@@ -164,10 +176,13 @@ class HalfPanelEstimate(Estimate, Generic[E]):
             loadings = np.zeros((width, len(half.estimate.terms), count))
             loadings[self._places, half.places] = -self._gain * shares
             influence += of(half.estimate).combined(loadings).among(half.rows, self.design.nobs)
-        # A half's rows carry noise that cancels in their unit, so many units serve as clusters.
-        if self._units.max() + 1 >= MANY_CLUSTERS:
-            influence.groups = self._clusters()
+        influence.groups = self._groups
         return influence
+
+    @cached_property
+    def _groups(self) -> Dependence:
+        """A half's rows carry noise that cancels in their unit, so many units serve as clusters."""
+        return self._clusters() if self._units.max() + 1 >= MANY_CLUSTERS else INDEPENDENT
 
     def _clusters(self) -> Clusters:
         return Clusters(pd.Series(self._units), "groups")

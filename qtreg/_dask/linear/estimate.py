@@ -15,7 +15,7 @@ from qtreg._notes import Note
 from qtreg._threads import jobs
 from qtreg._typing import FloatArray
 from qtreg.checks.curvature import missed_curvature
-from qtreg.checks.sizes import binary_labels, lone_dummies, thin_arms, thin_tails
+from qtreg.checks.sizes import binary_labels, lone_dummies, thin_tails
 from qtreg.inference.bootstrap import Reweighting
 from qtreg.inference.case import Case
 from qtreg.inference.covariance import Covariance
@@ -66,8 +66,6 @@ class PartitionedEstimate(Estimate):
 
     def prepare(self, covariance: Covariance) -> None:
         """Ask for all the sums that this covariance needs, so that they share their passes."""
-        if covariance.kind != "none":
-            self._arms.prepare(covariance.clustering)
         if covariance.kind != "none" and covariance.resampling is None:
             sandwich = self._sandwich(covariance.density, iid=covariance.kind == "iid")
             sandwich.prepare(covariance.clustering)
@@ -105,10 +103,8 @@ class PartitionedEstimate(Estimate):
     def check_inference(self, case: Case) -> Iterable[Note]:
         """Check for masses and heaps of the outcome, and the rows behind each quantile."""
         on_fit = np.array([sums.sides.rows_on_fit for sums in self.blocks.first_sums()])
-        yield from self._outcome.check_masses(case, on_fit)
+        yield from self._outcome.check_masses(case.unwidened(), on_fit)
         yield from thin_tails(case, self.design.nobs, len(self.terms), self.quantiles)
-        arms = sorted(self._arms.arms(case.dependence), key=lambda each: each.rows.min())
-        yield from thin_arms(case, arms, self.quantiles)
 
     def _sandwich(self, density: Density, iid: bool) -> PartitionedSandwich:
         if (density, iid) not in self._sandwiches:

@@ -7,6 +7,7 @@ Melly (2007). Some kappa are negative, so the LP takes their projections E[kappa
 """
 
 from collections.abc import Iterable
+from functools import cached_property
 
 import numpy as np
 
@@ -19,11 +20,13 @@ from qtreg.errors import IdentificationError, OptionError
 from qtreg.inference.case import Case
 from qtreg.inference.density import Density
 from qtreg.inference.influence import Influence, PreparedInfluence
+from qtreg.inference.leverage import Leverage
 from qtreg.inference.moments import QuantileMoments, quantile_scores
 from qtreg.inference.sandwich import SandwichInfluence, kernel_sandwich
+from qtreg.inference.steady import SteadySandwiches
 from qtreg.models.shared.compliers.ranks import rank_hats
 from qtreg.models.shared.compliers.sample import ComplierSample
-from qtreg.models.shared.linear.estimate import LinearEstimate
+from qtreg.models.shared.linear.estimate import LinearEstimate, two_stage_leverage
 from qtreg.models.shared.linear.quantile_regression import QuantRegEstimate
 from qtreg.smoothers.base import Projection, RowFunction, Scaled, basis_with_constant
 from qtreg.smoothers.first_step import FirstStep
@@ -81,11 +84,16 @@ class ComplierEstimate(LinearEstimate):
 
     def influence(self, density: Density) -> Influence:
         """Return the influence of Abadie, Angrist and Imbens (2002)."""
-        return _ComplierInfluence(self, density)
+        return _ComplierInfluence(self, self._sandwich(density, iid=False), density.steady)
 
     def iid_influence(self, density: Density) -> None:  # type: ignore[override]
         """Return None: the weights make the scores heteroskedastic in any case."""
         return None
+
+    @cached_property
+    def leverage(self) -> Leverage:
+        """Two-stage least squares, with the instrument less its propensity score."""
+        return two_stage_leverage(self.design, self.variation)
 
     @property
     def variation(self) -> FloatArray:
@@ -108,10 +116,9 @@ class ComplierEstimate(LinearEstimate):
             )
 
     def check_inference(self, case: Case) -> Iterable[Note]:
-        """Add doubts about weighting by the score, and the rows in each arm."""
+        """Add doubts about weighting by the score."""
         yield from self.sample.first.weighting_notes()
         yield from super().check_inference(case)
-        yield from self.sample.check_arms(case, self.quantiles)
 
     def exogenous(self) -> QuantRegEstimate:
         """Return ordinary quantile regression."""
@@ -124,6 +131,16 @@ class ComplierEstimate(LinearEstimate):
         if self.inverse:
             return first.weights * sample.signed_weights(first.p)
         return first.weights * kappa(sample.d, sample.z, first.p)
+
+    def _steady(self, density: Density, iid: bool) -> SteadySandwiches:
+        leverage = Leverage(self._coordinates, self.design.y)
+        arguments = self.moments, self.params, self.quantiles, density, leverage
+        return SteadySandwiches(*arguments, who="compliers", vertices=self._projected_fit)
+
+    def _powell(self, density: Density, iid: bool) -> SandwichInfluence:
+        return SandwichInfluence(
+            self.moments, self.params, self.quantiles, density, who="compliers"
+        )
 
     def _moments(self, weights: FloatArray) -> QuantileMoments:
         return QuantileMoments(self.design.y, self.design.matrix, self._coordinates.matrix, weights)
@@ -184,17 +201,21 @@ class _ComplierInfluence(PreparedInfluence):
     The Jacobian J has the projected weights.
     """
 
-    def __init__(self, estimate: ComplierEstimate, density: Density) -> None:
+    def __init__(
+        self,
+        estimate: ComplierEstimate,
+        sandwiches: SandwichInfluence | SteadySandwiches,
+        steady: bool,
+    ) -> None:
         self._estimate = estimate
-        self._sandwiches = SandwichInfluence(
-            estimate.moments, estimate.params, estimate.quantiles, density, who="compliers"
-        )
+        self._sample = estimate.sample.steadied() if steady else estimate.sample
+        self._sandwiches = sandwiches
         self.shape = self._sandwiches.shape
         self.notes = self._sandwiches.notes
 
     def prepare(self, terms: IntArray, columns: IntArray) -> RowFunction:
         estimate = self._estimate
-        sample = estimate.sample
+        sample = self._sample
 
         def scores(rows: Rows) -> FloatArray:
             unweighted = self._sandwiches.weighted_block(rows, terms, columns, 1.0)

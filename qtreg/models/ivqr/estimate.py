@@ -24,14 +24,15 @@ from qtreg._threads import ROWS_FOR_THREADS
 from qtreg._typing import BoolArray, FloatArray
 from qtreg.checks.curvature import missed_curvature, shared_curvature
 from qtreg.checks.instruments import weak_tail
-from qtreg.checks.sizes import instrument_arms, thin_arms
 from qtreg.data.design import Design
 from qtreg.inference.bootstrap import Reweighting, resample
 from qtreg.inference.case import Case
 from qtreg.inference.density import Density
 from qtreg.inference.estimate import Estimate
+from qtreg.inference.leverage import Leverage
 from qtreg.inference.moments import QuantileMoments
 from qtreg.inference.replicates import Replicates
+from qtreg.inference.steady import tie_tolerance
 from qtreg.inference.uncertainty import standard_errors
 from qtreg.matrix.sparse import compressed
 from qtreg.models.ivqr.checks import (
@@ -43,7 +44,7 @@ from qtreg.models.ivqr.checks import (
 )
 from qtreg.models.ivqr.instruments import Instruments
 from qtreg.models.ivqr.problem import InverseProblem, SearchResult, inverse_problem
-from qtreg.models.shared.linear.estimate import LinearEstimate
+from qtreg.models.shared.linear.estimate import LinearEstimate, two_stage_leverage
 from qtreg.models.shared.linear.quantile_regression import QuantRegEstimate
 
 _AMPLE_F = 30.0
@@ -118,16 +119,16 @@ class InstrumentedEstimate(LinearEstimate):
 
     def tail_strength(self, column: int) -> float:
         """Return the first stage's least F statistic among the rows beyond one quantile's fit."""
-        y = self.design.y
-        fitted = self.moments[column].regressors.multiply(self.coefs[:, column])
-        beyond = y > fitted if self.quantiles[column] > 0.5 else y < fitted
+        residuals = self.moments[column].residuals(self.coefs[:, column])
+        # The rows on the fit stay out, whichever way rounding has put them.
+        least = tie_tolerance(np.abs(residuals))
+        beyond = residuals > least if self.quantiles[column] > 0.5 else residuals < -least
         return self.instruments.stage.strength_among(np.flatnonzero(beyond))
 
-    def check_sizes(self, case: Case, quantiles: FloatArray) -> Iterable[Note]:
-        """Add the rows on either side of the instruments."""
-        yield from super().check_sizes(case, quantiles)
-        arms = instrument_arms(self.design, self.variation, case.dependence)
-        yield from thin_arms(case, arms, quantiles)
+    @cached_property
+    def leverage(self) -> Leverage:
+        """Two-stage least squares."""
+        return two_stage_leverage(self.design, self.instruments.stage.fitted)
 
     def exogenous(self) -> Estimate:
         """Return the ordinary quantile regression."""
@@ -198,6 +199,11 @@ class ProjectedEstimate(InstrumentedEstimate):
         refit = self._fit_afresh if isinstance(resampling, Replicates) else self.refit
         in_threads = runs_compiled(self._problem) or self.design.nobs >= ROWS_FOR_THREADS
         return resample(refit, self.params.shape, self.weights, resampling, in_threads)
+
+    @cached_property
+    def leverage(self) -> Leverage:
+        """Two-stage least squares, in the coordinates of the search."""
+        return Leverage(self._problem.design.coordinates, self.design.y, self.moments[0].regressors)
 
     def _fit_afresh(self, weights: FloatArray) -> FloatArray:
         fitted = self._rule.fit(self.design, weights).fitted

@@ -19,8 +19,10 @@ from qtreg.data.design import Design
 from qtreg.errors import ConvergenceWarning, IdentificationError, OptionError
 from qtreg.inference.case import Case
 from qtreg.inference.density import Density
+from qtreg.inference.dependence import Dependence
 from qtreg.inference.estimate import Estimate
 from qtreg.inference.influence import Influence, RowInfluence, stored_influence
+from qtreg.inference.reliability import Reliability
 from qtreg.models.ivqr.checks import gaps_in_process, much_extrapolated
 from qtreg.models.ivqr.estimate import InstrumentedEstimate
 from qtreg.models.shared.linear.estimate import LinearEstimate
@@ -74,6 +76,12 @@ class ProcessEstimate(Estimate):
         self.notes = tuple(gaps_in_process(gaps, len(process.quantiles)))
         self.converged = np.full(len(quantiles), not any(note.category for note in self.notes))
 
+    def reliability(self, dependence: Dependence, density: Density | None = None) -> Reliability:
+        """Return the figures of the effects at a typical node."""
+        found = self.process.reliability(dependence, density).of(self.process.effect_places)
+        found = found.typical()
+        return found if len(found.df) == len(self.terms) else found.weakest()
+
     def check_identification(self, case: Case) -> Iterable[Note]:
         """Check the underlying fit, and repeat its own warnings but for those of gaps."""
         yield from self.process.check_identification(case)
@@ -84,7 +92,7 @@ class ProcessEstimate(Estimate):
         """Check the masses at every node, and the rows behind the quantiles that matter most."""
         yield from self.process.check_masses(case)
         is_mean = np.isnan(self.quantiles).any()
-        yield from self.process.check_sizes(case, _QUARTILES if is_mean else self.quantiles)
+        yield from self.process.check_tails(case, _QUARTILES if is_mean else self.quantiles)
 
     def _refit_process(self, weights: FloatArray) -> FloatArray:
         coefs = self.process.refit(weights)

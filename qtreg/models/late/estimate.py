@@ -13,39 +13,29 @@ import numpy as np
 
 from qtreg._notes import OWN_SET, Note
 from qtreg._typing import FloatArray
-from qtreg.checks.sizes import thin_arms
 from qtreg.data.design import Design
 from qtreg.inference.case import Case
 from qtreg.inference.density import Density
+from qtreg.inference.dependence import Dependence
 from qtreg.inference.estimate import Estimate
 from qtreg.inference.influence import Influence, stored_influence
+from qtreg.inference.reliability import Reliability
 from qtreg.models.late.bandwidths import PlugInBandwidths
-from qtreg.models.shared.compliers.checks import (
-    curved_regressions,
-    dominant_weighted_row,
-    score_arms,
-)
+from qtreg.models.shared.compliers.checks import curved_regressions, dominant_weighted_row
 from qtreg.models.shared.compliers.contrast import Contrast, Recipe
 from qtreg.models.shared.compliers.sample import Compliers
 from qtreg.smoothers.first_step import FirstStep
 
 
 class MeanEstimate(Estimate):
-    """A few means with their rows' contributions, ``scores``, as rows by terms."""
+    """A few means."""
 
-    def __init__(
-        self, terms: tuple[str, ...], values: FloatArray, scores: FloatArray, weights: FloatArray
-    ) -> None:
+    def __init__(self, terms: tuple[str, ...], values: FloatArray, weights: FloatArray) -> None:
         self.terms = terms
         self.params = values[:, None]
-        self.scores = scores
         self.weights = weights
         self.quantiles = np.array([np.nan])
         self.converged = np.array([True])
-
-    def influence(self, density: Density) -> Influence:
-        """Return the stored contributions."""
-        return stored_influence(self.scores[:, :, None])
 
 
 class LATEEstimate(MeanEstimate):
@@ -53,8 +43,8 @@ class LATEEstimate(MeanEstimate):
 
     Attributes
     ----------
-    share_scores
-        The rows' contributions to the error in the share of compliers.
+    scores, share_scores
+        The rows' contributions to the errors in the effect and in the share of compliers.
     propensity
         The option that gave the first step, which the test of unconfoundedness fits again.
     bandwidths
@@ -84,9 +74,30 @@ class LATEEstimate(MeanEstimate):
         self.share_scores = gamma * (not self.sample.everyone_complies)
         share = self.sample.shares.compliers
         ratio = contrast.effects[0] / share
-        scores = (delta - ratio * self.share_scores) / share
+        self.scores = ((delta - ratio * self.share_scores) / share)[:, None]
         terms = tuple(design.roles.endogenous)
-        super().__init__(terms, np.array([ratio]), scores[:, None], step.sampling)
+        super().__init__(terms, np.array([ratio]), step.sampling)
+
+    def influence(self, density: Density) -> Influence:
+        """Return the rows' contributions."""
+        return stored_influence(self.both_scores(density)[:, :1, None])
+
+    def both_scores(self, density: Density) -> FloatArray:
+        """Return ``scores`` and ``share_scores`` side by side, steadied if the density says so."""
+        sample = self.sample
+        if not density.steady or (sample.pooling == 1).all():
+            return np.column_stack([self.scores, self.share_scores])
+        delta, gamma = (
+            Contrast(sample.first, self._targets, self.recipe).influence(sample.pooling).T
+        )
+        gamma = gamma * (not sample.everyone_complies)
+        return np.column_stack(
+            [(delta - self.params[0, 0] * gamma) / sample.shares.compliers, gamma]
+        )
+
+    def reliability(self, dependence: Dependence, density: Density | None = None) -> Reliability:
+        """Return the working model's figures."""
+        return self.sample.leverage.reliability(dependence)
 
     def effects(self, weights: FloatArray) -> tuple[float, float]:
         """Return the instrument's effects on the outcome and the treatment under other weights."""
@@ -107,11 +118,10 @@ class LATEEstimate(MeanEstimate):
             yield from curved_regressions(case, self.sample.first, net_of_effect, self.terms[0])
 
     def check_inference(self, case: Case) -> Iterable[Note]:
-        """Check the weighting, the rows in each arm, and the most influential row."""
+        """Check the weighting, and the most influential row."""
         step = self.sample.first
         if self.recipe.method == "ipw":
             yield from step.weighting_notes()
-        yield from thin_arms(case, [score_arms(step, case.dependence)], None)
         yield from dominant_weighted_row(step, self.scores[:, 0])
 
 
@@ -138,8 +148,16 @@ class ReducedForm(MeanEstimate):
     def __init__(self, late: LATEEstimate) -> None:
         self._late = late
         share = late.sample.shares.compliers
-        scores = np.column_stack([late.scores[:, 0] * share, late.share_scores])
-        super().__init__(("outcome", "treatment"), np.array([0, share]), scores, late.weights)
+        super().__init__(("outcome", "treatment"), np.array([0, share]), late.weights)
+
+    def influence(self, density: Density) -> Influence:
+        """Return the rows' contributions."""
+        scores = self._late.both_scores(density) * [self.params[1, 0], 1.0]
+        return stored_influence(scores[:, :, None])
+
+    def reliability(self, dependence: Dependence, density: Density | None = None) -> Reliability:
+        """Return the figures of the ratio."""
+        return self._late.reliability(dependence)
 
     def refit(self, weights: FloatArray) -> FloatArray:
         """Return both effects under other weights."""

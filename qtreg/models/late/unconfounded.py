@@ -41,6 +41,7 @@ from qtreg.inference.dependence import Dependence
 from qtreg.inference.estimate import Estimate
 from qtreg.inference.influence import Influence
 from qtreg.inference.outcomes import HypothesisTest, two_sided_pvalues
+from qtreg.inference.reliability import Reliability
 from qtreg.models.late.estimate import LATEEstimate, tune_regressions
 from qtreg.models.shared.compliers.sample import align_propensity
 from qtreg.results.record import Live
@@ -167,6 +168,11 @@ class _Comparison(Estimate):
     def influence(self, density: Density) -> Influence:
         latt, att = (estimate.influence(density) for estimate in self._pair)
         return latt.combined(_OF_LATT[:, None]) + att.combined(_OF_ATT[:, None])
+
+    def reliability(self, dependence: Dependence, density: Density | None = None) -> Reliability:
+        """Give the difference the figures of the weaker estimate."""
+        latt, att = (estimate.reliability(dependence) for estimate in self._pair)
+        return Reliability(*map(np.vstack, zip(latt, att, latt.beside(att), strict=True)))
 
     def check_identification(self, case: Case) -> Iterable[Note]:
         for estimate in self._pair:

@@ -18,15 +18,19 @@ from qtreg._rows import Rows, row_blocks
 from qtreg._typing import FloatArray, IntArray
 from qtreg._weighted import effective_count, weighted_quantiles
 from qtreg.checks.outcome import LEAST_HEAP, Ties, heap_share, masses
+from qtreg.checks.sizes import thin_tails
 from qtreg.errors import IdentificationError
 from qtreg.inference.case import Case
 from qtreg.inference.density import Density
+from qtreg.inference.dependence import Dependence
 from qtreg.inference.influence import Influence, PreparedInfluence
+from qtreg.inference.leverage import Leverage
+from qtreg.inference.reliability import Reliability
 from qtreg.models.local_qte.regression import DoublyRobust, OutcomeRegression, PropensityMatching
 from qtreg.models.local_qte.weighting import MassEstimator, ProjectedWeighting, Weighting
 from qtreg.models.shared.compliers.checks import curved_regressions, dominant_weighted_row
 from qtreg.models.shared.compliers.sample import ComplierSample
-from qtreg.models.shared.potential.distribution import sparsities
+from qtreg.models.shared.potential.distribution import sparsities, sparsity_noise, widened_on_heaps
 from qtreg.models.shared.potential.estimate import ByArm, PotentialEstimate
 from qtreg.models.shared.potential.functionals import MOMENTS, Functional, gradient
 from qtreg.smoothers.base import RowFunction
@@ -90,6 +94,23 @@ class LocalEstimate(PotentialEstimate):
         """Return the influence of a named functional, by the delta method."""
         return _LocalInfluence(self, functional, density, terms=3)
 
+    @property
+    def leverage(self) -> Leverage:
+        """Least squares on the signed weights."""
+        return self.sample.leverage
+
+    def functional_reliability(
+        self, functional: Functional, dependence: Dependence, density: Density | None
+    ) -> Reliability:
+        """Add the noise of the two arms' densities, by their squared shares of the variance."""
+        working = self.leverage.reliability(dependence)
+        if density is None or functional.rule != "quantile" or (q := functional.at) is None:
+            return working
+        variances = np.array([self.sparsities(a, density, q) ** 2 / self._size(a) for a in (0, 1)])
+        shares = variances / np.maximum(variances.sum(axis=0), np.finfo(float).tiny)
+        noises = [sparsity_noise(self._size(arm), q) for arm in (0, 1)]
+        return working.with_density((shares**2 * noises).sum(axis=0, keepdims=True))
+
     def check_identification(self, case: Case) -> Iterable[Note]:
         """Check the first steps."""
         sample = self.sample
@@ -102,8 +123,8 @@ class LocalEstimate(PotentialEstimate):
         """Check the rows behind a functional, and the masses at the quantiles on which it rests."""
         quantiles = functional.quantiles
         yield from self.method.notes()
-        yield from self.sample.check_arms(case, quantiles)
         if quantiles is not None:
+            yield from thin_tails(case, len(self.weights), 2, quantiles)
             for arm in (0, 1):
                 yield from masses(case, self._tied_outcomes(arm, quantiles))
             yield from self.check_gaps(case, self.sample.design.outcome, self.sample.y, quantiles)
@@ -121,8 +142,15 @@ class LocalEstimate(PotentialEstimate):
 
     def sparsities(self, arm: int, density: Density, q: FloatArray) -> FloatArray:
         """Return the slope of one arm's quantile function."""
-        size = round(effective_count(self.method.masses[self._arms[arm]]))
-        return sparsities(self.distributions[arm], self.supports[arm], size, density, q)
+        arguments = self.distributions[arm], self.supports[arm], self._size(arm)
+        slopes = sparsities(*arguments, density, q)
+        if density.steady:
+            slopes = widened_on_heaps(slopes, *arguments, np.bincount(self._places[arm]), q)
+        return slopes
+
+    def _size(self, arm: int) -> int:
+        """Return how many equal rows an arm's masses are worth."""
+        return max(round(effective_count(self.method.masses[self._arms[arm]])), 2)
 
     def _tied_outcomes(self, arm: int, quantiles: FloatArray) -> Ties:
         """Measure one arm's ties, as in a sample of as many rows as it has compliers."""
@@ -220,4 +248,5 @@ class _LocalInfluence(PreparedInfluence):
             signed = loadings[arms[rows], :, None] * centred[:, None]
             return signed.reshape(len(centred), len(terms) * len(columns))
 
-        return estimate.method.linearise(functions)
+        method = estimate.method.steadied() if self._density.steady else estimate.method
+        return method.linearise(functions)

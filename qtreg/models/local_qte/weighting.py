@@ -52,6 +52,12 @@ class MassEstimator(ABC):
         other._fit(self.sample.first.refit(weights))
         return other
 
+    def steadied(self) -> Self:
+        """Return the same masses, whose influence allows for small strata of the score."""
+        other = copy.copy(self)
+        other.sample = self.sample.steadied()
+        return other
+
     def notes(self) -> list[Note]:
         """Return doubts about the first steps on which this method rests."""
         return self.sample.first.weighting_notes()

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from qtreg._rows import Rows
 from qtreg._typing import FloatArray, IntArray
 from qtreg.checks.curvature import SharedCurvature, missed_curvature, shared_curvature
 from qtreg.checks.instruments import weak_first_stage
-from qtreg.checks.sizes import dummy_arms, instrument_arms, lone_dummies, thin_arms
+from qtreg.checks.sizes import lone_dummies
 from qtreg.data.design import Design
 from qtreg.inference.case import Case
 from qtreg.inference.density import Density
@@ -18,7 +19,9 @@ from qtreg.inference.dependence import Dependence
 from qtreg.inference.estimate import Estimate, PanelBias
 from qtreg.inference.influence import Influence, RowInfluence
 from qtreg.inference.level_effects import LevelEffects
+from qtreg.inference.leverage import Leverage
 from qtreg.inference.moments import QuantileMoments
+from qtreg.inference.reliability import Reliability
 from qtreg.matrix.absorbed import EffectsGram
 from qtreg.models.location_scale.checks import (
     groups_of_two,
@@ -46,6 +49,8 @@ _LEFT_BY_JACKKNIFE = 3.5
 
 class LocationScaleEstimate(LinearEstimate):
     """b + g Q at each quantile."""
+
+    has_steady_jacobian = False
 
     def __init__(self, design: Design, quantiles: FloatArray) -> None:
         super().__init__(design, quantiles)
@@ -110,15 +115,10 @@ class LocationScaleEstimate(LinearEstimate):
         """Return the bias of b + g Q."""
         return _slope_bias(self.fit, self.quantiles)
 
-    def check_sizes(self, case: Case, quantiles: FloatArray) -> Iterable[Note]:
-        """Add the groups that an instrument or a dummy compares, whose means alone are needed."""
-        yield from super().check_sizes(case, quantiles)
-        design = self.design
-        if self.variation is None:
-            arms = dummy_arms(design, lone_dummies(design), case.dependence)
-        else:
-            arms = list(instrument_arms(design, self.variation, case.dependence))
-        yield from thin_arms(case, arms, None)
+    @cached_property
+    def leverage(self) -> Leverage:
+        """Least squares, in two stages if there are instruments."""
+        return self.fit.leverage
 
     def exogenous(self) -> Estimate:
         """Return the location-scale model without the instruments."""
@@ -160,8 +160,12 @@ class LocationAndScale(Estimate):
     def influence(self, density: Density) -> Influence:
         """Return B and G."""
         influence = RowInfluence(self._contributions, (len(self.weights), len(self.terms), 2))
-        influence.absorbed = self._fit.design.effects
+        influence.absorbed = None if density.steady else self._fit.design.effects
         return influence
+
+    def reliability(self, dependence: Dependence, density: Density | None = None) -> Reliability:
+        """Return the working model's figures."""
+        return self._fit.leverage.reliability(dependence)
 
     def _contributions(self, rows: Rows, terms: IntArray, columns: IntArray) -> FloatArray:
         return np.array(self._fit.contributions(rows))[np.ix_(columns, terms)].T

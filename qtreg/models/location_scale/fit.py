@@ -17,7 +17,9 @@ from qtreg.data.design import Design
 from qtreg.errors import ConvergenceError, IdentificationError
 from qtreg.inference.density import Density
 from qtreg.inference.influence import Influence
+from qtreg.inference.leverage import Leverage
 from qtreg.models.shared.first_stage import FirstStage, two_stage_least_squares
+from qtreg.models.shared.linear.estimate import two_stage_leverage
 from qtreg.solvers.orthonormal import Orthonormal, cross_product, orthonormal
 
 # Beside the mean scale, and beside the outcome.
@@ -73,6 +75,11 @@ class MomentFit(ABC):
     @abstractmethod
     def variation(self, place: int) -> FloatArray:
         """Return what identifies one term, net of the other regressors and up to a factor."""
+
+    @property
+    @abstractmethod
+    def leverage(self) -> Leverage:
+        """The working model."""
 
     def reweighted(self, weights: FloatArray) -> Self:
         """Return the fit under other weights."""
@@ -150,7 +157,7 @@ class QuantileInfluence(Influence):
         self._density = density
         self.values = fit.error_quantiles(quantiles)
         self.shape = (fit.design.nobs, len(fit.design.terms), len(quantiles))
-        self.absorbed = fit.design.effects
+        self.absorbed = None if density.steady else fit.design.effects
         self._densities = np.empty(len(quantiles))
         for column in range(len(quantiles)):
             kernel = self._kernel(column)
@@ -217,6 +224,11 @@ class LeastSquaresFit(MomentFit):
         self.residuals = design.y - fitted
         self._check_spread(self.residuals)
         self.scale, self.scales = self.regress(np.abs(self.residuals))
+
+    @cached_property
+    def leverage(self) -> Leverage:
+        """Least squares itself."""
+        return Leverage(self._coordinates, self.design.y)
 
     def regress(self, values: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Return the coefficients and the fitted values of one more regression."""
@@ -326,6 +338,11 @@ class InstrumentedFit(MomentFit):
         """Return a fitted treatment net of the controls, in a unit near one."""
         fitted = self.stage.variation[:, place - self.design.endogenous.start]
         return fitted / np.abs(fitted).max()
+
+    @cached_property
+    def leverage(self) -> Leverage:
+        """Two-stage least squares."""
+        return two_stage_leverage(self.design, self.stage.fitted)
 
     @cached_property
     def _bread(self) -> FloatArray:

@@ -20,6 +20,7 @@ from qtreg.inference.dependence import Dependence
 from qtreg.inference.estimate import Estimate
 from qtreg.inference.influence import Influence, RowInfluence
 from qtreg.inference.outcomes import wald_outcome
+from qtreg.inference.reliability import Reliability
 from qtreg.inference.restrictions import wald_statistic
 from qtreg.inference.uncertainty import power_of_two
 from qtreg.models.location_scale.fit import MomentFit
@@ -57,8 +58,12 @@ class QuantileGap(Estimate):
         """Return it under the default kernel, on which the step itself depends."""
         steps = RowInfluence(self._model.newton_step, self._model.shape)
         gap = steps - self._model
-        gap.absorbed = self._model.absorbed
+        gap.absorbed = None if density.steady else self._model.absorbed
         return gap[self._places.tolist()]
+
+    def reliability(self, dependence: Dependence, density: Density | None = None) -> Reliability:
+        """Return the working model's figures."""
+        return self._fit.leverage.reliability(dependence).of(self._places.tolist())
 
 
 def tested_places(design: Design) -> IntArray:

@@ -9,7 +9,7 @@ from qtreg._options import count_of, format_pvalue, list_names, list_quantiles
 from qtreg._typing import BoolArray, FloatArray
 from qtreg.checks.instruments import few_compliers, weak_tail
 from qtreg.checks.outcome import LEAST_HEAP, Ties, masses
-from qtreg.checks.sizes import thin_arms, thin_tails
+from qtreg.checks.sizes import thin_tails
 from qtreg.errors import IdentificationWarning, InferenceWarning
 from qtreg.inference.case import Case
 from qtreg.inference.dependence import Dependence
@@ -65,17 +65,15 @@ def check_fitted_quantiles(
         ordered = np.sort(y[chosen.specification.treated == arm])
         counts = np.searchsorted(ordered, values, side="right") - np.searchsorted(ordered, values)
         ties += counts.max(axis=0)
-    yield from masses(case, _ties(chosen, quantiles, ties))
+    yield from masses(case.unwidened(), _ties(chosen, quantiles, ties))
     yield from thin_tails(case, len(y), 2, quantiles)
-    yield from thin_arms(case, chosen.assumptions.arms(case.dependence, quantiles), quantiles)
     yield from weak_tail(case, quantiles, chosen.tail_strength(quantiles), closed_form=True)
 
 
 def check_whole_distribution(case: Case, chosen: ChosenFit) -> Iterator[Note]:
-    """Check the rows behind a functional that rests on no particular quantile."""
-    yield from thin_arms(case, chosen.assumptions.arms(case.dependence, None), None)
+    """Check the outcome behind a functional that rests on no particular quantile."""
     # Matching ranks needs a continuous outcome, whatever is then read from them.
-    yield from masses(case, _ties(chosen, np.zeros(0), np.zeros(0)))
+    yield from masses(case.unwidened(), _ties(chosen, np.zeros(0), np.zeros(0)))
 
 
 @check(IdentificationWarning)

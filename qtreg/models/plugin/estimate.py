@@ -16,8 +16,11 @@ from qtreg._typing import FloatArray
 from qtreg.inference.bootstrap import Reweighting
 from qtreg.inference.case import Case
 from qtreg.inference.density import Density
+from qtreg.inference.dependence import Dependence
 from qtreg.inference.estimate import Estimate
 from qtreg.inference.influence import Influence, stored_influence
+from qtreg.inference.leverage import Leverage
+from qtreg.inference.reliability import Reliability
 from qtreg.models.plugin.checks import (
     check_fit,
     check_fitted_quantiles,
@@ -79,6 +82,11 @@ class PlugInEstimate(PotentialEstimate):
         ]
         arms = influence_on(self.fits, self._x, gradients).reshape(-1, 2, count)
         return stored_influence(np.concatenate([np.diff(arms, axis=1), arms], axis=1))
+
+    @property
+    def leverage(self) -> Leverage:
+        """Least squares on the instrument and the controls."""
+        return self.fits.leverage
 
     def check_identification(self, case: Case) -> Iterable[Note]:
         """Check the fit, and the chosen controls."""
@@ -158,6 +166,10 @@ class ConditionalEstimate(Estimate):
             values[:, place] = self.at_row(place).influence(density).whole()[:, 0]
         return stored_influence(values)
 
+    def reliability(self, dependence: Dependence, density: Density | None = None) -> Reliability:
+        """Return the working model's figures."""
+        return self.fits.leverage.reliability(dependence)
+
     def check_identification(self, case: Case) -> Iterable[Note]:
         """Check the fit, and the chosen controls."""
         yield from check_fit(case, self.chosen)
@@ -208,3 +220,8 @@ class Gap(Estimate):
         """Subtract the two influences row by row."""
         gap = self._first.influence(density) - self._second.influence(density)
         return stored_influence(gap.whole().reshape(-1, *self.params.shape))
+
+    def reliability(self, dependence: Dependence, density: Density | None = None) -> Reliability:
+        """Give every effect the figures of the weaker estimate."""
+        first, second = (each.reliability(dependence) for each in (self._first, self._second))
+        return first.beside(second).weakest().typical()

@@ -8,17 +8,20 @@ That gives them at the thresholds, and ``Support`` fills them in between.
 """
 
 from collections.abc import Callable, Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from qtreg._typing import BoolArray, FloatArray, IntArray
 from qtreg.inference.bootstrap import Reweighting
+from qtreg.inference.leverage import Leverage
 from qtreg.models.plugin.closed_form import FirstSteps, Observables, own_ranks, potential_cdfs
 from qtreg.models.plugin.pooled import PooledSteps
 from qtreg.models.shared.potential.distribution import Distribution
 from qtreg.models.shared.potential.draws import SharedDraws
 from qtreg.models.shared.potential.functionals import Curve
+from qtreg.smoothers.base import basis_with_constant
 
 # With fewer rows a draw is mostly Python, which threads cannot share.
 _ROWS_FOR_THREADS = 3000
@@ -82,6 +85,13 @@ class Fits:
         self.point = self._average(steps, blocks, frequencies, weights)
         self._ends = np.cumsum([len(part) for part in _parts(self.point)])
         self._shared = SharedDraws(weights, int(self._ends[-1]), len(weights) >= _ROWS_FOR_THREADS)
+
+    @cached_property
+    def leverage(self) -> Leverage:
+        """The working model: least squares on the instrument and the controls."""
+        rows = self.specification
+        on = self.point.steps.on.astype(float)
+        return Leverage.of_contrast(on, basis_with_constant(rows.x), rows.weights, rows.y)
 
     def refit(self, weights: FloatArray) -> PlugInFit:
         """Redo every step under other weights."""

@@ -5,7 +5,6 @@ and (6), strictly monotone. At a single row of controls their estimates are too 
 they are averaged: over all rows, and over those above and below the mean of each control.
 """
 
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -16,7 +15,6 @@ from qtreg._rows import row_blocks
 from qtreg._typing import FloatArray
 from qtreg._weighted import effective_count
 from qtreg.checks.instruments import ComplierShare
-from qtreg.checks.sizes import Arms, binary_labels, measure_arms
 from qtreg.data.design import Design
 from qtreg.inference.dependence import INDEPENDENT, Dependence
 from qtreg.models.plugin.closed_form import FirstSteps, Observables, Specification
@@ -74,18 +72,6 @@ class Assumptions:
     def strength(self, dependence: Dependence) -> float:
         """Return the first stage's F statistic."""
         return (self.share / max(dependence.standard_error(self._share_scores), 1e-12)) ** 2
-
-    def arms(self, dependence: Dependence, quantiles: FloatArray | None) -> Iterator[Arms]:
-        """Yield the rows by treatment and by instrument, and the compliers by treatment."""
-        treated = self._specification.treated
-        labels = "untreated rows", "treated rows"
-        yield measure_arms(labels, treated, self._weights, dependence)
-        labels = binary_labels(self._names[0])
-        yield measure_arms(labels, self._cells.on, np.abs(self.contrast), dependence)
-        if quantiles is not None:
-            signed = self.contrast * (2 * treated - 1) * np.sign(self.share)
-            labels = "untreated compliers", "treated compliers"
-            yield measure_arms(labels, treated, signed, INDEPENDENT)
 
     def effective_compliers(self, arm: int) -> int:
         """Return about how many rows the compliers of one treatment arm are worth."""

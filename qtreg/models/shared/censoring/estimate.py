@@ -18,6 +18,7 @@ from qtreg.inference.density import Density
 from qtreg.inference.dependence import INDEPENDENT, Dependence
 from qtreg.inference.estimate import Estimate, PanelBias
 from qtreg.inference.influence import Influence, side_by_side, stored_influence
+from qtreg.inference.reliability import Reliability
 from qtreg.models.shared.censoring.checks import (
     few_rows_inside,
     hidden_terms,
@@ -88,6 +89,18 @@ class CensoredEstimate(LinearFit):
     def iid_influence(self, density: Density) -> Influence:
         """Return their sandwich with one density for all."""
         return self._influence(density, lambda estimate, own: estimate.iid_influence(own))
+
+    def reliability(self, dependence: Dependence, density: Density | None = None) -> Reliability:
+        """Gather the figures of each quantile's fit on its own rows."""
+        if self._plain is not None:
+            return self._plain.reliability(dependence, density)
+        figures = np.array(Reliability.ample().spread(self.params.shape))
+        for column, part in self.parts.items():
+            own = density and density.at_quantile(len(self.quantiles), column)
+            found = part.estimate.reliability(dependence.restricted(part.kept), own)
+            places = part.places[: len(part.estimate.terms)]
+            figures[:, places, column] = np.array(found.spread((len(places), 1)))[:, :, 0]
+        return Reliability(*figures)
 
     def check_identification(self, case: Case) -> Iterable[Note]:
         """Check each quantile's fit on its own rows."""

@@ -8,10 +8,9 @@ from qtreg._notes import Advice, Cure, Finding, Findings, Note, check
 from qtreg._options import format_pvalue
 from qtreg._typing import FloatArray
 from qtreg.checks.curvature import SharedCurvature, missed_curvature
-from qtreg.checks.sizes import Arms, binary_labels, dominant_row, measure_arms
+from qtreg.checks.sizes import dominant_row
 from qtreg.errors import IdentificationWarning
 from qtreg.inference.case import Case
-from qtreg.inference.dependence import Dependence
 from qtreg.models.shared.compliers.contrast import inverse_weights
 from qtreg.smoothers.curvature import design_effect
 from qtreg.smoothers.first_step import FirstStep
@@ -55,12 +54,6 @@ def rejected_score(case: Case, step: FirstStep) -> Findings:
 def dominant_weighted_row(step: FirstStep, contributions: FloatArray) -> list[Note]:
     """Check the row that adds most to the variance of a mean effect."""
     return dominant_row(contributions, inverse_weights(step), step.z == 1)
-
-
-def score_arms(step: FirstStep, dependence: Dependence) -> Arms:
-    """Measure the inverse-weighted rows and clusters at each value of the instrument."""
-    labels = binary_labels(step.name)
-    return measure_arms(labels, step.z == 1, inverse_weights(step), dependence)
 
 
 def curved_regressions(case: Case, step: FirstStep, outcome: FloatArray, term: str) -> list[Note]:

@@ -6,23 +6,25 @@ of never-takers, and their difference that of compliers (Frölich and Melly 2007
 Unlike there, each set of weights is scaled to sum to one.
 """
 
+import copy
 from collections.abc import Iterable
 from dataclasses import replace
-from functools import partial
-from typing import Any, NamedTuple
+from functools import cached_property, partial
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from qtreg._notes import Note
 from qtreg._typing import BoolArray, FloatArray
 from qtreg.checks.instruments import ComplierShare, few_compliers
-from qtreg.checks.sizes import measure_arms, thin_arms
 from qtreg.data.design import Design
 from qtreg.errors import IdentificationError, UnavailableError
 from qtreg.inference.case import Case
-from qtreg.inference.dependence import INDEPENDENT, Dependence
-from qtreg.models.shared.compliers.checks import check_score, score_arms
+from qtreg.inference.dependence import Dependence
+from qtreg.inference.leverage import Leverage
+from qtreg.models.shared.compliers.checks import check_score
 from qtreg.models.shared.compliers.contrast import Contrast, Recipe, inverse_weight_slopes
+from qtreg.models.shared.compliers.leverage import pooling_factors, weighting_leverage
 from qtreg.smoothers.base import RowFunction, Scaled
 from qtreg.smoothers.first_step import FirstStep
 from qtreg.smoothers.propensity import fit_propensity, for_the_treatment, is_known, read_known
@@ -83,6 +85,16 @@ class Compliers:
         check_compliers(first.name, design.roles.endogenous[0], self.shares.compliers)
         self._share_scores = share_scores
 
+    @cached_property
+    def leverage(self) -> Leverage:
+        """The working model of an effect on the compliers."""
+        return weighting_leverage(self.first, self.y)
+
+    @cached_property
+    def pooling(self) -> FloatArray:
+        """The first step's ``pooling_factors``."""
+        return pooling_factors(self.first)
+
     def header(self) -> list[tuple[str, str]]:
         """Return lines for the head of a summary."""
         labels = "Compliers", "Always-takers", "Never-takers"
@@ -134,6 +146,7 @@ class ComplierSample(Compliers):
         super().__init__(design, first, Contrast(first, design.endog, Recipe()).means[:, 0])
         self.treated = treated
         self.cap = cap
+        self._pooling: FloatArray | float = 1.0
         self.dependence = dependence
         self._exogenous_options = for_the_treatment(propensity), trim, dependence
 
@@ -175,17 +188,14 @@ class ComplierSample(Compliers):
     def weight_correction(self, scores: RowFunction, rows: BoolArray | bool = True) -> RowFunction:
         """Return what estimating p adds to the influence of the sum of W * scores over ``rows``."""
         signs = np.where(self.d == self.z, 1.0, -1.0)
-        slopes = signs * inverse_weight_slopes(self.first) * rows
+        slopes = signs * inverse_weight_slopes(self.first) * rows * self._pooling
         return Scaled(self.first.correction(Scaled(scores, slopes)), self.first.sampling)
 
-    def check_arms(self, case: Case, quantiles: FloatArray | None) -> list[Note]:
-        """Check the weighted rows at each value of the instrument, and the compliers by arm."""
-        arms = [score_arms(self.first, case.dependence)]
-        if quantiles is not None and not self.everyone_complies:
-            signed = self.first.weights * self.signed_weights(self.first.p)
-            labels = "untreated compliers", "treated compliers"
-            arms.append(measure_arms(labels, self.d == 1, signed, INDEPENDENT))
-        return thin_arms(case, arms, quantiles)
+    def steadied(self) -> Self:
+        """Return the sample whose ``weight_correction`` pools the arms where one has few rows."""
+        steadied = copy.copy(self)
+        steadied._pooling = self.pooling
+        return steadied
 
 
 def align_propensity(design: Design, propensity: Any) -> Any:

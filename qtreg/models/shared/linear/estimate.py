@@ -5,18 +5,23 @@ from functools import cached_property
 
 import numpy as np
 
+from qtreg._fast import thread_blocks
 from qtreg._notes import Note
-from qtreg._typing import FloatArray
+from qtreg._typing import BoolArray, FloatArray
 from qtreg.checks.outcome import limit_reached, limit_sums, masses_of_fit, piles
-from qtreg.checks.sizes import thin_tails
+from qtreg.checks.sizes import incidental_columns, thin_tails
 from qtreg.data.design import Design
 from qtreg.inference.case import Case
 from qtreg.inference.density import Density
+from qtreg.inference.dependence import Dependence
 from qtreg.inference.estimate import Estimate, PanelBias
 from qtreg.inference.influence import Influence
 from qtreg.inference.level_effects import LevelEffects
+from qtreg.inference.leverage import Leverage
 from qtreg.inference.moments import QuantileMoments
+from qtreg.inference.reliability import Reliability
 from qtreg.inference.sandwich import SandwichInfluence
+from qtreg.inference.steady import SteadySandwiches
 from qtreg.models.shared.first_stage import FirstStage
 from qtreg.panel.bias import rows_in_groups, short_panel_bias
 from qtreg.panel.effects import by_factor
@@ -54,11 +59,16 @@ class LinearFit(Estimate):
         self.quantiles = quantiles
         self.terms = design.terms
         self.weights = design.weights
+        self._sandwiches: dict[tuple[Density, bool], SandwichInfluence | SteadySandwiches] = {}
 
     @property
     def effect_places(self) -> slice:
         """The places of the treatments, or of all terms in a model without any."""
         return self.design.endogenous if self.design.endog.size else slice(None)
+
+    def incidental(self) -> BoolArray:
+        """Flag the constant, and the dummies of any factor with many levels."""
+        return incidental_columns(self.design.matrix.explicit)
 
     def fixed_effects(self) -> tuple[LevelEffects, ...]:
         """Return the effects of each absorbed factor."""
@@ -118,12 +128,32 @@ class LinearEstimate(LinearFit):
     combinations: Sequence[FloatArray | None] | None = None
 
     def influence(self, density: Density) -> Influence:
-        """Return the kernel sandwich of Powell (1991)."""
-        return self._default if density == Density() else self._sandwich(density, iid=False)
+        """Return the kernel sandwich."""
+        return self._sandwich(density, iid=False)
 
     def iid_influence(self, density: Density) -> Influence:
         """Return the sandwich with one density for all rows."""
         return self._sandwich(density, iid=True)
+
+    def reliability(self, dependence: Dependence, density: Density | None = None) -> Reliability:
+        """Return the working model's figures, with the noise of the densities."""
+        working = self.leverage.reliability(dependence)
+        if density is None or not self.has_steady_jacobian or density.fitted:
+            return working
+        sandwiches = self._sandwich(density, iid=False)
+        assert isinstance(sandwiches, SteadySandwiches)
+        return sandwiches.reliability(working, dependence, self.influence(density))
+
+    @cached_property
+    def leverage(self) -> Leverage:
+        """The working model: least squares on the regressors, with any treatments fitted."""
+        design = self.design
+        return Leverage(orthonormal(design.matrix, design.weights), design.y)
+
+    @property
+    def has_steady_jacobian(self) -> bool:
+        """Whether ``small_sample`` gives one. Among millions of rows, Powell's is steady enough."""
+        return self.design.effects is not None or self.design.nobs < thread_blocks.LEAST_ROWS
 
     @property
     def variation(self) -> FloatArray | None:
@@ -138,8 +168,8 @@ class LinearEstimate(LinearFit):
             yield from limit_reached(case, pile, self.quantiles, sums)
 
     def check_inference(self, case: Case) -> Iterable[Note]:
-        """Check for masses and heaps of the outcome, and the rows behind each quantile."""
-        return [*self.check_masses(case), *self.check_sizes(case, self.quantiles)]
+        """Check for masses and heaps of the outcome, and the rows beyond each quantile."""
+        return [*self.check_masses(case), *self.check_tails(case, self.quantiles)]
 
     def noise_bias(self) -> PanelBias | None:
         """Return the bias of the slopes that matter."""
@@ -153,17 +183,38 @@ class LinearEstimate(LinearFit):
 
     def check_masses(self, case: Case) -> Iterable[Note]:
         """Check for masses, heaps and gaps of the outcome at the fitted quantiles."""
+        if not self.has_steady_jacobian:
+            case = case.unwidened()
         return masses_of_fit(case, self.design, self.moments[0], self.coefs, self.quantiles)
 
-    def check_sizes(self, case: Case, quantiles: FloatArray) -> Iterable[Note]:
-        """Check how many rows and clusters the fit would rest on at any quantiles."""
+    def check_tails(self, case: Case, quantiles: FloatArray) -> Iterable[Note]:
+        """Check how many rows the fit would have beyond any quantiles."""
         return thin_tails(case, self.design.nobs, len(self.terms), quantiles)
 
     @cached_property
     def _default(self) -> SandwichInfluence:
-        return self._sandwich(Density(), iid=False)
+        """Powell's sandwiches under the default kernel."""
+        return self._powell(Density(), iid=False)
 
-    def _sandwich(self, density: Density, iid: bool) -> SandwichInfluence:
+    def _sandwich(self, density: Density, iid: bool) -> SandwichInfluence | SteadySandwiches:
+        if density == Density() and not iid:
+            return self._default
+        if (density, iid) not in self._sandwiches:
+            make = self._steady if density.steady and self.has_steady_jacobian else self._powell
+            self._sandwiches[density, iid] = make(density.for_weights(self.weights), iid)
+        return self._sandwiches[density, iid]
+
+    def _steady(self, density: Density, iid: bool) -> SteadySandwiches:
+        arguments = self.moments, self.coefs, self.quantiles, density, self.leverage
+        return SteadySandwiches(*arguments, combinations=self.combinations, iid=iid)
+
+    def _powell(self, density: Density, iid: bool) -> SandwichInfluence:
         arguments = self.moments, self.coefs, self.quantiles, density
         kind = SandwichInfluence if self.design.effects is None else PanelSandwiches
         return kind(*arguments, combinations=self.combinations, iid=iid)
+
+
+def two_stage_leverage(design: Design, fitted: FloatArray) -> Leverage:
+    """Return the working model in which these columns are the treatments' instruments."""
+    instruments = orthonormal(design.matrix.spliced(design.endogenous, fitted), design.weights)
+    return Leverage(instruments, design.y, design.matrix)

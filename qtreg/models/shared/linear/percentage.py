@@ -28,8 +28,10 @@ from qtreg.data.terms.encoding import FormulaEncoder
 from qtreg.errors import DataError, InferenceWarning, OptionError
 from qtreg.inference.case import Case
 from qtreg.inference.density import Density
+from qtreg.inference.dependence import Dependence
 from qtreg.inference.estimate import Estimate, PanelBias
 from qtreg.inference.influence import Influence
+from qtreg.inference.reliability import Reliability
 from qtreg.matrix.base import DesignMatrix
 from qtreg.matrix.dense import DenseMatrix
 from qtreg.results.point import Results
@@ -89,6 +91,11 @@ class PercentageEstimate(Estimate):
         """Apply it to their simpler influence, if they have one."""
         influence = self._source.iid_influence(density)
         return influence and influence.combined(self._gradients())
+
+    def reliability(self, dependence: Dependence, density: Density | None = None) -> Reliability:
+        """Return the figures of the weakest coefficient that an effect reads."""
+        places = np.flatnonzero(self._profiles.changes.any(axis=0)).tolist()
+        return self._source.reliability(dependence, density).of(places or slice(None)).weakest()
 
     def check_identification(self, case: Case) -> Iterable[Note]:
         """Check the coefficients."""

@@ -16,11 +16,12 @@ from qtreg._notes import Note
 from qtreg._threads import ROWS_FOR_THREADS
 from qtreg._typing import FloatArray
 from qtreg.checks.curvature import missed_curvature, net_of_controls, shared_curvature
-from qtreg.checks.sizes import dummy_arms, lone_dummies, thin_arms
+from qtreg.checks.sizes import lone_dummies
 from qtreg.data.design import Design
 from qtreg.inference.bootstrap import Reweighting, resample
 from qtreg.inference.case import Case
 from qtreg.inference.dependence import Dependence
+from qtreg.inference.leverage import Leverage
 from qtreg.inference.moments import QuantileMoments
 from qtreg.models.shared.linear.estimate import LinearEstimate
 from qtreg.solvers.absorbed_lp import quantile_lp
@@ -32,7 +33,7 @@ class QuantRegEstimate(LinearEstimate):
 
     def __init__(self, design: Design, quantiles: FloatArray) -> None:
         super().__init__(design, quantiles)
-        coordinates = orthonormal(design.matrix, design.weights)
+        coordinates = self._coordinates = orthonormal(design.matrix, design.weights)
         self._lp = quantile_lp(coordinates)
         self._take(self._lp.solve_path(design.y, quantiles))
         self.converged = np.ones(len(quantiles), dtype=bool)
@@ -76,11 +77,10 @@ class QuantRegEstimate(LinearEstimate):
                 ),
             )
 
-    def check_sizes(self, case: Case, quantiles: FloatArray) -> Iterable[Note]:
-        """Add the two groups that each dummy's coefficient compares."""
-        yield from super().check_sizes(case, quantiles)
-        arms = dummy_arms(self.design, self.dummies, case.dependence)
-        yield from thin_arms(case, arms, quantiles)
+    @cached_property
+    def leverage(self) -> Leverage:
+        """Least squares on the regressors, in the coordinates of the fit."""
+        return Leverage(self._coordinates, self.design.y)
 
     @cached_property
     def dummies(self) -> list[int]:

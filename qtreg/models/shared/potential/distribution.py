@@ -8,9 +8,11 @@ import numpy as np
 from scipy.special import ndtri
 
 from qtreg._options import check_numbers, strict_keywords
-from qtreg._typing import FloatArray
+from qtreg._typing import FloatArray, IntArray
 from qtreg.errors import DataError, OptionError
 from qtreg.inference.density import Density, bandwidth_at
+from qtreg.inference.heaps import CRITICAL, OUTCOME_SHARES, kernel_share, least_heap
+from qtreg.inference.leverage import ramp
 
 # Cumulated weights that reach a quantile exactly must not miss it by rounding.
 _SLACK = 1e-12
@@ -206,6 +208,41 @@ def sparsities(
             points, cut, bandwidth_at(density.bandwidth, len(q), column), density
         )
         slopes[column] = 1 / (masses[near] @ kernel)
+    return slopes
+
+
+def sparsity_noise(size: int, q: FloatArray) -> FloatArray:
+    """Return the relative variance of the default slope: R(K) / (n h phi(Phi^-1(q)))."""
+    roughness = 0.6 / np.sqrt(5)
+    normal = np.exp(-(ndtri(q) ** 2) / 2) / np.sqrt(2 * np.pi)
+    return roughness / (size * Density().per_unit_scale(size, 0.5) * normal)
+
+
+def widened_on_heaps(
+    slopes: FloatArray,
+    distribution: Distribution,
+    points: FloatArray,
+    size: int,
+    counts: IntArray,
+    q: FloatArray,
+) -> FloatArray:
+    """Raise the slopes on heaps to those of Woodruff's (1952) interval, on its steeper side.
+
+    ``counts`` holds the number of rows at each of the ``points``.
+    """
+    if counts.max() <= least_heap(0, 0):
+        return slopes
+    ends = distribution.cdf(points)
+    starts = np.append(0.0, ends[:-1])
+    slopes = slopes.copy()
+    for column, level in enumerate(q):
+        heaped = counts > least_heap(counts.sum(), level)
+        share = kernel_share(starts[heaped], ends[heaped], size, level)
+        if weight := ramp(share, *OUTCOME_SHARES):
+            reach = CRITICAL * np.sqrt(level * (1 - level) / size)
+            levels = np.clip(level + reach * np.arange(-1, 2), 1e-9, 1 - 1e-9)
+            secant = np.diff(distribution.quantile(levels)).max() / reach
+            slopes[column] += weight * max(secant - slopes[column], 0.0)
     return slopes
 
 

@@ -18,8 +18,11 @@ from qtreg.errors import DataError, UnavailableError
 from qtreg.inference.bootstrap import Reweighting
 from qtreg.inference.case import Case
 from qtreg.inference.density import Density
+from qtreg.inference.dependence import Dependence
 from qtreg.inference.estimate import Estimate
 from qtreg.inference.influence import Influence
+from qtreg.inference.leverage import Leverage
+from qtreg.inference.reliability import Reliability
 from qtreg.models.shared.potential.distribution import Distribution
 from qtreg.models.shared.potential.draws import SharedDraws
 from qtreg.models.shared.potential.functionals import Functional
@@ -78,6 +81,21 @@ class PotentialEstimate(Estimate):
     @abstractmethod
     def functional_influence(self, functional: Functional, density: Density) -> Influence:
         """Return the influence of a named functional's effect, ``y0`` and ``y1``, in that order."""
+
+    @property
+    @abstractmethod
+    def leverage(self) -> Leverage:
+        """The working model of the effect, which stands for that of every functional."""
+
+    def reliability(self, dependence: Dependence, density: Density | None = None) -> Reliability:
+        """Return the figures of the fitted quantiles."""
+        return self.functional_reliability(self.fitted_quantiles, dependence, density)
+
+    def functional_reliability(
+        self, functional: Functional, dependence: Dependence, density: Density | None
+    ) -> Reliability:
+        """Return the figures of a functional."""
+        return self.leverage.reliability(dependence)
 
     def check_inference(self, case: Case) -> Iterable[Note]:
         """Check the errors of the fitted quantiles."""
@@ -194,6 +212,10 @@ class FunctionalEstimate(Estimate):
                 "A callable functional has no analytic covariance. Use cov_type='bootstrap'."
             )
         return self._source.functional_influence(self._functional, density)
+
+    def reliability(self, dependence: Dependence, density: Density | None = None) -> Reliability:
+        """Return the source's figures of this functional."""
+        return self._source.functional_reliability(self._functional, dependence, density)
 
     def check_identification(self, case: Case) -> Iterable[Note]:
         """Check the two distributions."""
