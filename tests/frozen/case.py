@@ -10,6 +10,7 @@ Q = [0.25, 0.5, 0.8]
 EXACT = 1e-9
 # PlugInIVQR refits its distribution regressions in single precision, for draws and replicates.
 SINGLE_PRECISION = 1e-4
+TEXTBOOK = {"small_sample": False}
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,13 @@ class Case:
 
     def in_single_precision(self):
         return replace(self, tolerance=SINGLE_PRECISION)
+
+    def textbook(self):
+        """The case without the small-sample correction, if its standard errors are analytic."""
+        usual = "bootstrap" if self.estimator == "PlugInIVQR" else "robust"
+        if self.options.get("cov_type", usual) in ("bootstrap", "replicate", "none"):
+            return self
+        return self.fit(cov_kwds=self.options.get("cov_kwds", {}) | TEXTBOOK)
 
     def without_digits(self):
         """The case whose texts are held but for their digits, since rounding decides one."""

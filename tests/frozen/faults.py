@@ -16,6 +16,7 @@ from tests.frozen.case import (
     MISCLASSIFIED,
     PLUGIN,
     QUANTREG,
+    TEXTBOOK,
     bootstrap,
     cluster,
     replicates,
@@ -78,7 +79,7 @@ def instruments():
     yield (
         "ivqr-warns-jackknife_before_clusters",
         judges.fit(instruments="jackknife").then(
-            lambda res: res.get_robustcov_results("cluster", groups="town")
+            lambda res: res.get_robustcov_results("cluster", groups="town", **TEXTBOOK)
         ),
     )
     unreached = altered(

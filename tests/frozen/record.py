@@ -3,8 +3,9 @@
     python -m tests.frozen.record "ivqr-fe-*" "*-dask-*"    # print the differences
     python -m tests.frozen.record --write "ivqr-fe-*"       # and accept them
 
-The record began as the answers of release 0.2. Accept a difference only if it is meant, and give
-the reason in the commit. Cases that agree with the record are left as they stand.
+The record began as the answers of release 0.2, so analytic errors are found with
+``small_sample=False``. Accept a difference only if it is meant, and give the reason in the commit.
+Cases that agree with the record are left as they stand.
 """
 
 import argparse
@@ -17,7 +18,7 @@ from tests.frozen.answers import answers_of, differences
 
 FOLDER = Path(__file__).parent / "recorded"
 NAMED_CASES = [pair for group in fits.GROUPS + faults.GROUPS for pair in group()]
-CASES = dict(NAMED_CASES)
+CASES = {name: case.textbook() for name, case in NAMED_CASES}
 
 
 def read():
