@@ -105,7 +105,7 @@ class Leverage:
             maps = _inverse(self._basis.cross(self._regressors, self.weights) / self._total)
         self._maps = maps
         # No figure depends on a term's unit, which could take fourth powers out of range.
-        sizes = np.abs(maps[terms]).max(axis=1, keepdims=True)
+        sizes = np.abs(maps[terms]).max(axis=1, keepdims=True, initial=0.0)
         self._loadings = (maps[terms] / sizes).T
         self._by_clusters: dict[Clusters, Reliability] = {}
 

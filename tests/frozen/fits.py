@@ -65,7 +65,9 @@ def every_covariance():
         if case is not MISCLASSIFIED:
             yield (
                 f"{estimator}-get_robustcov_results",
-                case.then(lambda res: res.get_robustcov_results("cluster", groups="town", **TEXTBOOK)),
+                case.then(
+                    lambda res: res.get_robustcov_results("cluster", groups="town", **TEXTBOOK)
+                ),
             )
         if estimator not in ("misclassified", "quantreg"):
             yield f"{estimator}-placebo", case.then(lambda res: res.placebo(reps=10))
