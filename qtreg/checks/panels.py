@@ -1,5 +1,6 @@
 """Panels that are too short for their fixed effects."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -52,9 +53,12 @@ def short_panel(bias: PanelBias, std_errors: FloatArray) -> Findings:
             else "Use a longer panel, or coarser fixed effects.",
         )
         return
-    cures = [Cure(words, options=options)]
+    cure = Cure(words, options=options)
+    if bias.has_dummies:
+        cure = Cure(f"fe() in place of the dummies, and {words}", rebuilds=True)
+    cures = [cure]
     if (biased & bias.is_hidden(0.5)).any():
-        cures = [Cure(f"{words} at quantiles nearer the median", options=options)]
+        cures = [replace(cure, text=f"{cure.text} at quantiles nearer the median")]
         cures += [by_estimator("LocationScaleQR")] if serial is None else []
     if serial is None:
         yield Finding(

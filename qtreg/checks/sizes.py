@@ -15,14 +15,12 @@ from qtreg.errors import InferenceWarning
 from qtreg.inference.case import Case
 from qtreg.inference.estimate import Estimate
 from qtreg.inference.reliability import Reliability
-from qtreg.matrix.base import DesignMatrix
 
 _TAIL_ROWS = 10
 # An estimate needs a second unit for its variance.
 _LEAST_UNITS = 1.5
 # A textbook interval that is shorter than the corrected one by this factor covers under 90%.
 _TOO_SHORT = 1.2
-_MANY_LEVELS = 5
 _DOMINANT_SHARE = 0.5
 _OVERWHELMING_SHARE = 0.9
 _HEAVY_WEIGHT = 5.0
@@ -63,27 +61,6 @@ def uncorrected_errors(case: Case, estimate: Estimate, working: Reliability) -> 
             "textbook interval is too narrow.",
             Advice("{Cures}.", cure),
         )
-
-
-def incidental_columns(matrix: DesignMatrix) -> BoolArray:
-    """Flag the constant, and each long run of columns of which no row uses more than one.
-
-    Those are the levels of a factor, or their products with a regressor, however they are spelled.
-    """
-    width = matrix.shape[1]
-    flags = np.zeros(width, dtype=bool)
-    start = 0
-    used = np.zeros(matrix.shape[0], dtype=bool)
-    for place in range(width):
-        column = matrix.columns(slice(place, place + 1))[:, 0]
-        flags[place] = np.ptp(column) == 0
-        if (used & (column != 0)).any():
-            start = place
-            used[:] = False
-        used |= column != 0
-        if place + 1 - start >= _MANY_LEVELS:
-            flags[start : place + 1] = True
-    return flags
 
 
 @check(InferenceWarning)

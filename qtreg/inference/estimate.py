@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qtreg._notes import Note, by_set_of
+from qtreg._rows import Rows
 from qtreg._typing import BoolArray, FloatArray
 from qtreg.errors import UnavailableError
 from qtreg.inference.bootstrap import Reweighting, resample
@@ -22,7 +23,7 @@ _ROWS_BEYOND = 0.95
 
 
 class SerialBias(NamedTuple):
-    """The two biases from dependence over time, as all terms by quantiles; see ``panel.serial``.
+    """The two biases from dependence over time, as terms by quantiles; see ``panel.serial``.
 
     Attributes
     ----------
@@ -58,17 +59,20 @@ class PanelBias(NamedTuple):
         Whether ``biases`` are what the jackknife may have left.
     serial
         The parts of the uncorrected bias that come from dependence over time, if any are found.
+    has_dummies
+        Whether the model writes the effects as dummies, which the jackknife does not take.
     """
 
     rows: float
     terms: tuple[str, ...]
-    places: slice
+    places: Rows
     quantiles: FloatArray
     biases: FloatArray
     small_group: float | None = None
     left_over: float | None = None
     is_corrected: bool = False
     serial: SerialBias | None = None
+    has_dummies: bool = False
 
     def is_hidden(self, share: float) -> BoolArray:
         """Flag the quantiles that this share of a small group's rows cannot reveal."""

@@ -9,11 +9,12 @@ the move of the slopes is divided by k^2. A wide k makes this far less noisy tha
 import numpy as np
 
 from qtreg._typing import FloatArray
+from qtreg.inference.density import Density, ResidualSpread
 from qtreg.inference.moments import smoothed_scores
-from qtreg.inference.sandwich import Sandwich
+from qtreg.inference.sandwich import kernel_sandwich
 from qtreg.matrix.effects import FixedEffects
 from qtreg.matrix.group_quantiles import smoothed_levels
-from qtreg.panel.moments import WithinMoments
+from qtreg.panel.moments import PanelMoments, WithinMoments
 
 _WIDENING = 2.0
 _HIGHER_ORDER = 0.3
@@ -21,9 +22,11 @@ _HIGHER_ORDER = 0.3
 _ROWS_FOR_A_SCALE = 5
 
 
-def short_panel_bias(sandwich: Sandwich, residuals: FloatArray) -> FloatArray:
-    """Return the bias of each slope at the sandwich's quantile."""
-    moments, q, _ = sandwich
+def short_panel_bias(panel: PanelMoments, residuals: FloatArray, q: float) -> FloatArray:
+    """Return the bias of each slope, given the residuals at one quantile."""
+    bandwidth = Density().bandwidth_for(ResidualSpread.of(residuals, panel.weights), q)
+    sandwich = kernel_sandwich(panel, residuals, q, Density(), bandwidth)[0]
+    moments = sandwich.moments
     assert isinstance(moments, WithinMoments)
     effects = moments.effects
     weights = moments.weights

@@ -139,7 +139,7 @@ class HalfPanelEstimate(Estimate, Generic[E]):
         share = np.where(bias.is_hidden(0.5), 1.0, bias.left_over or _LEFT_OVER)
         left = share * bias.biases
         if (serial := bias.serial) is not None:
-            feedback, persistence = serial.feedback[bias.places], serial.persistence[bias.places]
+            feedback, persistence = serial.feedback, serial.persistence
             shares_left = _LEFT_OF_FEEDBACK, _LEFT_OF_PERSISTENCE
             if self.design.time is None:
                 shares_left = 1.0, 1.0

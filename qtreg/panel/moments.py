@@ -102,7 +102,8 @@ class PanelBlock(Block):
         densities = _steadied(densities, weights, effects)
         masses = weights * densities
         columns = self.moments.instruments.explicit
-        level_coefs, within = EffectsGram(effects, masses).regress(columns.rows(ALL))
+        gram = EffectsGram(effects, masses)
+        level_coefs, within = gram.regress(columns.rows(ALL))
         instruments = WithinMatrix(AbsorbedMatrix(columns, effects), level_coefs)
 
         scales = np.ones((len(effects.counts), effects.size))
@@ -118,9 +119,11 @@ class PanelBlock(Block):
         lost = effects.totals(within, weights * self.scores * (scale / scales[0] - scale))
         offsets = lost[:groups].T / np.maximum(effects.totals(weights)[:groups], 1e-300)
         parts = effects, self.scores, totals[:groups], scale, offsets
-        return WithinMoments(
-            self.moments.regressors.explicit, instruments, weights, *parts
-        ), densities
+        regressors = self.moments.regressors.explicit
+        # A further factor's correction varies within a group, where it must not meet R's origin.
+        if len(effects.unnested) > 1:
+            regressors = WithinMatrix.of(regressors, gram)
+        return WithinMoments(regressors, instruments, weights, *parts), densities
 
 
 @dataclass(eq=False)

@@ -48,6 +48,8 @@ class ComplierEstimate(LinearEstimate):
     """
 
     robust_set = by_set_of("LocalQTE")
+    # It takes no fixed effects, so there is no correction to point to.
+    panel = None
 
     def __init__(
         self,

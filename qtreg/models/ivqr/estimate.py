@@ -120,9 +120,9 @@ class InstrumentedEstimate(LinearEstimate):
     def tail_strength(self, column: int) -> float:
         """Return the first stage's least F statistic among the rows beyond one quantile's fit."""
         residuals = self.moments[column].residuals(self.coefs[:, column])
-        # The rows on the fit stay out, whichever way rounding has put them.
-        least = tie_tolerance(np.abs(residuals))
-        beyond = residuals > least if self.quantiles[column] > 0.5 else residuals < -least
+        # The rows on the fit count, whichever way rounding has put them.
+        slack = tie_tolerance(np.abs(residuals))
+        beyond = residuals >= -slack if self.quantiles[column] > 0.5 else residuals <= slack
         return self.instruments.stage.strength_among(np.flatnonzero(beyond))
 
     @cached_property

@@ -40,6 +40,7 @@ from qtreg.models.location_scale.fit import (
 from qtreg.models.shared.linear.estimate import LinearEstimate
 from qtreg.models.shared.linear.quantile_regression import has_own_instruments, leading_dummy
 from qtreg.panel.bias import rows_in_groups
+from qtreg.panel.dummies import PanelView
 
 # Scales near zero give the fitted U outliers that the true one lacks.
 _LARGEST_ERROR = 6.0
@@ -111,9 +112,12 @@ class LocationScaleEstimate(LinearEstimate):
             yield from heavy_tails(self.fit)
             yield from rejected_model(self.fit, case.dependence)
 
-    def noise_bias(self) -> PanelBias | None:
-        """Return the bias of b + g Q."""
-        return _slope_bias(self.fit, self.quantiles)
+    def noise_bias(self, panel: PanelView) -> PanelBias | None:
+        """Return the bias of b + g Q. With instruments, no formula for it is known."""
+        if self.stage is not None:
+            return None
+        fit = self.fit if panel.design is self.design else fit_moments(panel.design)
+        return _slope_bias(fit, self.quantiles)
 
     @cached_property
     def leverage(self) -> Leverage:

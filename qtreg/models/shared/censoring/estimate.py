@@ -27,8 +27,9 @@ from qtreg.models.shared.censoring.checks import (
 )
 from qtreg.models.shared.censoring.limits import Limits
 from qtreg.models.shared.censoring.selection import AtQuantiles, Part, Selection, Selector
-from qtreg.models.shared.linear.estimate import LinearEstimate, LinearFit
+from qtreg.models.shared.linear.estimate import LinearEstimate, LinearFit, effect_places
 from qtreg.models.shared.linear.quantile_regression import QuantRegEstimate
+from qtreg.panel.dummies import PanelView
 
 
 class CensoredEstimate(LinearFit):
@@ -112,15 +113,19 @@ class CensoredEstimate(LinearFit):
         for part in self.parts.values():
             yield from part.estimate.check_inference(case.restricted(part.kept))
 
-    def noise_bias(self) -> PanelBias | None:
+    def noise_bias(self, panel: PanelView) -> PanelBias | None:
         """Gather the biases of all quantiles."""
         bias = None
-        biases = np.zeros(self.params.shape)
+        terms = panel.design.terms
+        biases = np.zeros((len(terms), len(self.quantiles)))
         for column, part in self.parts.items():
-            if (bias := part.estimate.noise_bias()) is not None:
-                biases[list(map(self.terms.index, bias.terms)), column] = bias.biases[:, 0]
-        places = self.effect_places
-        about = self.terms[places], places, self.quantiles, biases[places]
+            own = part.estimate.panel
+            if (found := own and part.estimate.noise_bias(own)) is not None:
+                bias = found
+                by_term = dict(zip(found.terms, found.biases[:, 0], strict=True))
+                biases[:, column] = [by_term.get(term, 0.0) for term in terms]
+        places = effect_places(panel.design)
+        about = terms[places], places, self.quantiles, biases[places]
         return bias and PanelBias(bias.rows, *about, bias.small_group)
 
     def exogenous(self) -> Estimate:

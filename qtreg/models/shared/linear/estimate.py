@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from qtreg._fast import thread_blocks
 from qtreg._notes import Note
 from qtreg._typing import BoolArray, FloatArray
 from qtreg.checks.outcome import limit_reached, limit_sums, masses_of_fit, piles
-from qtreg.checks.sizes import incidental_columns, thin_tails
+from qtreg.checks.sizes import thin_tails
 from qtreg.data.design import Design
 from qtreg.inference.case import Case
 from qtreg.inference.density import Density
@@ -24,8 +25,9 @@ from qtreg.inference.sandwich import SandwichInfluence
 from qtreg.inference.steady import SteadySandwiches
 from qtreg.models.shared.first_stage import FirstStage
 from qtreg.panel.bias import rows_in_groups, short_panel_bias
+from qtreg.panel.dummies import PanelView, as_panel, incidental_columns
 from qtreg.panel.effects import by_factor
-from qtreg.panel.moments import PanelSandwiches
+from qtreg.panel.moments import PanelMoments, PanelSandwiches
 from qtreg.panel.serial import serial_bias
 from qtreg.solvers.absorbed_lp import quantile_lp
 from qtreg.solvers.orthonormal import orthonormal
@@ -64,45 +66,62 @@ class LinearFit(Estimate):
     @property
     def effect_places(self) -> slice:
         """The places of the treatments, or of all terms in a model without any."""
-        return self.design.endogenous if self.design.endog.size else slice(None)
+        return effect_places(self.design)
 
     def incidental(self) -> BoolArray:
         """Flag the constant, and the dummies of any factor with many levels."""
-        return incidental_columns(self.design.matrix.explicit)
+        flags = incidental_columns(self.design.matrix.explicit, self.terms)
+        flags[self.design.endogenous] = False
+        return flags
 
     def fixed_effects(self) -> tuple[LevelEffects, ...]:
         """Return the effects of each absorbed factor."""
         return by_factor(self.design, self.coefs[len(self.terms) :])
 
-    def noise_bias(self) -> PanelBias | None:
+    @cached_property
+    def panel(self) -> PanelView | None:
+        """The design with its factors as fixed effects, whether they are absorbed or dummies."""
+        return as_panel(self.design)
+
+    def noise_bias(self, panel: PanelView) -> PanelBias | None:
         """Return the bias that the effects' noise would cause if the rows were independent."""
         return None
 
     def panel_bias(self) -> PanelBias | None:
         """Add the bias from dependence over time, or take that which a split in time finds."""
-        if (effects := self.design.effects) is None:
+        if (panel := self.panel) is None:
             return None
-        places = self.effect_places
-        biases = np.zeros(self.params.shape)
-        if (bias := self.noise_bias()) is None:
-            bias = PanelBias(rows_in_groups(effects)[0], (), places, self.quantiles, biases)
+        design = panel.design
+        assert design.effects is not None
+        places: Any = effect_places(design)
+        biases = np.zeros((len(design.terms), len(self.quantiles)))
+        if (bias := self.noise_bias(panel)) is None:
+            bias = PanelBias(rows_in_groups(design.effects)[0], (), places, self.quantiles, biases)
         else:
             places = bias.places
             biases[places] = bias.biases
-        if (serial := serial_bias(self.design, self.quantiles)) is not None:
+        if (serial := serial_bias(design, self.quantiles)) is not None:
             biases[places] += serial.persistence[places]
             # The coefficient of a lag matters even where it is only a control's.
             if serial.feedback.any():
-                is_shown = np.zeros((len(self.terms), 1), dtype=bool)
+                is_shown = np.zeros((len(design.terms), 1), dtype=bool)
                 is_shown[places] = True
                 serial = serial._replace(persistence=serial.persistence * is_shown)
                 biases += serial.feedback
                 places = slice(None)
         if self.split_bias is not None:
-            found = self.split_bias()
+            found = self.split_bias()[panel.places]
             biases = np.where(found != 0, found, biases)
+        if serial is not None:
+            serial = serial._replace(
+                feedback=serial.feedback[places], persistence=serial.persistence[places]
+            )
         return bias._replace(
-            terms=self.terms[places], places=places, biases=biases[places], serial=serial
+            terms=design.terms[places],
+            places=panel.places[places],
+            biases=biases[places],
+            serial=serial,
+            has_dummies=design is not self.design,
         )
 
     def with_slopes(self, params: FloatArray) -> FloatArray:
@@ -171,15 +190,23 @@ class LinearEstimate(LinearFit):
         """Check for masses and heaps of the outcome, and the rows beyond each quantile."""
         return [*self.check_masses(case), *self.check_tails(case, self.quantiles)]
 
-    def noise_bias(self) -> PanelBias | None:
+    def noise_bias(self, panel: PanelView) -> PanelBias | None:
         """Return the bias of the slopes that matter."""
-        if (effects := self.design.effects) is None:
-            return None
-        places = self.effect_places
+        design = panel.design
+        assert design.effects is not None
+        instruments = self.moments[0].instruments
+        if design is not self.design or instruments.shape != design.matrix.shape:
+            columns = design.matrix
+            if (variation := self.variation) is not None:
+                columns = columns.spliced(design.endogenous, variation)
+            instruments = orthonormal(columns, design.weights).matrix
+        moments = PanelMoments(design.matrix, instruments, design.weights)
         residuals = map(self.moments[0].residuals, self.coefs.T)
-        biases = np.array(list(map(short_panel_bias, self._default.sandwiches, residuals))).T
-        rows, fewer = rows_in_groups(effects)
-        return PanelBias(rows, self.terms[places], places, self.quantiles, biases[places], fewer)
+        pairs = zip(residuals, self.quantiles, strict=True)
+        biases = np.array([short_panel_bias(moments, *pair) for pair in pairs]).T
+        places = effect_places(design)
+        rows, fewer = rows_in_groups(design.effects)
+        return PanelBias(rows, design.terms[places], places, self.quantiles, biases[places], fewer)
 
     def check_masses(self, case: Case) -> Iterable[Note]:
         """Check for masses, heaps and gaps of the outcome at the fitted quantiles."""
@@ -189,7 +216,12 @@ class LinearEstimate(LinearFit):
 
     def check_tails(self, case: Case, quantiles: FloatArray) -> Iterable[Note]:
         """Check how many rows the fit would have beyond any quantiles."""
-        return thin_tails(case, self.design.nobs, len(self.terms), quantiles)
+        size = self.design.nobs
+        width = len(self.terms)
+        if size * np.minimum(quantiles, 1 - quantiles).min() < width:
+            # A factor's dummies count no more than its fixed effects would.
+            width -= int(self.incidental().sum())
+        return thin_tails(case, size, width, quantiles)
 
     @cached_property
     def _default(self) -> SandwichInfluence:
@@ -212,6 +244,11 @@ class LinearEstimate(LinearFit):
         arguments = self.moments, self.coefs, self.quantiles, density
         kind = SandwichInfluence if self.design.effects is None else PanelSandwiches
         return kind(*arguments, combinations=self.combinations, iid=iid)
+
+
+def effect_places(design: Design) -> slice:
+    """Return the places of the treatments, or of all terms in a model without any."""
+    return design.endogenous if design.endog.size else slice(None)
 
 
 def two_stage_leverage(design: Design, fitted: FloatArray) -> Leverage:
