@@ -1,7 +1,6 @@
 """Estimates that rest on too few rows or clusters."""
 
 from collections import Counter
-from typing import NamedTuple
 
 import numpy as np
 from scipy.special import stdtrit
@@ -9,7 +8,6 @@ from scipy.special import stdtrit
 from qtreg._notes import Advice, Cure, Finding, Findings, check
 from qtreg._options import at_quantiles, count_of, list_names
 from qtreg._typing import BoolArray, FloatArray
-from qtreg._weighted import kish
 from qtreg.data.design import Design
 from qtreg.errors import InferenceWarning
 from qtreg.inference.case import Case
@@ -76,20 +74,6 @@ def thin_tails(case: Case, size: int, width: int, quantiles: FloatArray) -> Find
         )
 
 
-class Arms(NamedTuple):
-    """Two groups of rows that an estimate compares.
-
-    Attributes
-    ----------
-    rows, clusters
-        How many equally weighted rows, and equally heavy clusters, each group is worth.
-    """
-
-    labels: tuple[str, str]
-    rows: FloatArray
-    clusters: FloatArray | None
-
-
 @check(InferenceWarning)
 def dominant_row(contributions: FloatArray, weights: FloatArray, on: BoolArray) -> Findings:
     """One row makes most of the variance of a mean contrast between two arms."""
@@ -114,34 +98,6 @@ def dominant_row(contributions: FloatArray, weights: FloatArray, on: BoolArray) 
         )
 
 
-class WeightSums(NamedTuple):
-    """The number of units, and the sums and the sums of squares of their weights."""
-
-    units: int
-    totals: FloatArray
-    squares: FloatArray
-
-    @classmethod
-    def of(cls, weights: FloatArray) -> "WeightSums":
-        """Summarise a block of weights, given as units by columns."""
-        return cls(len(weights), weights.sum(axis=0), np.einsum("uk,uk->k", weights, weights))
-
-    @property
-    def effective(self) -> FloatArray:
-        """How many units of equal weight each column is worth."""
-        return np.array(list(map(kish, self.totals, self.squares)))
-
-
-def arm_weights(second: BoolArray, weights: FloatArray) -> FloatArray:
-    """Return a block's weights outside and inside the group ``second``, as arms by rows."""
-    return np.array([~second, second]) * weights
-
-
-def binary_labels(name: str) -> tuple[str, str]:
-    """Name the rows at the two values of a binary variable."""
-    return f"rows with {name!r} off", f"rows with {name!r} on"
-
-
 def lone_dummies(design: Design) -> list[int]:
     """Return the places of the dummies among the regressors.
 
@@ -154,21 +110,6 @@ def lone_dummies(design: Design) -> list[int]:
         for j, stem in enumerate(stems)
         if counts[stem] == 1 and _has_two_values(_column(design, j))
     ]
-
-
-def has_binary_instrument(design: Design) -> bool:
-    """Whether there is one instrument, and it has two values."""
-    return design.instruments.shape[1] == 1 and _has_two_values(design.instruments[:, 0])
-
-
-def instrument_labels(design: Design, term: str, is_binary: bool) -> tuple[str, str]:
-    """Name the rows on each side of the instruments."""
-    if is_binary:
-        return binary_labels(design.instrument_names[0])
-    return (
-        f"rows in which the instruments lower {term!r}",
-        f"rows in which the instruments raise {term!r}",
-    )
 
 
 def _column(design: Design, place: int) -> FloatArray:

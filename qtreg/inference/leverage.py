@@ -36,7 +36,7 @@ from qtreg.matrix.effects import FixedEffects, is_constant_within
 from qtreg.solvers.orthonormal import Orthonormal, orthonormal
 
 # The least share of a unit's variance that counts as left in its residuals.
-_LEAST_LEFT = 1e-9
+LEAST_LEFT = 1e-9
 
 
 def ramp(values: FloatArray | float, low: float, high: float) -> FloatArray:
@@ -102,7 +102,7 @@ class Leverage:
         self._total = float(self.weights.sum())
         maps = coordinates.inverse
         if self._regressors is not None:
-            maps = _inverse(self._basis.cross(self._regressors, self.weights) / self._total)
+            maps = stable_inverse(self._basis.cross(self._regressors, self.weights) / self._total)
         self._maps = maps
         # No figure depends on a term's unit, which could take fourth powers out of range.
         sizes = np.abs(maps[terms]).max(axis=1, keepdims=True, initial=0.0)
@@ -223,7 +223,7 @@ class Leverage:
 
     @cached_property
     def _by_rows(self) -> Reliability:
-        left = np.maximum(1 - self.leverages, _LEAST_LEFT)
+        left = np.maximum(1 - self.leverages, LEAST_LEFT)
         weights = self.weights * (len(left) / self._total)
 
         def sums(rows: slice) -> FloatArray:
@@ -270,7 +270,7 @@ class Leverage:
             taken = first * second / np.maximum(totals[cells % len(totals), None], 1e-300)
             m *= 1 - sums_by(cells // len(totals), taken, count) / np.maximum(v, 1e-300)
         m -= np.einsum("gij,gij->gj", *pair) / self._total
-        return UnitSums.of(v, np.clip(m, _LEAST_LEFT * v, v))
+        return UnitSums.of(v, np.clip(m, LEAST_LEFT * v, v))
 
     def _correlation(self, clusters: Clusters) -> float:
         """Return rho, from the residuals' signs. Each cluster counts by its rows, not its pairs."""
@@ -282,11 +282,16 @@ class Leverage:
 
 def within_correlation(totals: FloatArray, squares: FloatArray, sizes: FloatArray) -> float:
     """Return the mean product of two signs in a cluster, given each cluster's sums."""
-    pairs = (totals**2 - squares) / sizes
-    return float(np.clip(pairs.sum() / max((sizes - 1).sum(), 1), 0, 1))
+    pairs, count = sign_pairs(totals, squares, sizes)
+    return float(np.clip(pairs / max(count, 1), 0, 1))
 
 
-def _inverse(matrix: FloatArray) -> FloatArray:
+def sign_pairs(totals: FloatArray, squares: FloatArray, sizes: FloatArray) -> FloatArray:
+    """Return the two sums over clusters whose ratio is that mean."""
+    return np.array([((totals**2 - squares) / sizes).sum(), (sizes - 1).sum()])
+
+
+def stable_inverse(matrix: FloatArray) -> FloatArray:
     """Invert a matrix whatever the units of its columns, even if the instruments are useless."""
     sizes = np.abs(matrix).max(axis=0)
     sizes[sizes == 0] = 1.0

@@ -25,8 +25,8 @@ def fits(data):
     return fit_both(qtreg.IVQR, FORMULA, data, q=Q)
 
 
-def clustered(groups):
-    return {"cov_type": "cluster", "cov_kwds": {"groups": groups}}
+def clustered(groups, **more):
+    return {"cov_type": "cluster", "cov_kwds": {"groups": groups, **more}}
 
 
 @pytest.mark.parametrize(
@@ -34,8 +34,8 @@ def clustered(groups):
     [
         (FORMULA, {"weights": "w", "cov_type": "HC1"}),
         (FORMULA, {"cov_type": "iid", "cov_kwds": {"kernel": "gaussian", "bandwidth": "sd"}}),
-        ("y ~ d | z + z2 + z3 | x", {"weights": "w", **clustered("state")}),
-        (FORMULA, clustered(["state", "firm"])),
+        ("y ~ d | z + z2 + z3 | x", {"weights": "w", **clustered("state", small_sample=False)}),
+        (FORMULA, clustered(["state", "firm"], small_sample=False)),
         ("y ~ d + d:w | z + z:w | x + w", {"cov_kwds": {"bandwidth": [0.2, 0.3]}}),
     ],
 )
@@ -59,7 +59,8 @@ def test_one_fit_has_one_sandwich(data, options):
 
 def test_rows_without_a_cluster_are_dropped_and_counted(data):
     data = data.assign(state=data["state"].where(data.index > 99))
-    ours, theirs = fit_both(qtreg.QuantReg, "y ~ x", data, q=Q, **clustered("state"))
+    options = clustered("state", small_sample=False)
+    ours, theirs = fit_both(qtreg.QuantReg, "y ~ x", data, q=Q, **options)
     assert_agree(ours, theirs)
     assert ours.notes == theirs.notes == ["100 rows dropped: missing values in 'state'."]
     plain = qtreg.QuantReg.from_formula("y ~ x", split(data)).fit()
@@ -132,10 +133,15 @@ def many_instruments(data):
     [
         (FORMULA, lambda t: t.assign(y=t["y"].clip(upper=3.0)), {}, "at its ceiling"),
         (FORMULA, lambda t: t.assign(y=t["y"].round()), {}, "is discrete"),
-        (FORMULA, lambda t: t, clustered("region"), "only 4 clusters"),
+        (
+            "y ~ d + x",
+            lambda t: t.assign(d=t["state"] < 3),
+            clustered("state", small_sample=False),
+            "too narrow",
+        ),
         ("y ~ x", lambda t: t.assign(y=t["z2"] + 30 * (t.index % 10 < 4)), {}, "that gap"),
         ("y ~ 1", lambda t: t.assign(y=t["z2"].mask(t.index % 9 == 0, -0.3)), {}, "A heap"),
-        ("y ~ d + x", lambda t: t.assign(d=t.index % 2000 == 0), {}, "too few lie beyond"),
+        ("y ~ d + x", lambda t: t.assign(d=t.index == 2000), {}, "rests on one row"),
         (
             FORMULA,
             lambda t: t.assign(z=t["z"] + t["x"] ** 2 / 3, y=t["y"] + t["x"] ** 2 / 3),

@@ -108,7 +108,7 @@ def test_nineteen_quantiles_share_twelve_passes_that_leave_the_rows_behind(on_cl
 
 @pytest.mark.slow
 def test_clusters_that_span_partitions_are_gathered(on_cluster):
-    options = {"cov_type": "cluster", "cov_kwds": {"groups": "firm"}}
+    options = {"cov_type": "cluster", "cov_kwds": {"groups": "firm", "small_sample": False}}
     assert_agree(*fit_both(qtreg.IVQR, "y ~ d | z + x", simulate(), **options))
 
 

@@ -126,11 +126,16 @@ class PartitionedDesign:
         """The part of the pilot that is a simple random sample."""
         return self.pilot.take(self._drawn[1])
 
+    @property
+    def is_held(self) -> bool:
+        """Whether the rows are so few that the pilot is all of them, in their order."""
+        return self.sampler.least_chance == 1
+
     @cached_property
     def all_rows(self) -> tuple[FloatArray, FloatArray] | None:
         """The values and weights of all rows, if they are few once equal ones are pooled."""
         values, weights = self.pilot[:2]
-        if self.sampler.least_chance == 1:
+        if self.is_held:
             return values, weights
         # The pass is worth trying only if the pilot's own rows repeat.
         if DistinctRows.of(len(weights) // 3, RowBlock(values, weights, weights)).rows is None:

@@ -10,7 +10,7 @@ from qtreg._dask.data.rows import RowBlock
 from qtreg._dask.ivqr.flat import bracket_roots, centre_stretches
 from qtreg._dask.ivqr.root import InverseEquations, RootFit
 from qtreg._dask.linear.bootstrap import Refit
-from qtreg._dask.linear.checks import TwoArms, sampled_curvature
+from qtreg._dask.linear.checks import sampled_curvature
 from qtreg._dask.linear.clusters import ScoreCovariance, Scores, later_by_unit
 from qtreg._dask.linear.estimate import (
     PartitionedEstimate,
@@ -25,7 +25,6 @@ from qtreg._notes import OWN_SET, Note
 from qtreg._typing import FloatArray
 from qtreg.checks.curvature import missed_curvature
 from qtreg.checks.instruments import weak_first_stage, weak_tail
-from qtreg.checks.sizes import has_binary_instrument, instrument_labels
 from qtreg.inference.case import Case
 from qtreg.inference.density import Density
 from qtreg.inference.dependence import INDEPENDENT, Dependence
@@ -60,8 +59,7 @@ class PartitionedIVQR(PartitionedEstimate):
         found = self._solve(quantiles)
         self.converged = np.array([each.converged for each in found])
         params = np.column_stack([each.params for each in found])
-        splits = _instrument_splits(design, stage.variation_map)
-        super().__init__(design, quantiles, params, equations.columns, stage.variation_map, splits)
+        super().__init__(design, quantiles, params, equations.columns, stage.variation_map)
         actual = stage.variation_map + stage.residual_map
         self._tails = design.blocks.later(
             partial(_tail_sums, self.centres, stage.variation_map, actual)
@@ -186,16 +184,3 @@ def _tail_sums(
         rows = np.flatnonzero(residuals > 0 if centre.q > 0.5 else residuals < 0)
         sums.append(tuple(TailSums.of(f[rows], d[rows], block.weights[rows]) for f, d in pairs))
     return tuple(sums)
-
-
-def _instrument_splits(design: PartitionedDesign, variation_map: FloatArray) -> list[TwoArms]:
-    """Return the rows on each side of the instruments, weighted as they enter each effect."""
-    is_binary = has_binary_instrument(design.holding(*design.pilot[:2]))
-    instrument = design.selector("instruments")[:, 0]
-    middle = float((design.least + design.greatest) @ instrument / 2)
-    splits = []
-    for term, variation in zip(design.roles.endogenous, variation_map.T, strict=True):
-        direction, level = (instrument, middle) if is_binary else (variation, 0.0)
-        labels = instrument_labels(design.template, term, is_binary)
-        splits.append(TwoArms(labels, direction, level, variation))
-    return splits

@@ -7,18 +7,13 @@ any that is large enough to matter shows.
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from qtreg._dask.data.design import PartitionedDesign, holding
 from qtreg._dask.data.rows import RowBlock
-from qtreg._dask.linear.clusters import (
-    FewValues,
-    later_by_unit,
-    parts_of,
-)
+from qtreg._dask.linear.clusters import FewValues, parts_of
 from qtreg._dask.linear.surrogate import Centre, StandIns
 from qtreg._notes import Note
 from qtreg._typing import FloatArray
@@ -34,7 +29,6 @@ from qtreg.checks.outcome import (
     piles_at,
     wide_gap,
 )
-from qtreg.checks.sizes import Arms, WeightSums, arm_weights
 from qtreg.data.design import Design
 from qtreg.inference.case import Case
 from qtreg.inference.clusters import Clusters
@@ -115,54 +109,6 @@ def _distinct_outcomes(block: RowBlock) -> FewValues:
 
 def _weight_up_to(value: float, block: RowBlock) -> float:
     return float(block.weights @ (block.values[0] <= value))
-
-
-class TwoArms(NamedTuple):
-    """Two arms: the rows with ``row @ direction`` above ``level``, and the rest.
-
-    Rows count by their weights, times the size of ``row @ importance`` if that is given.
-    """
-
-    labels: tuple[str, str]
-    direction: FloatArray
-    level: float
-    importance: FloatArray | None = None
-
-
-class ArmFacts:
-    """The rows and clusters in the arms of some splits, from the next pass."""
-
-    def __init__(self, design: PartitionedDesign, splits: Sequence[TwoArms]) -> None:
-        self._design = design
-        self._splits = splits
-        self._sums: dict[Dependence, Any] = {}
-        self.prepare(INDEPENDENT)
-
-    def prepare(self, dependence: Dependence) -> None:
-        """Have the next pass take the sums by these clusters."""
-        if self._splits and dependence not in self._sums:
-            units = next(iter(dependence.dimensions), dependence)
-            scores = partial(_arm_weights, self._splits)
-            self._sums[dependence] = later_by_unit(self._design, units, scores, WeightSums.of)[0]
-
-    def arms(self, dependence: Dependence) -> Iterator[Arms]:
-        """Yield the arms of each split."""
-        self.prepare(dependence)
-        for number, split in enumerate(self._splits):
-            pair = slice(2 * number, 2 * number + 2)
-            by_cluster = (
-                None if dependence.is_independent else self._sums[dependence]().effective[pair]
-            )
-            yield Arms(split.labels, self._sums[INDEPENDENT]().effective[pair], by_cluster)
-
-
-def _arm_weights(splits: Sequence[TwoArms], block: RowBlock) -> FloatArray:
-    sides = []
-    for _, direction, level, importance in splits:
-        on = direction @ block.values > level
-        weights = block.weights * (1 if importance is None else np.abs(importance @ block.values))
-        sides.append(arm_weights(on, weights))
-    return np.vstack(sides)
 
 
 def sampled_curvature(

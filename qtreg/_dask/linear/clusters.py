@@ -7,7 +7,7 @@ clusters are added up that way. The client never holds a total for every cluster
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -19,7 +19,6 @@ from qtreg._dask.data.passes import Collected
 from qtreg._dask.data.rows import RowBlock
 from qtreg._rows import merge
 from qtreg._typing import FloatArray
-from qtreg.checks.sizes import WeightSums
 from qtreg.data.columns.ids import Keys
 from qtreg.inference.clusters import Clusters, TwoWayClusters, one_cluster, sums_by
 from qtreg.inference.dependence import Dependence
@@ -77,7 +76,7 @@ class FewValues(NamedTuple):
 
 
 class PartitionedClusters(Clusters):
-    """The clusters that some columns' labels make. They have no ``codes``.
+    """The clusters that some columns' labels make. They have ``codes`` only if the rows are held.
 
     Attributes
     ----------
@@ -85,6 +84,8 @@ class PartitionedClusters(Clusters):
         The number of rows without a label, which leave the clusters unusable.
     sample
         The values, weights and keys of a simple random sample of the rows.
+    most_totals
+        About how many clusters' totals a task may have to hold at once.
     """
 
     def __init__(self, design: PartitionedDesign, grouping: Grouping) -> None:
@@ -103,20 +104,27 @@ class PartitionedClusters(Clusters):
             raise one_cluster(self.name)
         self._rows = rows
         self._known_count = None if few.values is None else len(few.values)
-        self._weights = self.later(_row_weights, WeightSums.of)
+        self.most_totals = self._known_count or FEW_CLUSTERS
+        if design.is_held:
+            self.codes, distinct = pd.factorize(self.sample[2])
+            self._known_count = len(distinct)
+        if self._known_count is None:
+            self._counted = self.later(_row_weights, len)
 
     @property
     def count(self) -> int:
         """G."""
-        return self._known_count or self._weights().units
-
-    def effective_count(self, weights: FloatArray) -> float:
-        """Return what the clusters are worth under the design's own weights."""
-        return float(self._weights().effective[0])
+        return self._known_count or self._counted()
 
     def later(self, scores: Scores, summarise: Callable[[FloatArray], T]) -> Callable[[], T]:
         """Ask for a summary of the clusters' totals, which ``merge`` must be able to add up."""
-        request = self._rows.later(_ByCluster(scores, summarise, self._large))
+        return self.later_from(partial(_score_totals, scores), summarise)
+
+    def later_from(
+        self, add_up: Callable[[RowBlock], KeyedTotals], summarise: Callable[[FloatArray], T]
+    ) -> Callable[[], T]:
+        """Do the same for totals that ``add_up`` finds without a score for each row."""
+        request = self._rows.later(_ByCluster(add_up, summarise, self._large))
         return _Finished(request.result, summarise)
 
 
@@ -132,6 +140,8 @@ class PartitionedTwoWay(TwoWayClusters):
         self._fewer, self._more = sorted((first, second), key=lambda each: each.count)
         self._count = self._fewer.count
         self.name = self._fewer.name
+        if first.codes is not None:
+            super().__init__(first, second)
         self.parts = (self._fewer, self._more, cells)
 
     @property
@@ -203,13 +213,12 @@ class _ByRow:
 class _ByCluster:
     """Summarises the clusters that a block holds whole, and passes on the totals of the others."""
 
-    scores: Scores
+    add_up: Callable[[RowBlock], KeyedTotals]
     summarise: Callable[[FloatArray], Any]
     large: Keys | None
 
     def __call__(self, block: RowBlock) -> tuple[Any, KeyedTotals]:
-        assert block.keys is not None
-        keys, totals = KeyedTotals.of(block.keys, self.scores(block).T)
+        keys, totals = self.add_up(block)
         if self.large is None:
             return None, KeyedTotals(keys, totals)
         goes_on = np.isin(keys, self.large)
@@ -228,6 +237,11 @@ class _Finished:
     def _summary(self) -> Any:
         whole, rest = self._measured("adding up clusters")
         return merge(whole, self._summarise(rest.totals))
+
+
+def _score_totals(scores: Scores, block: RowBlock) -> KeyedTotals:
+    assert block.keys is not None
+    return KeyedTotals.of(block.keys, scores(block).T)
 
 
 def _row_weights(block: RowBlock) -> FloatArray:
