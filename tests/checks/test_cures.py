@@ -11,6 +11,8 @@ import pytest
 import qtreg
 from qtreg.models.features import MODELS, cured_options
 from tests.frozen import faults
+from tests.frozen.case import QUANTREG, cluster
+from tests.frozen.samples import altered
 
 PACKAGE = Path(qtreg.__file__).parent
 CODE = re.compile(r"\w=[^\s=]|\w\(\)|\b(" + "|".join(MODELS) + r")\b")
@@ -21,6 +23,7 @@ FAULTS = {
     for name, case in group()
     if "refuses" not in name and case.derive is None
 }
+FAULTS |= {f"{name}-textbook": FAULTS[name].textbook() for name in FAULTS if "clusters" in name}
 
 
 def calls(name):
@@ -85,3 +88,28 @@ def test_every_cure_that_a_fit_offers_can_be_followed(name):
         for cure in cures.values():
             if cure.estimator or cure.options or cure.member:
                 assert follow(case, cure) is not None
+
+
+def test_the_cure_of_uncorrected_errors_widens_the_interval_and_ends_the_warning():
+    case = FAULTS["ivqr-warns-few_clusters_in_an_arm-textbook"]
+    with pytest.warns(qtreg.InferenceWarning, match="textbook interval is too narrow"):
+        textbook = case.run()
+    (cure,) = (cure for note in textbook._record.cov_notes for cure in note.cures)
+    cured = follow(case, cure)
+    was, now = (each.to_frame().query("term == 'd'") for each in (textbook, cured))
+    assert (now["upper"] > was["upper"]).all() and (now["lower"] < was["lower"]).all()
+
+
+@pytest.mark.parametrize("small_sample", [True, False])
+@pytest.mark.parametrize(("unit", "column"), [("row", "index"), ("cluster", "town")])
+def test_the_cure_of_one_unit_is_more_units(warned, unit, column, small_sample):
+    case = QUANTREG.on("y ~ x + rare").fit(**(cluster() if unit == "cluster" else {}))
+    case = case if small_sample else case.textbook()
+
+    def texts(units):
+        sample = altered(rare=lambda rows: 1.0 * (rows.reset_index()[column] < units))
+        return warned(case.on(sample=sample).run)[1]
+
+    (text,) = texts(1)
+    assert f"'rare' rests on one {unit}" in text and f"more {unit}s" in text
+    assert not any("rests on one" in text for text in texts(3))

@@ -76,19 +76,22 @@ def test_weak_instruments_follow_a_fit_everywhere_and_name_only_what_is_there(wa
 
 @pytest.mark.parametrize("estimator", ["IVQR", "LATE"])
 def test_a_robust_set_repeats_the_warnings_that_it_does_not_answer(warned, estimator):
-    few = designs.clustered(2000, rng(), offered=4)
+    few = designs.clustered(2000, rng(), offered=1)
     options = {"cov_type": "cluster", "cov_kwds": {"groups": "g"}}
-    assert said("4 clusters", warned(warned(fit, estimator, few, 0.5, **options)[0].conf_set)[1])
+    assert said("one cluster", warned(warned(fit, estimator, few, 0.5, **options)[0].conf_set)[1])
     weak, texts = warned(fit, estimator, designs.ranks(1500, rng(), 0.12), 0.5)
     assert said("conf_set() stays valid", texts) and not said("below 10", warned(weak.conf_set)[1])
 
 
-def test_a_heap_beside_the_quantile_sends_the_user_to_the_bootstrap(warned):
-    data = designs.heaped(4000, rng())
-    for estimator in ("LocalQTE", "IVQR"):
-        results, texts = warned(fit, estimator, data, np.arange(30, 71, 4) / 100, "y ~ d | z")
-        assert said("cov_type='bootstrap'", texts)
-        assert not said("heap", warned(results.get_robustcov_results, "bootstrap", **DRAWS)[1])
+@pytest.mark.parametrize("estimator", ["LocalQTE", "IVQR"])
+def test_a_heap_widens_the_errors_or_else_sends_the_user_to_the_bootstrap(warned, estimator):
+    arguments = estimator, designs.heaped(4000, rng()), np.arange(30, 71, 4) / 100, "y ~ d | z"
+    textbook, texts = warned(fit, *arguments, cov_kwds={"small_sample": False})
+    assert said("cov_type='bootstrap'", texts)
+    assert not said("heap", warned(textbook.get_robustcov_results, "bootstrap", **DRAWS)[1])
+    widened, texts = warned(textbook.get_robustcov_results, "robust")
+    assert not texts
+    assert (widened.bse / textbook.bse).loc["d"].max() > 1.5
 
 
 def test_a_rejected_logit_is_not_sent_to_trimming_nor_silenced_by_it(warned):

@@ -1,17 +1,19 @@
 """A few samples of each trap and hard design: the cured ones cover, and the others warn."""
 
 import warnings
+from functools import partial
 
 import numpy as np
 import pytest
 
 import qtreg
 from benchmarks.calibration import quiet, referee, traps
+from benchmarks.calibration import trap_designs as designs
 from benchmarks.calibration.hard_designs import DESIGNS
 from tests.simulation import assert_rate, replications
 
 STUDIES = {f"{x.variant}: {x.design}": x for x in (*traps.STUDIES, *referee.STUDIES)}
-CURVE, LIMIT, THIN = "The controls miss", "lies at its", "equally weighted rows"
+CURVE, LIMIT = "The controls miss", "lies at its"
 
 
 @pytest.mark.parametrize(
@@ -25,13 +27,6 @@ CURVE, LIMIT, THIN = "The controls miss", "lies at its", "equally weighted rows"
         ("ComplierQuantReg: floor", f"{LIMIT} floor"),
         ("IVQR, average: binary outcome", "is discrete"),
         ("LocalQTE, propensity=0.3333: three arms", "A known score"),
-        ("LocalQTE: heaps", "of 'y' lies"),
-        *((f"{x}: 4 of 60 clusters", "about 4 clusters") for x in (*traps.COMPLIER_MODELS, "IVQR")),
-        *((f"{x}: unequal clusters", "so unequal") for x in traps.COMPLIER_MODELS),
-        ("IVQR: rare offer", THIN),
-        ("LocalQTE: rare offer", THIN),
-        ("LocalQTE: 15% compliers", THIN),
-        ("LocalQTE: wild weights", THIN),
         ("MisclassifiedIVQR, no-effect test: curved, no effect", CURVE),
         ("QuantReg: log-normal control", CURVE),
         ("QuantReg: top-coded", f"{LIMIT} ceiling"),
@@ -57,6 +52,13 @@ def test_a_fault_without_a_cure_is_named(warned, name, message):
         ("LATE: interaction", 15),
         ("LATE: 99 for missing", 30),
         ("IVQR, average: log-normal", 8),
+        ("LocalQTE: heaps", 15),
+        *((f"{x}: 4 of 60 clusters", 15) for x in (*traps.COMPLIER_MODELS, "IVQR")),
+        *((f"{x}: unequal clusters", 15) for x in traps.COMPLIER_MODELS),
+        ("IVQR: rare offer", 15),
+        ("LocalQTE: rare offer", 15),
+        ("LocalQTE: 15% compliers", 15),
+        ("LocalQTE: wild weights", 15),
     ],
 )
 def test_a_cured_fault_covers(name, count):
@@ -64,6 +66,18 @@ def test_a_cured_fault_covers(name, count):
     assert_rate(
         [study.replicate(study.size, rng)["interval"] for rng in replications(count)], 0.9, 1
     )
+
+
+@pytest.mark.parametrize("estimator", [*traps.COMPLIER_MODELS, "IVQR"])
+@pytest.mark.parametrize(
+    "simulate", [partial(designs.clustered, offered=4), designs.unequal_clusters]
+)
+def test_few_clusters_that_count_give_few_degrees_of_freedom(warned, estimator, simulate):
+    data = simulate(2000, np.random.default_rng(0))
+    results = traps.fit(estimator, data, 0.5, **traps.CLUSTER)
+    assert results.effective_df["d"] < 4
+    texts = warned(results.get_robustcov_results, "cluster", groups="g", small_sample=False)[1]
+    assert any("textbook interval is too narrow" in text for text in texts)
 
 
 @pytest.mark.filterwarnings("ignore::qtreg.QtregWarning")

@@ -136,6 +136,10 @@ def test_an_unreliable_standard_error_comes_with_a_warning(name, data, outcome, 
         return
     with pytest.warns(qtreg.QtregWarning) as caught:
         results = fit(model, q=q)
+        if name == "LocalQTE" and "mass" in message:
+            # The compliers' quantiles may well lie on a mass, and the default errors allow for it.
+            assert not caught and results.conf_int().loc["d"].prod() <= 0
+            results = results.get_robustcov_results(small_sample=False)
     assert all(issubclass(each.category, qtreg.QtregWarning) for each in caught)
     assert any(message in str(each.message) for each in caught)
     assert any(message in note for note in results.notes)

@@ -14,6 +14,8 @@ from qtreg.models.shared.first_stage import TailSums
 pytestmark = pytest.mark.filterwarnings("ignore::qtreg.QtregWarning")
 SIZE = 12_000
 QUANTILES = np.arange(1, 15) / 15
+# The passes are shared by Powell's sandwich, which the default takes only among millions of rows.
+TEXTBOOK = {"small_sample": False}
 
 
 def sample(kind):
@@ -57,7 +59,8 @@ def share_passes(monkeypatch):
 def test_shared_passes_change_no_standard_error(estimator, kind, options, monkeypatch):
     formula = "y ~ d | z + x" if estimator is IVQR else "y ~ d + x"
     model = estimator.from_formula(formula, sample(kind), weights="w")
-    options = {"cov_type": "cluster" if "groups" in options else "robust", "cov_kwds": options}
+    cov_type = "cluster" if "groups" in options else "robust"
+    options = {"cov_type": cov_type, "cov_kwds": options | TEXTBOOK}
     alone = model.fit(QUANTILES, **options)
     passes = share_passes(monkeypatch)
     pd.testing.assert_frame_equal(model.fit(QUANTILES, **options).bse, alone.bse, rtol=1e-9)
@@ -65,13 +68,21 @@ def test_shared_passes_change_no_standard_error(estimator, kind, options, monkey
     assert sum(len(arguments) == 2 for arguments in passes) == 2
 
 
+@pytest.mark.parametrize("kind", ["plain", "weighted"])
+def test_the_default_errors_hardly_move_where_the_passes_become_shared(kind, monkeypatch):
+    model = QuantReg.from_formula("y ~ d + x", sample(kind), weights="w")
+    steady = model.fit([0.3, 0.6])
+    share_passes(monkeypatch)
+    pd.testing.assert_frame_equal(model.fit([0.3, 0.6]).bse, steady.bse, rtol=0.02)
+
+
 @pytest.mark.parametrize("cov_type", ["robust", "iid"])
 def test_brackets_that_miss_the_quartiles_are_widened(cov_type, monkeypatch):
     model = QuantReg.from_formula("y ~ d + x", sample("heavy"))
-    alone = model.fit([0.3, 0.6], cov_type=cov_type)
+    alone = model.fit([0.3, 0.6], cov_type=cov_type, cov_kwds=TEXTBOOK)
     passes = share_passes(monkeypatch)
     monkeypatch.setattr(blocks, "_MARGIN", 1e-3)
-    shared = model.fit([0.3, 0.6], cov_type=cov_type)
+    shared = model.fit([0.3, 0.6], cov_type=cov_type, cov_kwds=TEXTBOOK)
     pd.testing.assert_frame_equal(shared.bse, alone.bse, rtol=1e-9)
     assert len(passes) == 4
 

@@ -63,7 +63,7 @@ def test_percentile_interval_of_a_median_is_the_order_statistic_interval():
     np.testing.assert_allclose(ranks, 200 + 1.96 * np.array([-10, 10]), atol=3)
 
 
-@pytest.mark.filterwarnings("ignore:.*equally weighted rows")
+@pytest.mark.filterwarnings("ignore:.*rests on one row")
 def test_failed_draws_are_counted_and_many_warn():
     rng = np.random.default_rng(0)
     model = QuantReg(rng.normal(size=200), np.column_stack([np.ones(200), np.arange(200) < 1]))

@@ -38,6 +38,11 @@ def test_copies_within_a_cluster_add_no_information(sample):
     once, thrice = (
         IVQR.from_formula(formula, pd.concat([data] * k)).fit([0.3, 0.6], **options) for k in (1, 3)
     )
+    pd.testing.assert_frame_equal(thrice.bse, once.bse, rtol=0.02)
+    once, thrice = (
+        each.get_robustcov_results("cluster", **options["cov_kwds"], small_sample=False)
+        for each in (once, thrice)
+    )
     pd.testing.assert_frame_equal(thrice.cov_params(), once.cov_params())
 
 
@@ -59,10 +64,10 @@ def test_groups_stay_aligned_when_rows_are_dropped(sample, form):
     assert results.resid.index.equals(holed.dropna().index)
 
 
-def test_few_clusters_warn_and_one_is_an_error(sample):
+def test_few_clusters_give_few_degrees_of_freedom_and_one_is_an_error(sample):
     results = IVQR.from_formula(*sample).fit()
-    with pytest.warns(qtreg.InferenceWarning, match="only 8 clusters"):
-        results.get_robustcov_results("cluster", groups=sample[1].g % 8)
+    few = results.get_robustcov_results("cluster", groups=sample[1].g % 8)
+    assert few.effective_df.max() <= 7 < results.effective_df.min()
     with pytest.raises(qtreg.DataError, match="only one cluster"):
         results.get_robustcov_results("cluster", groups=np.zeros(1000))
     with pytest.raises(qtreg.OptionError, match="needs cov_kwds"):

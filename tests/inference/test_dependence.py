@@ -56,10 +56,13 @@ def test_the_two_way_covariance_of_least_squares_is_that_of_statsmodels(data, mo
 def test_two_way_variances_add_up_from_three_one_way_fits(data, name):
     cells = data["firm"] * 100 + data["year"]
     firm, year, both = (
-        fit(name, data, "cluster", groups=g).bse["d"] for g in ("firm", "year", cells)
+        fit(name, data, "cluster", groups=g, small_sample=False).bse["d"]
+        for g in ("firm", "year", cells)
     )
+    textbook = fit(name, data, "cluster", groups=["firm", "year"], small_sample=False)
+    assert textbook.bse["d"] == pytest.approx(np.sqrt(firm**2 + year**2 - both**2), rel=1e-8)
     two_way = fit(name, data, "cluster", groups=["firm", "year"])
-    assert two_way.bse["d"] == pytest.approx(np.sqrt(firm**2 + year**2 - both**2), rel=1e-8)
+    assert two_way.bse["d"] == pytest.approx(textbook.bse["d"], rel=0.02)
     assert "55 (year) and 60 (firm)" in str(two_way.summary())
     for groups in (data[["year", "firm"]], data[["year", "firm"]].to_numpy()):
         assert fit(name, data, "cluster", groups=groups).bse["d"] == pytest.approx(two_way.bse["d"])
@@ -118,8 +121,19 @@ def test_bad_requests_name_their_cause(data, cov_type, options, message):
 
 @pytest.mark.parametrize("name", ANALYTIC)
 @pytest.mark.parametrize(("count", "law"), [(12, stats.t(11)), (49, stats.t(48)), (50, stats.norm)])
-def test_under_fifty_clusters_take_students_law(data, name, count, law, tmp_path):
-    results = fit(name, data, "cluster", groups=data["firm"] % count)
+def test_under_fifty_clusters_take_students_law_if_uncorrected(data, name, count, law, tmp_path):
+    results = fit(name, data, "cluster", groups=data["firm"] % count, small_sample=False)
+    assert_law(results, law, tmp_path)
+
+
+@pytest.mark.parametrize("name", ANALYTIC)
+def test_corrected_errors_take_students_law_with_their_own_df(data, name, tmp_path):
+    results = fit(name, data, "cluster", groups="firm")
+    assert 20 < results.effective_df["d"] < 59
+    assert_law(results, stats.t(results.effective_df["d"]), tmp_path)
+
+
+def assert_law(results, law, tmp_path):
     results.save(tmp_path / "fit")
     for each in (results, qtreg.load(tmp_path / "fit")):
         lower, upper = each.conf_int().loc["d"]

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy.stats import norm
+from scipy.stats import norm, t
 
 import qtreg
 from benchmarks.calibration.further_estimands import PEOPLE, QUANTILES, conditional_effects
@@ -19,13 +19,14 @@ def model():
 
 def test_independent_terms_get_sidaks_band_and_pvalue(model):
     results = model.fit()
+    law = t(results.effective_df.mean())
     band = results.conf_band("all")
     critical = (band["upper"] - band["estimate"]) / results.bse
-    assert_allclose(critical, norm.isf((1 - 0.95**0.25) / 2), rtol=0.01)
+    assert_allclose(critical, law.isf((1 - 0.95**0.25) / 2), rtol=0.01)
     largest = results.tvalues.abs().max()
     test = results.ks_test("no_effect", "all")
     assert test.statistic == pytest.approx(largest)
-    assert test.pvalue == pytest.approx(1 - (1 - 2 * norm.sf(largest)) ** 4, abs=0.01)
+    assert test.pvalue == pytest.approx(1 - (1 - 2 * law.sf(largest)) ** 4, abs=0.01)
     with pytest.raises(qtreg.OptionError, match="Name one term"):
         results.ks_test("constant", "all")
 

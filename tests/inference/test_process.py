@@ -56,15 +56,19 @@ def test_band_over_independent_quantiles_is_sidaks():
     assert band_critical_value(errors, np.arange(1.0, 7), 0.05) == pytest.approx(expected, abs=0.02)
 
 
-def test_clustered_band_at_one_quantile_is_students_interval():
+@pytest.mark.parametrize("small_sample", [True, False])
+def test_clustered_band_at_one_quantile_is_students_interval(small_sample):
     rng = np.random.default_rng(0)
     model = qtreg.QuantReg(rng.normal(size=800), np.ones(800))
-    with pytest.warns(qtreg.InferenceWarning, match="only 8 clusters"):
-        results = model.fit([0.5], cov_type="cluster", cov_kwds={"groups": np.arange(800) % 8})
+    options = {"groups": np.arange(800) % 8, "small_sample": small_sample}
+    results = model.fit([0.5], cov_type="cluster", cov_kwds=options)
+    df = results.effective_df.iloc[0, 0]
+    # The noise of the density takes a little from the clusters' seven.
+    assert 6 < df < 7 if small_sample else df == 7
     band, error = results.conf_band().iloc[0], results.bse.iloc[0, 0]
     # 20,000 draws leave a standard error of 0.02 in the critical value.
     critical = (band["upper"] - band["estimate"]) / error
-    assert critical == pytest.approx(stats.t.ppf(0.975, 7), abs=0.07)
+    assert critical == pytest.approx(stats.t.ppf(0.975, df), abs=0.07)
 
 
 def test_heavy_tailed_draws_are_stretched_no_more_than_normal_ones():

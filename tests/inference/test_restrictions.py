@@ -16,7 +16,9 @@ JOINT, SINGLE = np.eye(15), np.eye(5)
 @pytest.fixture(scope="module")
 def results():
     formula = "nettfa ~ p401k | e401k + inc + age + C(marr)"
-    return IVQR.from_formula(formula, qtreg.datasets.load("401k")).fit([0.25, 0.5, 0.75])
+    model = IVQR.from_formula(formula, qtreg.datasets.load("401k"))
+    # statsmodels has the normal law, and no degrees of freedom for each estimate.
+    return model.fit([0.25, 0.5, 0.75], cov_kwds={"small_sample": False})
 
 
 def statsmodels_wald(results, matrix, constants):

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy.stats import norm
+from scipy.stats import norm, t
 
 from qtreg import OptionError, UnavailableError
 
@@ -28,9 +28,12 @@ def test_one_quantile_of_many_is_the_fit_at_that_quantile(model, results):
         results[0.3]
 
 
-def test_intervals_and_p_values_follow_the_normal_law(results):
+@pytest.mark.parametrize("small_sample", [True, False])
+def test_intervals_and_p_values_follow_students_law_or_the_normal(results, small_sample):
+    results = results.get_robustcov_results(small_sample=small_sample)
     frame = results.to_frame(alpha=0.1)
-    law = norm(frame["estimate"], np.sqrt(np.diag(results.cov_params())))
+    moments = frame["estimate"], np.sqrt(np.diag(results.cov_params()))
+    law = t(np.ravel(results.effective_df), *moments) if small_sample else norm(*moments)
     assert_allclose(results.conf_int(0.1).T, law.interval(0.9))
     assert_allclose(frame[["lower", "upper"]].T, law.interval(0.9))
     assert_allclose(results.pvalues.stack(), 2 * np.minimum(law.cdf(0), law.sf(0)))

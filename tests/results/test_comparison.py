@@ -86,9 +86,9 @@ def test_terms_in_different_units_keep_their_digits(data):
 
 def test_warnings_and_failures_are_not_hidden(model, results):
     with pytest.warns(InferenceWarning):
-        few = model.fit(cov_type="cluster", cov_kwds={"groups": np.arange(600) % 5})
+        few = model.fit(cov_type="cluster", cov_kwds={"groups": np.arange(600).clip(max=20)})
     both = {"robust": results[0.5], "clustered": few}
-    assert "Warning for clustered: There are only 5" in str(compare(both))
+    assert "Warning for clustered: The estimate for" in str(compare(both))
     assert "Warning" not in str(compare(both, warnings=False))
     failed = type(results)(replace(results._record, converged=np.array([True, True, False])))
     cells = compare(failed).to_frame(formatted=True).loc["d"]

@@ -25,13 +25,14 @@ def test_one_quantile_shows_every_term_in_aligned_columns(results):
     assert isinstance(summary, Summary)
     start = next(number for number, line in enumerate(lines) if "std err" in line)
     header, rows = lines[start], lines[start + 2 : start + 6]
-    assert header.split()[-2:] == ["[0.05", "0.95]"]
+    assert header.split()[-3:] == ["[0.05", "0.95]", "df"]
     assert {len(line) for line in [header, *rows]} == {78}
-    assert len({tuple(i for i, char in enumerate(row) if char == ".") for row in rows}) == 1
+    assert len({tuple(i for i, char in enumerate(row) if char == ".")[:6] for row in rows}) == 1
     expected = results[0.5].to_frame(alpha=0.1)
     assert [row.split()[0] for row in rows] == list(expected["term"])
     printed = np.array([row.split()[1:] for row in rows], dtype=float)
-    assert_allclose(printed, expected.iloc[:, 2:], atol=5e-4)
+    assert_allclose(printed[:, :-1], expected.iloc[:, 2:], atol=5e-4)
+    assert_allclose(printed[:, -1], results[0.5].effective_df, atol=0.5)
 
 
 def test_several_quantiles_show_the_effect_first_and_the_rest_on_request(results):
@@ -49,7 +50,7 @@ def test_several_quantiles_show_the_effect_first_and_the_rest_on_request(results
 
 
 def test_roles_dropped_rows_and_warnings_are_shown(data):
-    gappy = data.assign(x=data["x"].mask(data.index < 7), few=data.index % 5)
+    gappy = data.assign(x=data["x"].mask(data.index < 7), few=np.arange(600).clip(max=20))
     with pytest.warns(InferenceWarning):
         model = IVQR.from_formula("y ~ d | z + x", gappy)
         summary = model.fit(cov_type="cluster", cov_kwds={"groups": "few"}).summary()
@@ -58,7 +59,8 @@ def test_roles_dropped_rows_and_warnings_are_shown(data):
         "Observations: 593",
         "Rows dropped: 7",
         "Read as: y ~ d | z | x Endogenous: d Instruments: z Controls: Intercept, x",
-        "Warning: There are only 5 clusters",
+        "Warning: The estimate for",
+        "rests on one cluster",
     ):
         assert expected in text
     assert max(map(len, str(summary).splitlines())) == 78
@@ -116,7 +118,7 @@ def test_names_stay_text_in_html(awkward):
 
 def test_names_stay_text_in_csv(awkward):
     rows = list(csv.reader(io.StringIO(awkward[0.5].summary().as_csv())))
-    estimates = {row[0]: float(row[1]) for row in rows if len(row) == 7 and row[0]}
+    estimates = {row[0]: float(row[1]) for row in rows if len(row) == 8 and row[0]}
     names = [f"'{name}" if name[0] in "=-@" else name for name in awkward.params.index]
     assert list(estimates) == names
     assert_allclose(list(estimates.values()), awkward[0.5].params, atol=1e-4)
@@ -198,7 +200,7 @@ def test_bad_names(results, ask, message):
 def test_summary2_holds_frames_as_in_statsmodels(results, awkward, data):
     one = results[0.5]
     table = one.summary2(alpha=0.1).tables[1]
-    theirs = smf.ols("y ~ x", data).fit(cov_type="HC1").summary2(alpha=0.1).tables[1]
+    theirs = smf.ols("y ~ x", data).fit().summary2(alpha=0.1).tables[1]
     assert list(table.columns) == list(theirs.columns)
     assert_allclose(table, one.to_frame(0.1).iloc[:, 2:])
     assert results.summary2().tables[1].loc["d[0.75]", "Coef."] == results.params.loc["d", 0.75]

@@ -56,30 +56,36 @@ def test_f_test_is_the_quadratic_form_over_the_restrictions(fitted):
     gap = one.params[DUMMIES]
     expected = gap @ np.linalg.solve(one.cov_params("C(g)"), gap) / 8
     test = one.f_test("C(g) = 0")
-    assert (test.df_num, test.df_denom) == (8, 600 - len(one.params))
+    assert test.df_num == 8
+    assert one.effective_df[DUMMIES].min() <= test.df_denom < 600 - len(one.params)
     assert_allclose([test.fvalue, test.pvalue], [expected, stats.f.sf(expected, 8, test.df_denom)])
-    assert f"F(8, {test.df_denom})" in str(test)
+    assert f"F(8, {test.df_denom:.3g})" in str(test)
 
 
 @pytest.mark.filterwarnings("ignore::qtreg.InferenceWarning")
 def test_f_test_counts_clusters_and_absorbed_levels(results, data):
     many = results[0.5].get_robustcov_results("cluster", groups="town")
-    assert many.f_test("x = 0").df_denom == 74
+    assert many.f_test("x = 0").df_denom == pytest.approx(many.effective_df["x"])
+    textbook = many.get_robustcov_results("cluster", groups="town", small_sample=False)
+    assert textbook.f_test("x = 0").df_denom == 74
     few = results[0.5].get_robustcov_results("cluster", groups=np.arange(600) % 20)
     null = "x = -1, noise = 0"
     assert few.f_test(null).pvalue == pytest.approx(few.wald_test(null).pvalue)
     frame = data.assign(g=data.index % 4, h=data.index % 3)
-    absorbed = QuantReg.from_formula("y ~ x + fe(g) + fe(h)", frame).fit()
-    dummies = QuantReg.from_formula("y ~ x + C(g) + C(h)", frame).fit()
-    assert absorbed.f_test("x = 0").df_denom == dummies.f_test("x = 0").df_denom
+    absorbed, dummies = (
+        QuantReg.from_formula(formula, frame).fit(cov_kwds={"small_sample": False})
+        for formula in ("y ~ x + fe(g) + fe(h)", "y ~ x + C(g) + C(h)")
+    )
+    assert absorbed.f_test("x = 0").df_denom == dummies.f_test("x = 0").df_denom == 600 - 7
 
 
 def test_contrasts_have_a_summary(fitted):
     test = fitted[0.4].t_test("poly(x, 2) = 1")
     table = test.summary(["linear", "square"], alpha=0.1, title="Shape")
     assert [row[0] for row in table.data[1:]] == ["linear", "square"]
-    numbers = np.array([row[1:] for row in table.data[1:]], dtype=float)
+    numbers = np.array([row[1:-1] for row in table.data[1:]], dtype=float)
     assert_allclose(numbers, test.to_frame(0.1), atol=6e-3)
+    assert table.data[0][-1] == "df"
     assert "Shape" in repr(table)
 
 

@@ -99,9 +99,10 @@ def test_stata_s_kappalate_on_veterans_wages(reference, propensity, effect, vari
     model = qtreg.LATE.from_formula(
         "np.log(kwage) ~ nvstat | rsncode | age_5", reference("sipp.csv")
     )
-    results = model.fit(propensity=propensity)
+    results = model.fit(propensity=propensity, cov_kwds={"small_sample": False})
     assert results.params["nvstat"] == pytest.approx(effect, abs=1e-6)
     assert results.bse["nvstat"] ** 2 == pytest.approx(variance, abs=1e-6)
+    assert results.get_robustcov_results().bse["nvstat"] == pytest.approx(variance**0.5, rel=0.02)
 
 
 def test_a_mistaken_known_score_is_caught_on_the_jtpa_men(jtpa):
