@@ -15,7 +15,7 @@ MAY_IMPORT = {
     "data": {"matrix"},
     "solvers": {"matrix"},
     "smoothers": {"matrix", "solvers"},
-    "inference": {"matrix"},
+    "inference": {"matrix", "solvers"},
     "checks": {"matrix", "data", "solvers", "smoothers", "inference"},
     "panel": {"matrix", "data", "solvers", "inference"},
     "results": {"inference", "checks"},

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy.stats import norm, t
+from scipy.stats import t
 
 import qtreg
 from benchmarks.calibration.further_estimands import PEOPLE, QUANTILES, conditional_effects

@@ -7,6 +7,7 @@ import qtreg
 from qtreg import InferenceWarning, OptionError, QuantReg
 
 FITTED = {"density": "fitted"}
+TEXTBOOK = FITTED | {"small_sample": False}
 
 
 @pytest.fixture(scope="module")
@@ -15,31 +16,29 @@ def cars(reference):
 
 
 def test_stata_qreg_with_robust_errors(cars):
-    results = cars.fit(cov_kwds=FITTED)
+    results = cars.fit(cov_kwds=TEXTBOOK)
     np.testing.assert_allclose(results.bse, [5096.528, 1.694477, 51.73571, 728.5115], rtol=5e-7)
     assert results.prsquared == pytest.approx(0.2347485, abs=1e-7)
     assert "fitted (hsheather)" in str(results.summary())
 
 
 def test_stata_qreg_by_default(cars):
-    results = cars.fit(cov_type="iid", cov_kwds=FITTED)
+    results = cars.fit(cov_type="iid", cov_kwds=TEXTBOOK)
     np.testing.assert_allclose(results.bse, [5182.394, 1.328718, 45.46469, 885.4198], rtol=5e-7)
 
 
 def test_r_quantreg_nid():
     # summary(rq(foodexp ~ income, tau = q, data = engel), se = "nid") in quantreg.
     model = QuantReg.from_formula("foodexp ~ income", qtreg.datasets.load("engel"))
-    results = model.fit([0.25, 0.75], cov_kwds=FITTED)
+    results = model.fit([0.25, 0.75], cov_kwds=TEXTBOOK)
     np.testing.assert_allclose(
         results.bse.T, [[21.39237, 0.029055273], [16.305377, 0.023239168]], rtol=1e-6
     )
 
 
-def test_an_erratic_kernel_is_named_under_that_kernel_alone(cars):
-    with pytest.warns(InferenceWarning, match=r"'weight' rests on about 13 rows.*2\.4 times"):
-        results = cars.fit()
-    assert results.get_robustcov_results("bootstrap", reps=50).notes == []
-    assert results.get_robustcov_results("robust", **FITTED).notes == []
+def test_a_kernel_on_few_rows_has_few_degrees_of_freedom(cars):
+    # About 13 rows carry the kernel for this term.
+    assert cars.fit().effective_df["weight"] < 20
 
 
 @pytest.mark.parametrize("case", ["plain", "iid", "weights", "clusters", "censoring"])
@@ -89,11 +88,12 @@ def test_what_has_no_fitted_density_is_refused(model, formula, options, message)
         model.from_formula(formula, qtreg.datasets.load("card")).fit(cov_kwds=options)
 
 
-def test_rows_that_both_fits_pass_through_send_either_density_to_the_bootstrap():
+def test_a_row_that_both_fits_pass_through_is_named_under_either_density():
     rng = np.random.default_rng(0)
     x = np.append(rng.normal(size=299), 1000.0)
     model = QuantReg(rng.normal(size=300), np.c_[x**0, x])
-    with pytest.warns(InferenceWarning, match="densities. Use cov_type='bootstrap'"):
+    with pytest.warns(InferenceWarning, match="rests on one row"):
         model.fit()
-    with pytest.warns(InferenceWarning, match="over 10 times the kernel's"):
+    with pytest.warns(InferenceWarning) as caught:
         model.fit(cov_kwds=FITTED)
+    assert any("over 10 times the kernel's" in str(each.message) for each in caught)

@@ -41,7 +41,9 @@ def test_percentages_are_the_true_ones_and_survive_a_file(data, tmp_path):
     ],
 )
 def test_errors_are_those_of_the_linearised_ratio(data, model, formula, options):
-    results = model.from_formula(formula, data, weights="w").fit([0.3, 0.5], **options)
+    model = model.from_formula(formula, data, weights="w")
+    textbook = options | {"cov_kwds": options.get("cov_kwds", {}) | {"small_sample": False}}
+    corrected, results = (model.fit([0.3, 0.5], **each) for each in (options, textbook))
     percent = results.percentage_effect({"x": 0.5}, treatment="d")
     base = results.predict({"d": 0, "x": 0.5}).iloc[0].to_numpy()
     ratio = results.params.loc["d"].to_numpy() / base
@@ -49,6 +51,9 @@ def test_errors_are_those_of_the_linearised_ratio(data, model, formula, options)
     assert_allclose(percent.params.iloc[0], 100 * ratio)
     assert_allclose(percent.cov_params(), gradients @ results.cov_params() @ gradients.T)
     assert_allclose(percent.bse.iloc[0] ** 2, np.diag(percent.cov_params()))
+    # The ratio takes the factor of the treatment's coefficient, and each other term has its own.
+    errors = corrected.percentage_effect({"x": 0.5}, treatment="d").bse.iloc[0]
+    assert_allclose(errors**2, np.diag(gradients @ corrected.cov_params() @ gradients.T), rtol=1e-3)
 
 
 def test_draws_agree_with_the_delta_method(data):

@@ -31,7 +31,8 @@ def test_standard_errors_equal_those_of_r_quantreg():
     # the interquartile range by 1.34 and interpolates it, which moves the bandwidth by about 1%.
     expected = {0.25: [24.1639, 0.0295488], 0.5: [30.2153, 0.037317]}
     model = QuantReg.from_formula("foodexp ~ income", qtreg.datasets.load("engel"))
-    results = model.fit([0.25, 0.5], cov_kwds={"kernel": "gaussian", "bandwidth": "hsheather"})
+    options = {"kernel": "gaussian", "bandwidth": "hsheather", "small_sample": False}
+    results = model.fit([0.25, 0.5], cov_kwds=options)
     for q, errors in expected.items():
         np.testing.assert_allclose(results[q].bse, errors, rtol=0.01)
 

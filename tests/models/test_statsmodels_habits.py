@@ -10,6 +10,7 @@ import qtreg
 import qtreg.formula.api as qf
 from qtreg import NotApplicableError, NotSavedError, OptionError, QuantReg
 
+TEXTBOOK = {"small_sample": False}
 FORMULA = "y ~ d + x"
 
 
@@ -49,7 +50,7 @@ def test_pseudo_r2_of_whole_weights_is_that_of_repeated_rows(data):
 
 def test_fixed_effects_count_as_their_dummies_do(data, tmp_path):
     # Regions are sets of groups, so they add no coefficient.
-    results = qf.quantreg(f"{FORMULA} + fe(g) + fe(region)", data).fit()
+    results = qf.quantreg(f"{FORMULA} + fe(g) + fe(region)", data).fit(cov_kwds=TEXTBOOK)
     dummies = smf.quantreg(f"{FORMULA} + C(g)", data).fit()
     for ours in (results, reloaded(results, tmp_path)):
         assert (ours.df_resid, ours.df_model) == (dummies.df_resid, dummies.df_model)
@@ -92,6 +93,9 @@ def test_members_without_a_meaning_say_why(data, tmp_path):
 def test_a_prediction_is_the_intercept_of_data_centred_there(data, build, formula, options):
     data = data.assign(c=np.arange(1200) % 40)
     new = pd.DataFrame({"d": [0.0, 0.0], "x": [0.7, np.nan]}, index=["a", "b"])
+    if options.get("cov_type") != "bootstrap":
+        # Each coefficient has a small-sample factor of its own, which a sum only approximates.
+        options = options | {"cov_kwds": options.get("cov_kwds", {}) | TEXTBOOK}
     results = build(formula, data, weights="w").fit([0.4, 0.5], **options)
     centred = build(formula, data.assign(x=data.x - 0.7), weights="w").fit([0.4, 0.5], **options)
     frame = results.get_prediction(exog=new).summary_frame(0.1)
@@ -159,7 +163,9 @@ def test_eval_env_finds_the_variables_that_statsmodels_finds(data):
 def test_the_arguments_of_statsmodels_quantreg(data):
     x = data[["d", "x"]].assign(const=1.0)
     options = {"kernel": "par", "bandwidth": "hsheather"}
-    ours = QuantReg(endog=data.y, exog=x).fit(q=0.5, vcov="iid", max_iter=5000, **options)
+    ours = QuantReg(endog=data.y, exog=x).fit(
+        q=0.5, vcov="iid", max_iter=5000, cov_kwds=TEXTBOOK, **options
+    )
     theirs = smf.quantreg(FORMULA, data).fit(q=0.5, vcov="iid", **options)
     np.testing.assert_allclose(ours.bse[["d", "x"]], theirs.bse[["d", "x"]], rtol=0.01)
     assert "max_iter and p_tol have no effect" in ours.notes[0]
@@ -177,7 +183,8 @@ def test_hc0_and_hc1_are_those_of_least_squares_for_the_location(data):
     results = qf.location_scale_qr(FORMULA, data).fit()
     for kind in ("HC0", "HC1"):
         expected = smf.ols(FORMULA, data).fit(cov_type=kind).bse
-        np.testing.assert_allclose(results.get_robustcov_results(kind).location_bse, expected)
+        textbook = results.get_robustcov_results(kind, **TEXTBOOK)
+        np.testing.assert_allclose(textbook.location_bse, expected)
     model = qf.quantreg(FORMULA, data)
     inflated = model.fit([0.3, 0.5], cov_type="HC1").cov_params()
     np.testing.assert_allclose(inflated, model.fit([0.3, 0.5]).cov_params() * 1200 / 1197)

@@ -22,7 +22,7 @@ from qtreg.inference.influence import Influence, stored_influence
 from qtreg.inference.reliability import Reliability
 from qtreg.models.late.bandwidths import PlugInBandwidths
 from qtreg.models.shared.compliers.checks import curved_regressions, dominant_weighted_row
-from qtreg.models.shared.compliers.contrast import Contrast, Recipe
+from qtreg.models.shared.compliers.contrast import Contrast, Recipe, inverse_weight_slopes
 from qtreg.models.shared.compliers.sample import Compliers
 from qtreg.smoothers.first_step import FirstStep
 
@@ -85,11 +85,12 @@ class LATEEstimate(MeanEstimate):
     def both_scores(self, density: Density) -> FloatArray:
         """Return ``scores`` and ``share_scores`` side by side, steadied if the density says so."""
         sample = self.sample
-        if not density.steady or (sample.pooling == 1).all():
+        step = sample.first
+        # Imputing for the treated leaves one arm in residuals and one in levels, which cannot pool.
+        pools = density.steady and (self.recipe.method == "ipw" or not step.on_only)
+        if not pools or (sample.pooled_slopes == inverse_weight_slopes(step)).all():
             return np.column_stack([self.scores, self.share_scores])
-        delta, gamma = (
-            Contrast(sample.first, self._targets, self.recipe).influence(sample.pooling).T
-        )
+        delta, gamma = Contrast(step, self._targets, self.recipe).influence(sample.pooled_slopes).T
         gamma = gamma * (not sample.everyone_complies)
         return np.column_stack(
             [(delta - self.params[0, 0] * gamma) / sample.shares.compliers, gamma]

@@ -12,6 +12,7 @@ from tests.oracles import highs
 
 Q = np.array([0.25, 0.5, 0.75])
 DATA = design.simulate(800, np.random.default_rng(0))
+TEXTBOOK = {"small_sample": False}
 both_weightings = pytest.mark.parametrize("weighting", ["kappa", "inverse"])
 
 
@@ -98,8 +99,10 @@ def test_a_wild_outcome_moves_nothing_much():
 
 def test_whole_weights_act_as_repeated_rows_in_one_cluster():
     data = DATA.assign(count=np.random.default_rng(4).integers(1, 4, len(DATA)), id=DATA.index)
-    weighted = fit(data, weights="count", projection="y + x1", cov_kwds={"bandwidth": 0.4})
-    options = {"cov_type": "cluster", "cov_kwds": {"bandwidth": 0.4, "groups": "id"}}
+    weighted = fit(
+        data, weights="count", projection="y + x1", cov_kwds=TEXTBOOK | {"bandwidth": 0.4}
+    )
+    options = {"cov_type": "cluster", "cov_kwds": TEXTBOOK | {"bandwidth": 0.4, "groups": "id"}}
     repeated = fit(data.loc[data.index.repeat(data["count"])], projection="y + x1", **options)
     assert repeated.params.to_numpy() == pytest.approx(weighted.params.to_numpy())
     expected = weighted.cov_params().to_numpy() * 800 / 799
@@ -129,11 +132,11 @@ def test_bad_options_name_their_cause():
 
 
 @both_weightings
-def test_a_tail_with_few_compliers_warns(weighting):
+def test_a_tail_with_few_compliers_has_few_degrees_of_freedom(weighting):
     # Of these 350 rows about 200 comply, and 35 lie beyond the decile.
     data = design.simulate(350, np.random.default_rng(6))
-    with pytest.warns(InferenceWarning, match=r"compliers are worth about .* at q ?= ?0\.1\. "):
-        fit(data, q=[0.1, 0.5], weighting=weighting)
+    tail, median = fit(data, q=[0.1, 0.5], weighting=weighting).effective_df.loc["d"]
+    assert tail < min(median, 20)
 
 
 def test_results_hold_the_model_that_was_fitted():
@@ -145,7 +148,7 @@ def test_the_covariance_under_outcome_dependent_weights_is_the_stacked_sandwich(
     y, d, z = (DATA[name].to_numpy() for name in "ydz")
     x, w = sm.add_constant(DATA[["x1", "x2", "x3"]].to_numpy()), 1 + 4.0 * (y < 0)
     regressors, q, width = np.insert(x, 1, d, axis=1), 0.3, 0.5
-    options = {"kernel": "gaussian", "bandwidth": width}
+    options = TEXTBOOK | {"kernel": "gaussian", "bandwidth": width}
     results = fit(q=q, weights=w, cov_kwds=options)
     residuals = results.resid.to_numpy()
     gamma = sm.GLM(z, x, sm.families.Binomial(), var_weights=w).fit().params

@@ -12,6 +12,7 @@ from qtreg import LATE, InferenceWarning, OptionError, UnavailableError, WeakIns
 from qtreg.smoothers import LocalPolynomial
 
 FORMULA = "y ~ d | z | x + g"
+TEXTBOOK = {"small_sample": False}
 METHODS = ["ipw", "imputation", "doubly_robust"]
 
 
@@ -31,12 +32,12 @@ def test_without_controls_it_is_two_stage_least_squares(data, method, estimand):
     bread = np.linalg.inv(weighted.T @ x)
     coef = bread @ weighted.T @ data["y"]
     scores = pd.DataFrame(weighted @ bread[1] * (data["y"] - x @ coef))
-    results = fit(data, "y ~ d | z | 1", "w", method=method, estimand=estimand)
+    results = fit(data, "y ~ d | z | 1", "w", method=method, estimand=estimand, cov_kwds=TEXTBOOK)
     np.testing.assert_allclose(numbers(results), [coef[1], np.linalg.norm(scores)])
+    assert results.get_robustcov_results().bse["d"] == pytest.approx(results.bse["d"], rel=0.02)
     clustered = np.linalg.norm(scores.groupby(data["site"]).sum()) * np.sqrt(100 / 99)
-    assert results.get_robustcov_results("cluster", groups="site").bse["d"] == pytest.approx(
-        clustered
-    )
+    by_site = results.get_robustcov_results("cluster", groups="site", **TEXTBOOK)
+    assert by_site.bse["d"] == pytest.approx(clustered)
 
 
 @pytest.mark.filterwarnings("ignore:The data reject the propensity")
@@ -97,9 +98,26 @@ def test_the_influence_is_the_derivative_in_a_rows_weight(
 @pytest.mark.parametrize("estimand", ["late", "latt"])
 def test_with_cells_all_methods_agree(data, estimand):
     options = {"formula": "y ~ d | z | cell + g", "propensity": "cells", "estimand": estimand}
-    expected = numbers(fit(data, normalize=False, **options))
+    expected = numbers(fit(data, normalize=False, cov_kwds=TEXTBOOK, **options))
     for method in METHODS:
-        np.testing.assert_allclose(numbers(fit(data, method=method, **options)), expected)
+        results = fit(data, method=method, cov_kwds=TEXTBOOK, **options)
+        np.testing.assert_allclose(numbers(results), expected)
+        np.testing.assert_allclose(numbers(results.get_robustcov_results()), expected, rtol=0.02)
+
+
+@pytest.mark.filterwarnings("ignore::qtreg.QtregWarning")
+@pytest.mark.parametrize("estimand", ["late", "latt"])
+@pytest.mark.parametrize("method", METHODS)
+def test_the_levels_of_small_strata_do_not_enter_the_error(method, estimand):
+    rng = np.random.default_rng(0)
+    stratum, z = np.arange(600) // 6, 1.0 * (np.arange(600) % 6 < 2)
+    data = pd.DataFrame({"y": z + rng.normal(size=600), "d": z, "z": z, "stratum": stratum})
+    options = {"propensity": "cells", "method": method, "estimand": estimand}
+    flat, uneven = (
+        fit(data.assign(y=data.y + size * (stratum % 7)), "y ~ d | z | stratum", **options)
+        for size in (0, 10)
+    )
+    np.testing.assert_allclose(numbers(uneven), numbers(flat))
 
 
 @pytest.mark.filterwarnings("ignore:The data reject the propensity")
@@ -146,7 +164,7 @@ def test_the_bootstrap_agrees_with_the_influence(data, propensity):
 
 
 def test_the_set_ends_where_the_instruments_effect_turns_significant(data):
-    options = {"weights": "w", "cov_type": "cluster", "cov_kwds": {"groups": "site"}}
+    options = {"weights": "w", "cov_type": "cluster", "cov_kwds": TEXTBOOK | {"groups": "site"}}
     (ends,) = fit(data, **options).conf_set(alpha=0.1).intervals
     for end in ends:
         net = fit(data.assign(y=data.y - end * data.d), "y ~ z | z | x + g", **options)
@@ -186,8 +204,11 @@ def test_doubtful_standard_errors_warn(data):
         fit(data, propensity=LogisticRegression())
     with pytest.warns(InferenceWarning, match="One row"):
         fit(data.assign(y=data.y + 1000 * (data.index == 0)))
-    with pytest.warns(InferenceWarning, match="Only 5 of the rows"):
-        fit(data.assign(d=data.index < 5), "y ~ d | d | 1")
+
+
+def test_an_arm_of_five_rows_has_the_degrees_of_freedom_of_their_mean(data):
+    results = fit(data.assign(d=data.index < 5), "y ~ d | d | 1")
+    assert results.effective_df["d"] == pytest.approx(4, abs=0.1)
 
 
 @pytest.mark.parametrize(

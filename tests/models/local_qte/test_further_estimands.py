@@ -82,10 +82,12 @@ def test_truncated_mean_and_its_error_equal_a_direct_computation(estimand):
         return (w * signed) @ y / ((w * signed) @ d)
 
     model = LocalQTE.from_formula(frolich_melly.FORMULA, data)
-    results = model.fit(estimand=estimand, propensity="linear", truncate=4).functional("mean")
+    options = {"propensity": "linear", "truncate": 4, "cov_kwds": {"small_sample": False}}
+    results = model.fit(estimand=estimand, **options).functional("mean")
     slopes = [(effect(1 + step) - effect(1 - step)) / 2e-6 for step in 1e-6 * np.eye(300)]
     assert results.params["d"] == pytest.approx(effect(np.ones(300)), rel=1e-5)
     assert results.bse["d"] == pytest.approx(np.linalg.norm(slopes), rel=1e-4)
+    assert results.get_robustcov_results().bse["d"] == pytest.approx(results.bse["d"], rel=0.05)
 
 
 @pytest.mark.parametrize("method", ["weighting", "positive"])

@@ -7,7 +7,7 @@ from scipy.stats import norm
 
 import qtreg
 from benchmarks.designs import frolich_melly as design
-from qtreg.errors import InferenceWarning, OptionError, UnavailableError
+from qtreg.errors import OptionError, UnavailableError
 from qtreg.models.local_qte.estimate import METHODS
 from qtreg.models.local_qte.model import LocalQTE
 from tests.oracles import check_loss
@@ -15,6 +15,7 @@ from tests.oracles import check_loss
 Q = np.array([0.25, 0.5, 0.75])
 CONTROLS = ["x1", "x2", "x3"]
 DATA = design.simulate(800, np.random.default_rng(0))
+TEXTBOOK = {"small_sample": False}
 every_method = pytest.mark.parametrize("method", METHODS)
 
 
@@ -39,8 +40,9 @@ def test_card_deciles():
     data = qtreg.datasets.load("card").dropna(subset=["fatheduc", "motheduc"])
     controls = "black + age + fatheduc + motheduc" + "".join(f" + reg66{i}" for i in range(2, 10))
     data, deciles = data.assign(college=data["educ"] > 12), np.arange(1, 10) / 10
-    with pytest.warns(InferenceWarning, match="compliers"):
-        results = fit(data, f"lwage ~ college | nearc4 | {controls}", deciles)
+    results = fit(data, f"lwage ~ college | nearc4 | {controls}", deciles)
+    # Few comply, and fewer still lie in the tails.
+    assert results.effective_df.loc["college", 0.1] < 20
     equation_14 = [0.6692, 0.7340, 0.7682, 0.6068, 0.6931, 0.6524, 0.5264, 0.6523, 0.6671]
     ivqte = [0.7099, 0.7323, 0.7083, 0.6355, 0.6863, 0.7277, 0.5733, 0.6024, 0.6312]
     assert results.nobs == 2220
@@ -171,8 +173,8 @@ def test_row_order_units_and_the_instruments_direction_do_not_matter(method):
 
 def test_whole_weights_act_as_repeated_rows_in_one_cluster():
     data = DATA.assign(count=np.random.default_rng(6).integers(1, 4, len(DATA)), id=DATA.index)
-    weighted = fit(data, weights="count", cov_kwds={"bandwidth": 0.4})
-    options = {"cov_type": "cluster", "cov_kwds": {"bandwidth": 0.4, "groups": "id"}}
+    weighted = fit(data, weights="count", cov_kwds=TEXTBOOK | {"bandwidth": 0.4})
+    options = {"cov_type": "cluster", "cov_kwds": TEXTBOOK | {"bandwidth": 0.4, "groups": "id"}}
     repeated = fit(data.loc[data.index.repeat(data["count"])], **options)
     assert effects(repeated) == pytest.approx(effects(weighted))
     expected = weighted.cov_params().to_numpy() * 800 / 799
@@ -219,9 +221,9 @@ def test_positive_weights_give_a_proper_distribution():
 @pytest.mark.parametrize(
     ("data", "options", "message"),
     [
-        (DATA.assign(y=DATA["y"].clip(lower=0.5)), {}, "a mass of 'y'"),
+        (DATA.assign(y=DATA["y"].clip(lower=0.5)), {"cov_kwds": TEXTBOOK}, "a mass of 'y'"),
         (DATA.assign(y=DATA["y"] > 0), {}, "is discrete"),
-        (DATA, {"q": 0.001}, "too few lie beyond"),
+        (DATA, {"q": 0.001}, "lie beyond the extreme quantile"),
         (DATA[:100], {"q": 0.5, "method": "regression"}, "for logits on 4 columns"),
     ],
 )
@@ -242,7 +244,6 @@ def test_results_hold_the_model_that_was_fitted():
     assert model.fit().model is model
 
 
-@pytest.mark.filterwarnings("ignore:.*equally weighted rows")
 def test_the_error_under_outcome_dependent_weights_is_the_infinitesimal_jackknife():
     data = DATA[:150]
     y, d, z = (data[name].to_numpy() for name in "ydz")
@@ -258,5 +259,5 @@ def test_the_error_under_outcome_dependent_weights_is_the_infinitesimal_jackknif
 
     steps = 1e-5 * np.diag(sampling)
     influence = [(mean_effect(sampling + h) - mean_effect(sampling - h)) / 2e-5 for h in steps]
-    mean = fit(data, q=0.5, weights=sampling).functional("mean")
+    mean = fit(data, q=0.5, weights=sampling, cov_kwds=TEXTBOOK).functional("mean")
     assert mean.bse["d"] == pytest.approx(np.linalg.norm(influence), rel=1e-5)

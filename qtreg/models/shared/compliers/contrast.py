@@ -55,18 +55,17 @@ class Contrast:
         self.means = np.array([arm.mean for arm in self._arms])
         self.effects: FloatArray = self.means[1] - self.means[0]
 
-    def influence(self, pooling: FloatArray | None = None) -> FloatArray:
+    def influence(self, slopes: FloatArray | None = None) -> FloatArray:
         """Return each row's contribution to the error of ``effects``, as rows by targets.
 
-        ``pooling`` holds factors on the rows' derivatives in their scores.
+        ``slopes`` stand in for the ``inverse_weight_slopes``.
         """
-        slopes = inverse_weight_slopes(self._step)
+        if slopes is None:
+            slopes = inverse_weight_slopes(self._step)
         values_off, derivative_off = self._arms[0].influence(slopes)
         values, derivative = self._arms[1].influence(slopes)
         values -= values_off
         derivative -= derivative_off
-        if pooling is not None:
-            derivative *= pooling[:, None]
         if derivative.any():
             values += self._step.sampling[:, None] * self._step.correction(derivative)(ALL)
         return values

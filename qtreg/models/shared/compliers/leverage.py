@@ -6,8 +6,9 @@ from qtreg._typing import FloatArray
 from qtreg.inference.leverage import POOLING, Leverage, ramp
 from qtreg.matrix.absorbed import with_effects
 from qtreg.matrix.effects import FixedEffects
+from qtreg.models.shared.compliers.contrast import inverse_weight_slopes
 from qtreg.smoothers.base import Cells, Projection
-from qtreg.smoothers.first_step import FirstStep
+from qtreg.smoothers.first_step import FirstStep, TruncatedStep
 from qtreg.solvers.orthonormal import orthonormal
 
 
@@ -20,19 +21,25 @@ def weighting_leverage(step: FirstStep, y: FloatArray) -> Leverage:
     return Leverage.of_contrast(signed, columns, step.sampling, y, cells)
 
 
-def pooling_factors(step: FirstStep) -> FloatArray:
-    """Return factors on the derivatives in p, which pool both arms where the rarer has few rows.
+def pooled_slopes(step: FirstStep) -> FloatArray:
+    """Return the inverse weights' slopes in p, pooled over both arms where the rarer has few rows.
 
-    The correction for an estimated score is a regression with the implicit weights
-    (z - p)^2 / (p (1 - p)). Under those, the only offered row of a stratum fits itself, and its
-    error vanishes. Dividing them out leaves a regression on all the stratum's rows.
+    The correction for an estimated score regresses each row's outcome times its slope. The rarer
+    arm's slopes are so steep that the only offered row of a stratum fits itself, and its error
+    vanishes. Their mean over both arms leaves a regression on all the stratum's rows.
     """
     p = step.p
     variances = p * (1 - p)
     matrix = with_effects(*_fitted_columns(step))
     logit = Leverage(orthonormal(matrix, step.sampling * variances + 1e-12), step.z)
     shares = ramp(2 * logit.leverages * np.maximum(p, 1 - p) ** 2 / variances, *POOLING)
-    return 1 - shares + shares * variances / (step.z - p) ** 2
+    if isinstance(step, TruncatedStep):
+        # Where the rarer arm's weights are cut they have no slope, and so cannot fit themselves.
+        rarer = 1 - step.fitted if step.on_only else np.minimum(step.fitted, 1 - step.fitted)
+        shares *= rarer >= 1 / step.cap
+    own = inverse_weight_slopes(step)
+    mean = (1 - 2 * step.z) * (p if step.on_only else 1.0) / variances
+    return own + shares * (mean - own)
 
 
 def _fitted_columns(step: FirstStep) -> tuple[FloatArray, FixedEffects | None]:

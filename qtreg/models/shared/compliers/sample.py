@@ -24,7 +24,7 @@ from qtreg.inference.dependence import Dependence
 from qtreg.inference.leverage import Leverage
 from qtreg.models.shared.compliers.checks import check_score
 from qtreg.models.shared.compliers.contrast import Contrast, Recipe, inverse_weight_slopes
-from qtreg.models.shared.compliers.leverage import pooling_factors, weighting_leverage
+from qtreg.models.shared.compliers.leverage import pooled_slopes, weighting_leverage
 from qtreg.smoothers.base import RowFunction, Scaled
 from qtreg.smoothers.first_step import FirstStep
 from qtreg.smoothers.propensity import fit_propensity, for_the_treatment, is_known, read_known
@@ -91,9 +91,9 @@ class Compliers:
         return weighting_leverage(self.first, self.y)
 
     @cached_property
-    def pooling(self) -> FloatArray:
-        """The first step's ``pooling_factors``."""
-        return pooling_factors(self.first)
+    def pooled_slopes(self) -> FloatArray:
+        """The slopes of the inverse weights that allow for small strata."""
+        return pooled_slopes(self.first)
 
     def header(self) -> list[tuple[str, str]]:
         """Return lines for the head of a summary."""
@@ -146,7 +146,7 @@ class ComplierSample(Compliers):
         super().__init__(design, first, Contrast(first, design.endog, Recipe()).means[:, 0])
         self.treated = treated
         self.cap = cap
-        self._pooling: FloatArray | float = 1.0
+        self._is_steadied = False
         self.dependence = dependence
         self._exogenous_options = for_the_treatment(propensity), trim, dependence
 
@@ -188,13 +188,14 @@ class ComplierSample(Compliers):
     def weight_correction(self, scores: RowFunction, rows: BoolArray | bool = True) -> RowFunction:
         """Return what estimating p adds to the influence of the sum of W * scores over ``rows``."""
         signs = np.where(self.d == self.z, 1.0, -1.0)
-        slopes = signs * inverse_weight_slopes(self.first) * rows * self._pooling
+        slopes = self.pooled_slopes if self._is_steadied else inverse_weight_slopes(self.first)
+        slopes = signs * slopes * rows
         return Scaled(self.first.correction(Scaled(scores, slopes)), self.first.sampling)
 
     def steadied(self) -> Self:
         """Return the sample whose ``weight_correction`` pools the arms where one has few rows."""
         steadied = copy.copy(self)
-        steadied._pooling = self.pooling
+        steadied._is_steadied = True
         return steadied
 
 
