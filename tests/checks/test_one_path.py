@@ -76,9 +76,9 @@ def test_weak_instruments_follow_a_fit_everywhere_and_name_only_what_is_there(wa
 
 @pytest.mark.parametrize("estimator", ["IVQR", "LATE"])
 def test_a_robust_set_repeats_the_warnings_that_it_does_not_answer(warned, estimator):
-    few = designs.clustered(2000, rng(), offered=1)
-    options = {"cov_type": "cluster", "cov_kwds": {"groups": "g"}}
-    assert said("one cluster", warned(warned(fit, estimator, few, 0.5, **options)[0].conf_set)[1])
+    few = designs.clustered(2000, rng(), offered=4)
+    options = {"cov_type": "cluster", "cov_kwds": {"groups": "g", "small_sample": False}}
+    assert said("4 clusters", warned(warned(fit, estimator, few, 0.5, **options)[0].conf_set)[1])
     weak, texts = warned(fit, estimator, designs.ranks(1500, rng(), 0.12), 0.5)
     assert said("conf_set() stays valid", texts) and not said("below 10", warned(weak.conf_set)[1])
 
