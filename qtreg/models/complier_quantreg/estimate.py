@@ -136,6 +136,10 @@ class ComplierEstimate(LinearEstimate):
 
     def _steady(self, density: Density, iid: bool) -> SteadySandwiches:
         leverage = Leverage(self._coordinates, self.design.y)
+        # The projected weights owe their noise to the instrument, as two-stage least squares does.
+        leverage.jacobian_shares = np.maximum(
+            leverage.jacobian_shares, self.leverage.jacobian_shares
+        )
         arguments = self.moments, self.params, self.quantiles, density, leverage
         return SteadySandwiches(*arguments, who="compliers", vertices=self._projected_fit)
 
