@@ -60,13 +60,24 @@ class Reliability(NamedTuple):
         is_weaker = self.df <= other.df
         return Reliability(*(np.where(is_weaker, *pair) for pair in zip(self, other, strict=True)))
 
-    def with_density(self, noise: FloatArray, *, known_meat: bool = False) -> "Reliability":
-        """Allow for a density whose estimate has the relative variance ``noise``.
+    def at_quantiles(self, q: FloatArray) -> "Reliability":
+        """Allow for the scores of a tail, in which a few large ones make most of the meat.
 
-        A variance with k degrees of freedom has the relative variance 2 / k, and the density enters
-        it squared. So 1 / df rises by twice the noise (Satterthwaite 1946). A meat of q (1 - q)
-        has no sampling error of its own.
+        A variance with k degrees of freedom has the relative variance 2 / k (Satterthwaite 1946).
+        An excess kurtosis of the units' scores adds that kurtosis over their number. A row's is
+        1 / (q (1 - q)) - 6. A cluster's is less, by a factor up to its size, taken as the root.
         """
-        inverse = 2 * noise / (1 + PRIOR_ROWS * noise) + (0.0 if known_meat else 1 / self.df)
+        kurtosis = np.maximum(1 / (q * (1 - q)) - 6, 0.0)
+        return self._with_noise(kurtosis / np.sqrt(self.rows * self.units))
+
+    def with_known_meat(self) -> "Reliability":
+        """Return the figures of a meat of q (1 - q), which has no sampling error."""
+        return self._replace(df=np.full_like(self.df, np.inf))
+
+    def with_density(self, noise: FloatArray) -> "Reliability":
+        """Allow for a density with the relative variance ``noise``, which enters squared."""
+        return self._with_noise(4 * noise / (1 + PRIOR_ROWS * noise))
+
+    def _with_noise(self, relative_variance: FloatArray) -> "Reliability":
         with np.errstate(divide="ignore"):
-            return self._replace(df=1 / inverse)
+            return self._replace(df=1 / (1 / self.df + relative_variance / 2))

@@ -353,8 +353,9 @@ class SteadySandwiches(ClosedFormMeat):
         ``own`` is the influence that the estimate has built on these sandwiches.
         """
         noise = np.array([fit.noise for fit in self.fits]).T
-        known_meat = own is self and self.has_closed_form(dependence)
-        found = working.with_density(noise, known_meat=known_meat)
+        if own is self and self.has_closed_form(dependence):
+            working = working.with_known_meat()
+        found = working.with_density(noise)
         if not any(fit.heap for fit in self.fits):
             return found
         factors = np.array(found.spread(noise.shape).factors)

@@ -103,7 +103,7 @@ class LocalEstimate(PotentialEstimate):
         self, functional: Functional, dependence: Dependence, density: Density | None
     ) -> Reliability:
         """Add the noise of the two arms' densities, by their squared shares of the variance."""
-        working = self.leverage.reliability(dependence)
+        working = super().functional_reliability(functional, dependence, density)
         if density is None or functional.rule != "quantile" or (q := functional.at) is None:
             return working
         variances = np.array([self.sparsities(a, density, q) ** 2 / self._size(a) for a in (0, 1)])

@@ -157,7 +157,10 @@ class LinearEstimate(LinearFit):
     def reliability(self, dependence: Dependence, density: Density | None = None) -> Reliability:
         """Return the working model's figures, with the noise of the densities."""
         working = self.leverage.reliability(dependence)
-        if density is None or not self.has_steady_jacobian or density.fitted:
+        if density is None:
+            return working
+        working = working.at_quantiles(self.quantiles)
+        if density.fitted or not self.has_steady_jacobian:
             return working
         sandwiches = self._sandwich(density, iid=False)
         assert isinstance(sandwiches, SteadySandwiches)

@@ -95,7 +95,10 @@ class PotentialEstimate(Estimate):
         self, functional: Functional, dependence: Dependence, density: Density | None
     ) -> Reliability:
         """Return the figures of a functional."""
-        return self.leverage.reliability(dependence)
+        working = self.leverage.reliability(dependence)
+        if density is None or functional.rule != "quantile" or functional.at is None:
+            return working
+        return working.at_quantiles(functional.at)
 
     def check_inference(self, case: Case) -> Iterable[Note]:
         """Check the errors of the fitted quantiles."""
