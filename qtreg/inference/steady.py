@@ -5,8 +5,8 @@ high leverage. The kernel gives them its peak k(0) whatever their density is, so
 depends on which rows they happen to be.
 
 With fbar the mean density of the other rows, a row's leverage inside the kernel is h k(0) / fbar.
-As that passes through ``POOLING``, its density f moves from its own k to fbar. Few rows can be so
-heavy, and without any this is Powell's Jacobian. Their own densities are unbiased but noisy, so
+As that passes through ``POOLING``, its density f moves from its own k to fbar. Both
+use fbar over the row's relative spread. Few rows can be so heavy, and without any this is Powell's Jacobian. Their own densities are unbiased but noisy, so
 each term's bread is corrected by them only as far as many rows stand behind it.
 """
 
@@ -42,6 +42,8 @@ _LEAST_KERNEL_ROWS = 10
 # With fixed effects every row keeps this share of the mean density, so that no level drops out.
 _LEAST_DENSITY = 1e-6
 _LEAST_RATIO = 0.25
+# Rows that would be heavy with a spread so many times the usual one have theirs measured.
+_WIDEST_SCALE = 4.0
 # Where the rows on the fit, or the heavy ones, are this share of all, their own scores matter.
 _MANY_ON_FIT = 0.005
 _MANY_HEAVY = 0.05
@@ -178,11 +180,13 @@ class SteadyFit:
         weights = self.moments.weights
         retained = max(float(weights @ leverage.retained), 1e-300)
         mean = float(free @ kernel) / retained
-        heavy = np.flatnonzero(leverage.leverages > POOLING[0] * mean / peak)
+        heavy = np.flatnonzero(leverage.leverages > POOLING[0] * mean / peak / _WIDEST_SCALE)
+        relative = relative_densities(residuals, free, leverage, heavy)
+        shares = ramp(leverage.leverages[heavy] * peak / (mean * relative), *POOLING)
+        heavy, relative, shares = (each[shares > 0] for each in (heavy, relative, shares))
         if not len(heavy):
             return _Densities(kernel, mean, heavy, np.zeros(0))
         h = leverage.leverages[heavy]
-        shares = ramp(h * peak / mean, *POOLING)
         # In a group of two to four rows, the score moves by other than a half when a row trades
         # places with the one on the fit. That depends on how many of its neighbours lie below.
         halfway = self.q - (residuals < 0)
@@ -193,8 +197,8 @@ class SteadyFit:
         mean += float((weights[heavy] * shares * draws) @ (jumps - 1)) / retained
         own = draws * jumps / np.maximum(leverage.retained[heavy], 0.02)
         densities = kernel.copy()
-        densities[heavy] += shares * (mean - kernel[heavy])
-        return _Densities(densities, mean, heavy, shares * (own - mean))
+        densities[heavy] += shares * (mean * relative - kernel[heavy])
+        return _Densities(densities, mean, heavy, shares * (own - mean * relative))
 
     def _invert(self, pooled: "_Densities", iid: bool) -> bool:
         """Set the bread and its noise under these densities, and say whether J had an inverse."""
@@ -269,6 +273,29 @@ class _Densities(NamedTuple):
         own = self.densities.copy()
         own[self.heavy] += self.gaps
         return own
+
+
+def relative_densities(
+    residuals: FloatArray, free: FloatArray, leverage: Leverage, rows: IntArray
+) -> FloatArray:
+    """Return some rows' densities over the mean one, as far as the residuals' spread shows them.
+
+    The working model is fitted to the roots of |e|, which outliers do not upset, and which draw on
+    all the rows near these and not only on those in the kernel. The fit is shrunk by its share of
+    noise (James and Stein 1961), so equal spreads give one.
+    """
+    if not len(rows):
+        return np.zeros(0)
+    roots = np.sqrt(np.abs(residuals))
+    is_free = free > 0
+    roots = (roots / (np.average(roots, weights=free) or 1.0) - 1) * is_free
+    fitted = leverage.fitted(roots)[rows]
+    h = leverage.leverages[rows]
+    noise = np.mean(roots**2) * np.maximum(leverage.retained[rows] - 1 + 2 * h, 1e-12)
+    signal = max(float(np.average(fitted**2 - noise, weights=h)), 0.0)
+    relative = np.maximum(1 + fitted * signal / np.maximum(signal + noise, 1e-300), 0.5) ** -2
+    masses = leverage.weights * leverage.retained
+    return relative / (1 + masses[rows] @ (relative - 1) / (masses.sum() or 1.0))
 
 
 def tie_tolerance(sizes: FloatArray) -> float:
