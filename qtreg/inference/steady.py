@@ -4,10 +4,11 @@ A quantile fit passes through as many rows as it has coefficients, and those ten
 high leverage. The kernel gives them its peak k(0) whatever their density is, so Powell's Jacobian
 depends on which rows they happen to be.
 
-With fbar the mean density of the other rows, a row's leverage inside the kernel is h k(0) / fbar.
-As that passes through ``POOLING``, its density f moves from its own k to fbar. Both
-use fbar over the row's relative spread. Few rows can be so heavy, and without any this is Powell's Jacobian. Their own densities are unbiased but noisy, so
-each term's bread is corrected by them only as far as many rows stand behind it.
+Let fbar be the mean density of the other rows, over a row's relative spread. Its leverage inside
+the kernel is then h k(0) / fbar. As that passes through ``POOLING``, its density f moves from its
+own k to fbar. Few rows can be so heavy, and without any this is Powell's Jacobian. Their own
+densities are unbiased but noisy, so each term's bread is corrected by them only as far as many rows
+stand behind it.
 """
 
 from collections.abc import Sequence
