@@ -178,7 +178,7 @@ def masses(case: Case, ties: Ties) -> Findings:
             ),
         )
         return
-    if case.widens_on_heaps:
+    if case.is_steady:
         return
     least = np.maximum(cdf_noise(ties.size, quantiles), max(ties.width, LEAST_HEAP))
     on_fit = ties.on_fit - ties.width > least
@@ -256,7 +256,7 @@ def masses_of_fit(
     frequent = ordered[least:][ordered[least:] == ordered[:-least]]
     nearby = np.zeros(len(quantiles))
     # Only rows with equal outcomes and equal regressors heap their residuals.
-    if len(frequent) and not case.widens_on_heaps:
+    if len(frequent) and not case.is_steady:
         heaped = np.flatnonzero(np.isin(design.y, np.unique(frequent)))
         mixture = design.y[heaped] + design.matrix.multiply(params.mean(axis=1), heaped)
         if np.unique(mixture, return_counts=True)[1].max() > least:
@@ -264,7 +264,7 @@ def masses_of_fit(
             nearby = np.array(
                 [heaps_near(moments.residuals(coef), q, design.nobs) for coef, q in pairs]
             )
-    on_fit = nearby if case.widens_on_heaps else moments.rows_on_fit(params)
+    on_fit = nearby if case.is_steady else moments.rows_on_fit(params)
     width = design.matrix.shape[1]
     ties = Ties(design.outcome, design.nobs, distinct, quantiles, on_fit, nearby, width)
 

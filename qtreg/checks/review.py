@@ -28,7 +28,7 @@ def review(
         uncertainty.std_errors,
         estimate.robust_set,
         from_draws=from_draws,
-        widens_on_heaps=density.steady and not density.fitted,
+        is_steady=density.steady and not density.fitted,
         is_average=bool(np.isnan(estimate.quantiles).any()),
     )
     notes = [*weak_first_stage(case, list(strengths)), *estimate.check_identification(case)]

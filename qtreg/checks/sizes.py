@@ -50,7 +50,7 @@ def uncorrected_errors(case: Case, estimate: Estimate, working: Reliability) -> 
     if case.has_named("one unit") or not (shortfalls > _TOO_SHORT).any():
         return
     shortfalls[estimate.incidental()] = 0.0
-    if shortfalls[worst := int(shortfalls.argmax())] > _TOO_SHORT:
+    if shortfalls[worst := int(shortfalls.argmax())] > _TOO_SHORT and case.is_first("small"):
         unit = "cluster" if case.dependence.dimensions else "row"
         cure = Cure("leave out small_sample=False", options={"cov_kwds": {"small_sample": True}})
         yield Finding(

@@ -22,8 +22,8 @@ class Case:
         The nearest confidence set that stays valid with weak instruments.
     from_draws
         Whether the standard errors come from refits, and so need no density.
-    widens_on_heaps
-        Whether they allow for masses and heaps of the outcome.
+    is_steady
+        Whether they allow for heaps of the outcome, and for rows that fit themselves.
     is_average
         Whether the results average over the quantiles that the checks name.
     """
@@ -32,7 +32,7 @@ class Case:
     std_errors: FloatArray
     robust_set: Cure
     from_draws: bool
-    widens_on_heaps: bool
+    is_steady: bool
     is_average: bool
     _named: dict[str, set[float]] = field(default_factory=dict)
 
@@ -42,7 +42,7 @@ class Case:
 
     def unwidened(self) -> Self:
         """Return the same case, for an estimator whose errors cannot allow for heaps."""
-        return replace(self, widens_on_heaps=False)
+        return replace(self, is_steady=False)
 
     def fresh(self, fault: str, quantiles: FloatArray, flags: BoolArray) -> BoolArray:
         """Keep the flags of quantiles at which no note has named this fault, and record them."""

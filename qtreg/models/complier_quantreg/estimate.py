@@ -24,6 +24,7 @@ from qtreg.inference.leverage import Leverage
 from qtreg.inference.moments import QuantileMoments, quantile_scores
 from qtreg.inference.sandwich import SandwichInfluence, kernel_sandwich
 from qtreg.inference.steady import SteadySandwiches
+from qtreg.models.shared.compliers.checks import small_strata
 from qtreg.models.shared.compliers.ranks import rank_hats
 from qtreg.models.shared.compliers.sample import ComplierSample
 from qtreg.models.shared.linear.estimate import LinearEstimate, two_stage_leverage
@@ -120,6 +121,7 @@ class ComplierEstimate(LinearEstimate):
     def check_inference(self, case: Case) -> Iterable[Note]:
         """Add doubts about weighting by the score."""
         yield from self.sample.first.weighting_notes()
+        yield from small_strata(case, self.sample.strata)
         yield from super().check_inference(case)
 
     def exogenous(self) -> QuantRegEstimate:

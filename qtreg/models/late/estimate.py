@@ -21,8 +21,12 @@ from qtreg.inference.estimate import Estimate
 from qtreg.inference.influence import Influence, stored_influence
 from qtreg.inference.reliability import Reliability
 from qtreg.models.late.bandwidths import PlugInBandwidths
-from qtreg.models.shared.compliers.checks import curved_regressions, dominant_weighted_row
-from qtreg.models.shared.compliers.contrast import Contrast, Recipe, inverse_weight_slopes
+from qtreg.models.shared.compliers.checks import (
+    curved_regressions,
+    dominant_weighted_row,
+    small_strata,
+)
+from qtreg.models.shared.compliers.contrast import Contrast, Recipe
 from qtreg.models.shared.compliers.sample import Compliers
 from qtreg.smoothers.first_step import FirstStep
 
@@ -70,7 +74,7 @@ class LATEEstimate(MeanEstimate):
         self._targets = np.array([y - y.mean() if shifts else y, design.endog[:, 0]]).T
         contrast = Contrast(step, self._targets, recipe)
         delta, gamma = contrast.influence().T
-        self.sample = Compliers(design, step, contrast.means[:, 1], gamma)
+        self.sample = Compliers(design, step, contrast.means[:, 1], gamma, recipe.method != "ipw")
         self.share_scores = gamma * (not self.sample.everyone_complies)
         share = self.sample.shares.compliers
         ratio = contrast.effects[0] / share
@@ -86,11 +90,9 @@ class LATEEstimate(MeanEstimate):
         """Return ``scores`` and ``share_scores`` side by side, steadied if the density says so."""
         sample = self.sample
         step = sample.first
-        # Imputing for the treated leaves one arm in residuals and one in levels, which cannot pool.
-        pools = density.steady and (self.recipe.method == "ipw" or not step.on_only)
-        if not pools or (sample.pooled_slopes == inverse_weight_slopes(step)).all():
+        if not density.steady or not sample.strata.shares.any():
             return np.column_stack([self.scores, self.share_scores])
-        delta, gamma = Contrast(step, self._targets, self.recipe).influence(sample.pooled_slopes).T
+        delta, gamma = Contrast(step, self._targets, self.recipe).influence(sample.strata).T
         gamma = gamma * (not sample.everyone_complies)
         return np.column_stack(
             [(delta - self.params[0, 0] * gamma) / sample.shares.compliers, gamma]
@@ -98,7 +100,7 @@ class LATEEstimate(MeanEstimate):
 
     def reliability(self, dependence: Dependence, density: Density | None = None) -> Reliability:
         """Return the working model's figures."""
-        return self.sample.leverage.reliability(dependence)
+        return self.sample.strata.leverage.reliability(dependence)
 
     def effects(self, weights: FloatArray) -> tuple[float, float]:
         """Return the instrument's effects on the outcome and the treatment under other weights."""
@@ -123,6 +125,7 @@ class LATEEstimate(MeanEstimate):
         step = self.sample.first
         if self.recipe.method == "ipw":
             yield from step.weighting_notes()
+        yield from small_strata(case, self.sample.strata)
         yield from dominant_weighted_row(step, self.scores[:, 0])
 
 

@@ -28,7 +28,11 @@ from qtreg.inference.leverage import Leverage
 from qtreg.inference.reliability import Reliability
 from qtreg.models.local_qte.regression import DoublyRobust, OutcomeRegression, PropensityMatching
 from qtreg.models.local_qte.weighting import MassEstimator, ProjectedWeighting, Weighting
-from qtreg.models.shared.compliers.checks import curved_regressions, dominant_weighted_row
+from qtreg.models.shared.compliers.checks import (
+    curved_regressions,
+    dominant_weighted_row,
+    small_strata,
+)
 from qtreg.models.shared.compliers.sample import ComplierSample
 from qtreg.models.shared.potential.distribution import sparsities, sparsity_noise, widened_on_heaps
 from qtreg.models.shared.potential.estimate import ByArm, PotentialEstimate
@@ -97,7 +101,7 @@ class LocalEstimate(PotentialEstimate):
     @property
     def leverage(self) -> Leverage:
         """Least squares on the signed weights."""
-        return self.sample.leverage
+        return self.sample.strata.leverage
 
     def functional_reliability(
         self, functional: Functional, dependence: Dependence, density: Density | None
@@ -123,6 +127,7 @@ class LocalEstimate(PotentialEstimate):
         """Check the rows behind a functional, and the masses at the quantiles on which it rests."""
         quantiles = functional.quantiles
         yield from self.method.notes()
+        yield from small_strata(case, self.sample.strata)
         if quantiles is not None:
             yield from thin_tails(case, len(self.weights), 2, quantiles)
             for arm in (0, 1):

@@ -9,11 +9,15 @@ from qtreg._options import format_pvalue
 from qtreg._typing import FloatArray
 from qtreg.checks.curvature import SharedCurvature, missed_curvature
 from qtreg.checks.sizes import dominant_row
-from qtreg.errors import IdentificationWarning
+from qtreg.errors import IdentificationWarning, InferenceWarning
 from qtreg.inference.case import Case
 from qtreg.models.shared.compliers.contrast import inverse_weights
+from qtreg.models.shared.compliers.strata import Strata
 from qtreg.smoothers.curvature import design_effect
 from qtreg.smoothers.first_step import FirstStep
+
+# An error that lacks this share of its variance covers under 90%.
+_HARMFUL_LOSS = 0.3
 
 
 def check_score(case: Case, step: FirstStep) -> Iterator[Note]:
@@ -48,6 +52,22 @@ def rejected_score(case: Case, step: FirstStep) -> Findings:
         f"{misfit.label} ({format_pvalue(misfit.pvalue)}). Estimates that rest on it can be far "
         "off.",
         *advice,
+    )
+
+
+@check(InferenceWarning)
+def small_strata(case: Case, strata: Strata) -> Findings:
+    """Rows fit themselves in the first step, and the covariance in use does not allow for it."""
+    if case.is_steady or strata.lost_share < _HARMFUL_LOSS or not case.is_first("small"):
+        return
+    cure = Cure("leave out small_sample=False", options={"cov_kwds": {"small_sample": True}})
+    if case.from_draws:
+        kind = "robust" if case.dependence.is_independent else "cluster"
+        cure = Cure(f"use cov_type={kind!r}", options={"cov_type": kind})
+    yield Finding(
+        "Many strata have only a row or two at one value of the instrument. The first step fits "
+        "those rows almost exactly, so these standard errors are too small.",
+        Advice("{Cures}.", cure),
     )
 
 

@@ -16,12 +16,14 @@ efficient influence function of their theorem 2.
 The effect on D is the share of compliers, for the quantile estimators too.
 """
 
+import copy
 from dataclasses import dataclass
 
 import numpy as np
 
 from qtreg._rows import ALL, row_blocks
 from qtreg._typing import FloatArray
+from qtreg.models.shared.compliers.strata import Strata
 from qtreg.smoothers.first_step import FirstStep, TruncatedStep
 from qtreg.smoothers.local_regression import LocalRegression
 
@@ -55,15 +57,20 @@ class Contrast:
         self.means = np.array([arm.mean for arm in self._arms])
         self.effects: FloatArray = self.means[1] - self.means[0]
 
-    def influence(self, slopes: FloatArray | None = None) -> FloatArray:
+    def influence(self, strata: Strata | None = None) -> FloatArray:
         """Return each row's contribution to the error of ``effects``, as rows by targets.
 
-        ``slopes`` stand in for the ``inverse_weight_slopes``.
+        With ``strata``, the residuals of small ones come from a fit to both arms.
         """
-        if slopes is None:
-            slopes = inverse_weight_slopes(self._step)
-        values_off, derivative_off = self._arms[0].influence(slopes)
-        values, derivative = self._arms[1].influence(slopes)
+        slopes = inverse_weight_slopes(self._step)
+        arms = self._arms
+        if strata is not None:
+            arms = [arm.pooled(strata, self.effects) for arm in arms]
+            # Imputing for the treated leaves one arm in levels, which cannot pool with residuals.
+            if arms[0].imputes == arms[1].imputes:
+                slopes = strata.pooled_slopes(slopes)
+        values_off, derivative_off = arms[0].influence(slopes)
+        values, derivative = arms[1].influence(slopes)
         values -= values_off
         derivative -= derivative_off
         if derivative.any():
@@ -82,11 +89,11 @@ class _ArmMean:
         self._arm = arm
         # The treated need no model: their mean is observed.
         observed = step.on_only and arm == 1
-        self._imputes = recipe.method != "ipw" and not observed
+        self.imputes = recipe.method != "ipw" and not observed
         self._uses_weights = recipe.method != "imputation" or observed
         self._residuals = targets
         self.mean: FloatArray = np.zeros(targets.shape[1])
-        if self._imputes:
+        if self.imputes:
             self._imputed = step.regress(targets, arm=arm)(ALL)
             self._residuals = targets - self._imputed
             population = step.weights * step.z if step.on_only else step.weights
@@ -95,6 +102,16 @@ class _ArmMean:
         if self._uses_weights:
             self._inverse_weights: FloatArray = inverse * (step.z == arm)
             self._add_weighted_mean(targets)
+
+    def pooled(self, strata: Strata, effects: FloatArray) -> "_ArmMean":
+        """Return the same mean, with the imputed values of small strata fitted to both arms."""
+        pooled = copy.copy(self)
+        if self.imputes:
+            targets = self._imputed + self._residuals
+            shifts = np.outer(self._arm - self._step.z, effects)
+            pooled._imputed = strata.pooled_values(self._imputed, targets, shifts)
+            pooled._residuals = targets - pooled._imputed
+        return pooled
 
     def influence(self, slopes: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Return the contributions at a fixed score, and their derivatives in each row's score."""
@@ -117,7 +134,7 @@ class _ArmMean:
         else:
             values = np.zeros_like(self._residuals)
             derivative = np.zeros_like(self._residuals)
-        if self._imputes:
+        if self.imputes:
             # The weight of each row's imputed value in the mean, through both of its terms.
             row_factors = self._population
             if self._uses_weights:

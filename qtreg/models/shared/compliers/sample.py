@@ -9,7 +9,7 @@ Unlike there, each set of weights is scaled to sum to one.
 import copy
 from collections.abc import Iterable
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -21,10 +21,9 @@ from qtreg.data.design import Design
 from qtreg.errors import IdentificationError, UnavailableError
 from qtreg.inference.case import Case
 from qtreg.inference.dependence import Dependence
-from qtreg.inference.leverage import Leverage
 from qtreg.models.shared.compliers.checks import check_score
 from qtreg.models.shared.compliers.contrast import Contrast, Recipe, inverse_weight_slopes
-from qtreg.models.shared.compliers.leverage import pooled_slopes, weighting_leverage
+from qtreg.models.shared.compliers.strata import Strata
 from qtreg.smoothers.base import RowFunction, Scaled
 from qtreg.smoothers.first_step import FirstStep
 from qtreg.smoothers.propensity import fit_propensity, for_the_treatment, is_known, read_known
@@ -57,6 +56,8 @@ class Compliers:
     share_scores
         The rows' contributions to the error in their difference. By default those of normalised
         weighting, which are computed only when a check needs them.
+    imputes
+        Whether the outcome is regressed on the controls.
 
     Attributes
     ----------
@@ -72,28 +73,20 @@ class Compliers:
         first: FirstStep,
         take_up: FloatArray,
         share_scores: FloatArray | None = None,
+        imputes: bool = False,
     ) -> None:
         self.design = design
         self.first = first
         self.y = design.y
         self.d = design.endog[:, 0]
         self.z = first.z
+        self.strata = Strata(first, self.y, imputes)
         self.everyone_complies = np.array_equal(self.d, self.z)
         # All comply with their own instrument, even where weights do not sum to one.
         off, on = (0.0, 1.0) if self.everyone_complies else take_up.tolist()
         self.shares = Shares(on - off, max(off, 0.0), max(1 - on, 0.0))
         check_compliers(first.name, design.roles.endogenous[0], self.shares.compliers)
         self._share_scores = share_scores
-
-    @cached_property
-    def leverage(self) -> Leverage:
-        """The working model of an effect on the compliers."""
-        return weighting_leverage(self.first, self.y)
-
-    @cached_property
-    def pooled_slopes(self) -> FloatArray:
-        """The slopes of the inverse weights that allow for small strata."""
-        return pooled_slopes(self.first)
 
     def header(self) -> list[tuple[str, str]]:
         """Return lines for the head of a summary."""
@@ -188,7 +181,9 @@ class ComplierSample(Compliers):
     def weight_correction(self, scores: RowFunction, rows: BoolArray | bool = True) -> RowFunction:
         """Return what estimating p adds to the influence of the sum of W * scores over ``rows``."""
         signs = np.where(self.d == self.z, 1.0, -1.0)
-        slopes = self.pooled_slopes if self._is_steadied else inverse_weight_slopes(self.first)
+        slopes = inverse_weight_slopes(self.first)
+        if self._is_steadied:
+            slopes = self.strata.pooled_slopes(slopes)
         slopes = signs * slopes * rows
         return Scaled(self.first.correction(Scaled(scores, slopes)), self.first.sampling)
 
