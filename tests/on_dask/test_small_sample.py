@@ -90,3 +90,12 @@ def test_the_bootstrap_takes_the_degrees_of_the_working_model():
     ours, theirs = both(LARGE, "y ~ d + x", weights="w", **options)
     assert_allclose(degrees(ours), degrees(theirs), rtol=1e-8)
     assert degrees(ours).max() < LARGE / 2
+
+
+def test_a_short_panel_of_dummies_warns_of_its_bias_and_not_of_its_instruments():
+    rng = np.random.default_rng(0)
+    data = simulate(240).assign(unit=np.arange(240) // 6, d=lambda t: t["x"] + 0.3 * t["z2"])
+    data["y"] += rng.normal(size=40)[data["unit"]]
+    for results in fit_both(qtreg.IVQR, "y ~ d | x | C(unit)", data, q=0.87):
+        assert any("panel is too short" in note for note in results.notes)
+        assert not any("instruments are weak" in note for note in results.notes)

@@ -177,10 +177,10 @@ def _own_noise(count: int, fits: int, totals: FloatArray) -> FloatArray:
 def _tail_sums(
     centres: Sequence[Centre], fitted: FloatArray, actual: FloatArray, block: RowBlock
 ) -> tuple[tuple[TailSums, ...], ...]:
-    """Measure each treatment beyond each fit. ``fitted`` and ``actual`` map a row to f and d."""
+    """Measure the rows on or beyond each fit. ``fitted`` and ``actual`` map a row to f and d."""
     pairs = list(zip(fitted.T @ block.values, actual.T @ block.values, strict=True))
     sums = []
     for centre, residuals in zip(centres, residuals_at(centres, block), strict=True):
-        rows = np.flatnonzero(residuals > 0 if centre.q > 0.5 else residuals < 0)
+        rows = np.flatnonzero(residuals >= 0 if centre.q > 0.5 else residuals <= 0)
         sums.append(tuple(TailSums.of(f[rows], d[rows], block.weights[rows]) for f, d in pairs))
     return tuple(sums)
