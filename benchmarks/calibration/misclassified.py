@@ -14,6 +14,7 @@ from qtreg import MisclassifiedIVQR
 from qtreg.inference.clusters import Clusters
 from qtreg.inference.density import Density
 from qtreg.inference.dependence import INDEPENDENT
+from qtreg.inference.null_law import NullLaw
 from qtreg.models.misclassified.first_step import first_step
 from qtreg.models.misclassified.rates import Rates, RatesRegion, lattice
 from qtreg.models.misclassified.second_step import PAIRS, EffectTest
@@ -35,7 +36,7 @@ class AtTruth:
         self.truth = TRUTH if hard is None else float(hard.effect(MEDIAN)[0])
         upper = design.instruments[:, 0] == 1
         self.region = first_step(
-            design, upper, clusters, (None, None), second, 0.01, within_cells=True
+            design, upper, clusters, (None, None), second, 0.01, within_cells=True, law=NullLaw()
         ).searched
         regression = StackedRegression(design, [upper], Density(), clusters)
         self.tests = [EffectTest(regression, MEDIAN, 0, debiased) for debiased in (False, True)]

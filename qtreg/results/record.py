@@ -97,7 +97,9 @@ class LiveFit(Protocol):
 class LiveFirstStage(Protocol):
     """A first stage that holds its data, and so can be tested under any covariance."""
 
-    def report(self, dependence: Dependence) -> tuple[FirstStageTable, list[Note]]:
+    def table(
+        self, estimate: Estimate, covariance: Covariance
+    ) -> tuple[FirstStageTable, list[Note]]:
         """Return the table, and notes on it."""
 
     def strengths(self, dependence: Dependence) -> Sequence[FirstStageF]:
@@ -279,7 +281,7 @@ def infer_record(
     strengths: Sequence[FirstStageF] = ()
     if live.first_stage is not None:
         dependence = live.covariance.dependence
-        table, remarks = live.first_stage.report(dependence)
+        table, remarks = live.first_stage.table(estimate, live.covariance)
         if dependence is not live.covariance.clustering:
             # An estimate measures its own strength by clusters, which replicates do not name.
             strengths = live.first_stage.strengths(dependence)

@@ -29,6 +29,7 @@ from qtreg.errors import UnavailableError
 from qtreg.inference.confidence_set import ConfidenceSet
 from qtreg.inference.covariance import Covariance
 from qtreg.inference.moments import Sides
+from qtreg.inference.null_law import NullLaw
 from qtreg.inference.outcomes import HypothesisTest
 from qtreg.inference.sandwich import PowellKernel, invert_kernels
 from qtreg.models.ivqr.robust_set import Objective
@@ -56,8 +57,8 @@ class PartitionedObjective(Objective):
         q = float(estimate.quantiles[column])
         super().__init__(design.roles.endogenous, q, centre, scales, design.nobs)
         self.df = len(design.instrument_names)
-        if self.df == 1:
-            self._denominator_df = family.covariance.clustering.df
+        law = NullLaw.of(estimate, family.covariance, design.endogenous)
+        self.law = law.for_scores(self.df, family.covariance.clustering)
         self.column = column
         self.known: dict[Effects, float] = {}
         self.coefs: dict[Effects, FloatArray] = {}

@@ -259,11 +259,12 @@ class IVQRResults(LinearResults):
         for column in self._columns:
             density = covariance.density.at_quantile(count, column)
             if not isinstance(estimate, CensoredEstimate):
-                statistic = statistic or Objectives(estimate, covariance.dependence, what)
+                statistic = statistic or Objectives(estimate, covariance, what)
                 yield statistic.at(column, density)
             elif part := estimate.parts.get(column):
-                dependence = covariance.restricted(part.kept).dependence
-                yield Objectives(part.estimate, dependence, what).at(0, density)
+                yield Objectives(part.estimate, covariance.restricted(part.kept), what).at(
+                    0, density
+                )
             else:
                 yield None
 

@@ -1,7 +1,7 @@
 """Tests and confidence sets for the effects that stay valid with weak instruments.
 
 The set of Chernozhukov and Hansen (2008) is {a : W(a) <= c}, where W is the statistic of
-``shared.robust_test`` and c its chi-squared critical value. With two or more instruments,
+``shared.robust_test`` and c its critical value under a ``NullLaw``. With two or more instruments,
 W is the statistic of ``shared.rank_score`` instead.
 """
 
@@ -12,17 +12,18 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtri
 
 from qtreg._options import check_numbers, list_names
 from qtreg._typing import FloatArray
 from qtreg._weighted import robust_scale
 from qtreg.errors import OptionError, UnavailableError
 from qtreg.inference.confidence_set import ConfidenceSet, invert_test
+from qtreg.inference.covariance import Covariance
 from qtreg.inference.density import Density
 from qtreg.inference.dependence import Dependence
 from qtreg.inference.estimate import Estimate
-from qtreg.inference.outcomes import HypothesisTest, critical_value, wald_outcome
+from qtreg.inference.null_law import NullLaw
+from qtreg.inference.outcomes import HypothesisTest
 from qtreg.models.ivqr.estimate import InstrumentedEstimate
 from qtreg.models.ivqr.problem import InverseProblem, Trial, exact_residuals, inverse_problem, wald
 from qtreg.models.shared.rank_score import RankScoreTest
@@ -43,10 +44,12 @@ class Objective(ABC):
         The point estimates, and the distances over which the statistic should change.
     df
         The number of instruments.
+    law
+        That of the statistic at the true effects.
     """
 
     df: int
-    _denominator_df = math.inf
+    law: NullLaw
 
     def __init__(
         self, names: list[str], q: float, centre: FloatArray, scales: FloatArray, size: int
@@ -63,9 +66,7 @@ class Objective(ABC):
 
     def critical_value(self, alpha: float) -> float:
         """Return the largest statistic that passes."""
-        if math.isinf(self._denominator_df):
-            return float(chdtri(self.df, alpha))
-        return critical_value(alpha, self._denominator_df) ** 2
+        return self.law.critical_distance(alpha, self.df) ** 2
 
     def test(self, effects: Any) -> HypothesisTest:
         """Test given effects: a vector in the order of the endogenous terms, or a dict by name."""
@@ -83,9 +84,7 @@ class Objective(ABC):
             f"{name} = {value:g}" for name, value in zip(self.names, values, strict=True)
         )
         name = "Weak-instrument-robust test"
-        return wald_outcome(
-            name, f"{null} at q = {self.q:g}", statistic, self.df, self._denominator_df
-        )
+        return self.law.outcome(name, f"{null} at q = {self.q:g}", statistic, self.df)
 
     def confidence_set(self, alpha: float) -> ConfidenceSet:
         """Invert the test for a single effect."""
@@ -115,7 +114,7 @@ class Objective(ABC):
         least = float(minimize(statistic, best, method="Nelder-Mead", options=options).fun)
         null = f"all instruments imply the same effect at q = {self.q:g}"
         df = self.df - len(self.names)
-        return wald_outcome("Overidentification test", null, least, df, math.inf)
+        return self.law.outcome("Overidentification test", null, least, df)
 
 
 class WaldObjective(Objective):
@@ -130,12 +129,13 @@ class WaldObjective(Objective):
         start: Trial,
         density: Density,
         dependence: Dependence,
+        law: NullLaw,
     ) -> None:
         self._test = problem.test(density, dependence)
         self._problem = problem
         scales = _scales(problem, self._test, start)
         super().__init__(names, start.solution.q, start.effects, scales, len(problem.y))
-        self._denominator_df = dependence.df
+        self.law = law
         self._starts = _Starts(start.effects, start.solution.coef, problem.design.treatment_coefs)
         # The second scale stands in when the estimate is itself far-fetched.
         coordinates = problem.design.coordinates
@@ -171,11 +171,13 @@ class ScoreObjective(Objective):
         start: Trial,
         density: Density,
         test: RankScoreTest,
+        law: NullLaw,
     ) -> None:
         self._problem = problem
         scales = _scales(problem, problem.test(density, test.dependence), start)
         super().__init__(names, start.solution.q, start.effects, scales, len(problem.y))
         self.df = test.count
+        self.law = law.for_scores(test.count, test.dependence)
         self._test = test
         self._density = density
         if (controls := problem.design.controls) is not None:
@@ -195,14 +197,15 @@ class ScoreObjective(Objective):
 class Objectives:
     """The statistic of all the instruments of one estimate, at any of its quantiles."""
 
-    def __init__(self, estimate: Estimate, dependence: Dependence, what: str) -> None:
+    def __init__(self, estimate: Estimate, covariance: Covariance, what: str) -> None:
         assert isinstance(estimate, InstrumentedEstimate)
         self._estimate = estimate
-        self._dependence = dependence
+        self._dependence = dependence = covariance.dependence
         design = estimate.design
         stage = estimate.instruments.least_squares
         if (lack := stage.why_no_set(dependence)) is not None:
             raise UnavailableError(f"{what} needs {lack}.")
+        self._law = NullLaw.of(estimate, covariance, design.endogenous)
         self._test = None
         if design.instruments.shape[1] == 1:
             self._problem = inverse_problem(design, design.instruments, design.weights)
@@ -218,8 +221,8 @@ class Objectives:
         names = estimate.design.roles.endogenous
         start = self._problem.solve_at(estimate.coefs[:, column], float(estimate.quantiles[column]))
         if self._test is None:
-            return WaldObjective(self._problem, names, start, density, self._dependence)
-        return ScoreObjective(self._problem, names, start, density, self._test)
+            return WaldObjective(self._problem, names, start, density, self._dependence, self._law)
+        return ScoreObjective(self._problem, names, start, density, self._test, self._law)
 
 
 class _Starts:

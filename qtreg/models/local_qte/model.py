@@ -15,7 +15,7 @@ from qtreg.data.design import Design
 from qtreg.errors import OptionError
 from qtreg.inference.confidence_set import ConfidenceSet
 from qtreg.inference.dependence import Dependence
-from qtreg.inference.outcomes import critical_value
+from qtreg.inference.null_law import NullLaw
 from qtreg.models import features, pipeline
 from qtreg.models.estimator import Report
 from qtreg.models.local_qte.estimate import METHODS, LocalEstimate
@@ -97,9 +97,8 @@ class LocalQTEResults(PotentialResults, ComplierResults):
         True
         """
         live = self._record.need_data("conf_set")
-        dependence = live.covariance.dependence
-        critical = critical_value(alpha, dependence.df)
-        moments = ComplierMoments(live.estimate, dependence)
+        critical = NullLaw.of(live.estimate, live.covariance).critical_distance(alpha)
+        moments = ComplierMoments(live.estimate, live.covariance)
         sets = [ConfidenceSet(moments.accepted(q, critical), float(alpha)) for q in self._quantiles]
         announce(self._record.warnings_for_a_set())
         return self._answers(sets, "conf_set")

@@ -6,7 +6,7 @@ The two moments of equation (8) in Frölich and Melly (2007), with m the rows' s
 
 They divide by neither a density nor the share of compliers. An effect is accepted if, for some Q_0
 and Q_1 that differ by it, the statistic g' Var(g)^-1 g of Anderson and Rubin (1949) is below the
-critical value of chi-squared(1). One degree of freedom goes to the choice of Q_0.
+critical value of one restriction. One degree of freedom goes to the choice of Q_0.
 
 The moments are step functions, known at every outcome. Their variance, which allows for the first
 steps, changes slowly: it is computed at some knots and interpolated between them.
@@ -16,10 +16,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qtreg._rows import Rows
+from qtreg._rows import Rows, row_blocks
 from qtreg._typing import BoolArray, FloatArray, IntArray
 from qtreg.inference.confidence_set import Interval, merge_intervals
-from qtreg.inference.dependence import Dependence
+from qtreg.inference.covariance import Covariance
+from qtreg.inference.dependence import RowScores
 from qtreg.models.local_qte.estimate import LocalEstimate
 
 _KNOTS = 48
@@ -87,7 +88,7 @@ class _ArmMoment:
 class ComplierMoments:
     """Both arms' moments and their covariance, from which the set at any quantile follows."""
 
-    def __init__(self, estimate: LocalEstimate, dependence: Dependence) -> None:
+    def __init__(self, estimate: LocalEstimate, covariance: Covariance) -> None:
         y = estimate.sample.y
         d = estimate.sample.d
         masses = estimate.method.masses
@@ -98,10 +99,14 @@ class ComplierMoments:
             parts = [each.indicators(y[rows]) & (d[rows, None] == arm) for arm, each in pairs]
             return np.hstack(parts).astype(float)
 
-        contributions = estimate.method.linearise(indicators)
+        if covariance.is_textbook:
+            contributions = estimate.method.linearise(indicators)
+        else:
+            uncentred = estimate.method.steadied().linearise(indicators)
+            contributions = _centred(uncentred, estimate.sample.first.weights)
         self._split = len(self._arms[0].knots)
         width = self._split + len(self._arms[1].knots)
-        self._covariance = dependence.blockwise_covariance(contributions, len(y), width)
+        self._covariance = covariance.dependence.blockwise_covariance(contributions, len(y), width)
 
     def accepted(self, q: float, critical: float) -> list[Interval]:
         """Return the effects at which the least statistic is at most ``critical`` squared."""
@@ -116,6 +121,17 @@ class ComplierMoments:
         low = treated.low[columns] - untreated.high[rows]
         high = treated.high[columns] - untreated.low[rows]
         return _union(low, high)
+
+
+def _centred(contributions: RowScores, weights: FloatArray) -> RowScores:
+    """Take from each row its share of the total.
+
+    Left in the variance, the total would keep the t ratio below the root of the effective number
+    of clusters. Student's critical value can be larger, and then no effect would be rejected.
+    """
+    blocks = row_blocks(len(weights), 2 * _KNOTS, in_cache=False)
+    mean = sum(contributions(rows).sum(axis=0) for rows in blocks) / weights.sum()
+    return lambda rows: contributions(rows) - weights[rows, None] * mean
 
 
 def _merged(steps: IntArray, ratios: FloatArray) -> tuple[IntArray, IntArray]:

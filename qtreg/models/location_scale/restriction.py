@@ -19,7 +19,7 @@ from qtreg.inference.density import Density
 from qtreg.inference.dependence import Dependence
 from qtreg.inference.estimate import Estimate
 from qtreg.inference.influence import Influence, RowInfluence
-from qtreg.inference.outcomes import wald_outcome
+from qtreg.inference.null_law import NullLaw
 from qtreg.inference.reliability import Reliability
 from qtreg.inference.restrictions import wald_statistic
 from qtreg.inference.uncertainty import power_of_two
@@ -112,8 +112,11 @@ def termwise_pvalues(fit: MomentFit, dependence: Dependence) -> dict[str, float]
             gap.params / units[:, None], covariances, allowances, strict=True
         )
     ]
+    working = gap.reliability(dependence)
+    laws = [NullLaw.corrected(working.of([place]), dependence) for place in range(len(places))]
+    clusters = dependence.cluster_count
     return {
-        gap.terms[place]: wald_outcome("", "", statistics[place], count, dependence.df).pvalue
+        gap.terms[place]: laws[place].outcome("", "", statistics[place], count, clusters).pvalue
         for place in np.argsort(np.negative(statistics), kind="stable")
     }
 

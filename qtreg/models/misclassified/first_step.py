@@ -29,6 +29,7 @@ from qtreg.data.design import Design
 from qtreg.errors import DataError, OptionError
 from qtreg.inference.confidence_set import Interval
 from qtreg.inference.dependence import Dependence
+from qtreg.inference.null_law import NullLaw
 from qtreg.models.misclassified.checks import (
     incomplete_measurement,
     rates_above_cell_limits,
@@ -101,6 +102,7 @@ def first_step(
     second: Any,
     alpha: float,
     within_cells: bool,
+    law: NullLaw,
 ) -> RatesEstimate:
     """Return the rates, with ``alpha`` shared equally among the tests that limit them.
 
@@ -109,23 +111,29 @@ def first_step(
     d = design.endog[:, 0]
     weights = design.weights
     cells = outcome_cells(design.y, upper)
-    limits = upper_limits(d, upper, weights, dependence, _CHECK_ALPHA)
+    if dependence.is_independent and np.ptp(weights) == 0:
+        # A plain proportion's variance is known under the null, however few the rows.
+        law = NullLaw()
+    check_level = law.normal_level(_CHECK_ALPHA, sides=1)
+    limits = upper_limits(d, upper, weights, dependence, check_level)
     notes = rates_ruled_out(assumed, limits)
     if any(assumed) and not notes:
-        limits = cell_limits(d, cells, weights, dependence, _CHECK_ALPHA)
+        limits = cell_limits(d, cells, weights, dependence, check_level)
         notes += rates_above_cell_limits(assumed, limits)
     tests = assumed.count(None) * (1 + within_cells + (second is not None))
-    limits = upper_limits(d, upper, weights, dependence, alpha / tests) if tests else (1.0, 1.0)
+    level = law.normal_level(alpha / tests, sides=1) if tests else 0.0
+    limits = upper_limits(d, upper, weights, dependence, level) if tests else (1.0, 1.0)
     searched = region = RatesRegion(assumed[0] or (0.0, limits[0]), assumed[1] or (0.0, limits[1]))
     if within_cells and tests:
-        p0, p1 = cell_limits(d, cells, weights, dependence, alpha / tests)
+        p0, p1 = cell_limits(d, cells, weights, dependence, level)
         searched = region._below((1.0 if assumed[0] else p0, 1.0 if assumed[1] else p1))
     source = ("assumed", "partly assumed", "bounded by the data")[assumed.count(None)]
     estimate = None
     if second is not None:
         name, values, remarks = _read_measurement(design, second)
         reports = _TwoReports(design, values, upper, dependence)
-        if narrowed := reports.region((searched.p0[1], searched.p1[1]), alpha / tests):
+        ceilings = searched.p0[1], searched.p1[1]
+        if narrowed := reports.region(ceilings, law.normal_level(alpha / tests)):
             searched = region = narrowed
             source = f"estimated with {name}"
             estimate = reports.estimate(region)

@@ -19,6 +19,7 @@ from qtreg.errors import (
     FormulaError,
     OptionError,
 )
+from qtreg.inference.null_law import NullLaw
 from qtreg.inference.parallel import check_workers, parallel_map
 from qtreg.models import features, pipeline
 from qtreg.models.features import Feature, Setting
@@ -248,20 +249,21 @@ class _TwoSteps:
         dependence = live.covariance.clustering
         quantiles = reduced.quantiles
         debiased = self.method == "debiased"
+        law = NullLaw.of(live.estimate, live.covariance, live.estimate.treatments())
 
         # Step 1: a confidence region for the rates. Any of the splits might have been the
         # strongest, so each takes a share of the level.
         upper = strongest_split(design, splits)
         level = self.rates_alpha / len(splits)
         rates = first_step(
-            design, upper, dependence, self.assumed, self.second_measurement, level, debiased
+            design, upper, dependence, self.assumed, self.second_measurement, level, debiased, law
         )
 
         # Step 2: the effects that pass the test at some rates in that region.
         arms = [split.upper for split in splits]
         regression = StackedRegression(design, arms, live.covariance.density, dependence)
         search = SecondStep(
-            regression, quantiles, rates.searched, self.alpha, self.rates_alpha, debiased
+            regression, quantiles, rates.searched, self.alpha, self.rates_alpha, debiased, law
         )
         found = parallel_map(
             search,

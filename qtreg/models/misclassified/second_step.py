@@ -13,8 +13,8 @@ The set is the union, over the rates (p0, p1) in their confidence region, of
 
     {a : T(a; p0, p1) <= c},
 
-where c is the chi-squared critical value at the level alpha - rates_alpha. As in the paper, the
-rates lie on a grid, here of at most ``PAIRS`` pairs. The effects do not: each end of the set is
+where c is the critical value of a ``NullLaw`` at the level alpha - rates_alpha. As in the paper,
+the rates lie on a grid, here of at most ``PAIRS`` pairs. The effects do not: each end of the set is
 found by a root search. The pairs are taken in groups of equal max(p0, p1), in increasing order, so
 the partial unions show how the set grows with the rates.
 """
@@ -26,7 +26,7 @@ from itertools import groupby, product
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc, chdtri
+from scipy.special import chdtrc
 
 from qtreg._typing import FloatArray
 from qtreg.inference.confidence_set import (
@@ -36,7 +36,7 @@ from qtreg.inference.confidence_set import (
     invert_test,
     merge_intervals,
 )
-from qtreg.inference.outcomes import critical_value
+from qtreg.inference.null_law import NullLaw
 from qtreg.models.misclassified.rates import Rates, RatesRegion, lattice
 from qtreg.models.misclassified.stacked import StackedFit, StackedRegression
 from qtreg.models.shared.rank_score import many_moment_statistic
@@ -226,6 +226,7 @@ class SecondStep:
     alpha: float
     rates_alpha: float
     debiased: bool
+    law: NullLaw
 
     @property
     def ceilings(self) -> list[float]:
@@ -236,15 +237,20 @@ class SecondStep:
         """Return the sets at one of the quantiles."""
         test = EffectTest(self.regression, self.quantiles, column, self.debiased)
         groups = _rate_groups(self.region)
-        search = _UnionSearch(test, groups[0][0], self.alpha - self.rates_alpha)
+        search = _UnionSearch(test, groups[0][0], self._critical(self.alpha - self.rates_alpha))
         nested = search.grow(groups, _corners([rates for group in groups for rates in group]))
         if search.found_far or len(nested[-1]) > 1:
             # Far pieces may begin at smaller rates, or be larger there.
             nested = search.grow(groups, set().union(*map(_corners, groups)))
-        naive = _UnionSearch(test, (0.0, 0.0), self.alpha)
+        naive = _UnionSearch(test, (0.0, 0.0), self._critical(self.alpha))
         ignoring = naive.invert((0.0, 0.0), naive.centre)
         probit_biased = not self.debiased and test.probit_is_biased(search.centre, groups[0][0])
         return Sets(nested, ignoring, probit_biased)
+
+    def _critical(self, alpha: float) -> float:
+        count = self.regression.count
+        law = self.law if count == 1 else self.law.for_scores(count, self.regression.dependence)
+        return law.critical_distance(alpha, count)
 
 
 def _rate_groups(region: RatesRegion) -> list[list[Rates]]:
@@ -260,14 +266,11 @@ def _corners(pairs: list[Rates]) -> set[Rates]:
 
 
 class _UnionSearch:
-    """Inverts the test at one level, over many pairs of rates."""
+    """Inverts the test at one critical distance, over many pairs of rates."""
 
-    def __init__(self, test: EffectTest, rates: Rates, alpha: float) -> None:
+    def __init__(self, test: EffectTest, rates: Rates, critical: float) -> None:
         self._test = test
-        regression = test.regression
-        self._critical = math.sqrt(chdtri(regression.count, alpha))
-        if regression.count == 1:
-            self._critical = critical_value(alpha, regression.dependence.df)
+        self._critical = critical
         self.centre, self._scale = test.locate(rates)
         self.found_far = False
 

@@ -35,7 +35,10 @@ from qtreg.data.design import Design
 from qtreg.data.rank import dependent_columns
 from qtreg.errors import IdentificationError
 from qtreg.inference.clusters import Clusters
+from qtreg.inference.covariance import Covariance
 from qtreg.inference.dependence import INDEPENDENT, Dependence
+from qtreg.inference.estimate import Estimate
+from qtreg.inference.null_law import NullLaw
 from qtreg.inference.outcomes import FirstStageTable, wald_outcome
 from qtreg.inference.restrictions import wald_statistic
 from qtreg.matrix.dense import DenseMatrix
@@ -191,6 +194,24 @@ class FirstStage:
         if self._latest is None or self._latest[0] is not dependence:
             self._latest = dependence, self._measure(dependence)
         return self._latest[1]
+
+    def table(
+        self, estimate: Estimate, covariance: Covariance
+    ) -> tuple[FirstStageTable, list[Note]]:
+        """Return the ``report``, with p-values that allow for the effects' degrees of freedom.
+
+        The instruments' coefficients rest on the same rows and clusters as the effects do. F has a
+        small-sample factor of its own, and so takes none from them.
+        """
+        table, notes = self.report(covariance.dependence)
+        if self.nested_in(covariance.dependence):
+            covariance = replace(covariance, dependence=self.without_nesting(covariance.dependence))
+        places = [place for place, term in enumerate(estimate.terms) if term in self._names]
+        law = NullLaw.of(estimate, covariance, places or slice(None))
+        if not law.is_corrected:
+            return table, notes
+        pvalues = np.maximum(table.p_value, fdtrc(table.df, law.df, table.f_statistic))
+        return replace(table, p_value=pvalues.tolist()), notes
 
     def _measure(self, dependence: Dependence) -> tuple[FirstStageTable, list[Note]]:
         nested = self.nested_in(dependence)

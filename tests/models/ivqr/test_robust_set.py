@@ -79,7 +79,11 @@ def test_objective_plot_shows_the_critical_value_and_the_set():
     results = IVQR.from_formula(*designs.three_instruments(600, np.random.default_rng(0))).fit()
     _, bar, critical = results.plot_objective().get_lines()
     np.testing.assert_allclose(bar.get_xdata(), results.conf_set().intervals[0])
-    assert critical.get_ydata()[0] == pytest.approx(7.8147, abs=1e-4)
+    textbook = results.get_robustcov_results("robust", small_sample=False)
+    assert textbook.plot_objective().get_lines()[-1].get_ydata()[0] == pytest.approx(
+        7.8147, abs=1e-4
+    )
+    assert critical.get_ydata()[0] == pytest.approx(7.8147, rel=0.02)
 
 
 @pytest.mark.parametrize("formula", ["y ~ d | z + x", "y ~ d | z | 1"])

@@ -158,10 +158,12 @@ def test_an_interval_of_roots_gives_its_midpoint():
     spread = np.r_[np.zeros(40), -rng.uniform(1, 9, 80), rng.uniform(1, 9, 80)]
     y = np.r_[spread, spread, np.full(100, 2.0), np.full(100, 6.0)]
     d, z = np.r_[np.zeros(400), np.ones(200)], np.r_[np.zeros(200), np.ones(400)]
-    with pytest.warns(qtreg.InferenceWarning, match="mass"):
-        results = IVQR(y, np.ones(600), d, z).fit()
+    results = IVQR(y, np.ones(600), d, z).fit()
     assert results.converged
     assert results.params["d"] == pytest.approx(4)
+    lower, upper = results.conf_int().loc["d"]
+    assert lower < 2
+    assert upper > 6
     assert any("[2, 6]" in note for note in results.notes)
 
 

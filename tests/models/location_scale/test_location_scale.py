@@ -52,7 +52,9 @@ def test_two_least_squares_fits_with_dummies(data):
     years = results.fixed_effects["fe(year)"].loc[data.year]
     assert_allclose(np.average(years, axis=0, weights=data.w), 0, atol=1e-6)
     robust = location.get_robustcov_results("HC1").bse[-2:]
-    assert_allclose(results.location_bse, robust, rtol=1e-3)
+    textbook = results.get_robustcov_results("robust", small_sample=False)
+    assert_allclose(textbook.location_bse, robust, rtol=1e-3)
+    assert_allclose(results.location_bse, robust, rtol=0.02)
 
 
 def test_instruments_solve_the_two_moments(data):
@@ -190,6 +192,6 @@ def test_plots_compare_with_a_fit_without_instruments_or_restriction(data, name)
 
 def test_a_row_with_its_own_dummy_changes_nothing(data):
     marked = data.assign(lone=data.index == 0)
-    with pytest.warns(qtreg.InferenceWarning, match="'lone' on"):
+    with pytest.warns(qtreg.InferenceWarning, match="'lone' rests on one row"):
         results = LocationScaleQR.from_formula("y ~ d + x + lone", marked).fit(Q)
     assert_allclose(results.params.iloc[:3], fit("plain", data.iloc[1:]).params)

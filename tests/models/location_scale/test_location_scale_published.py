@@ -21,8 +21,8 @@ def surplus(reference):
 
 
 def both_errors(model):
-    robust = model.fit(QUARTILES)
-    clustered = robust.get_robustcov_results("cluster", groups="ctrycd")
+    robust = model.fit(QUARTILES, cov_kwds={"small_sample": False})
+    clustered = robust.get_robustcov_results("cluster", groups="ctrycd", small_sample=False)
     return [robust.bse.loc["polity_gt"], clustered.bse.loc["polity_gt"]]
 
 
@@ -50,3 +50,5 @@ def test_job_training_with_an_instrument(jtpa):
     results = LocationScaleQR.from_formula(formula, jtpa.query("sex == 1")).fit(QUARTILES)
     assert results.params.loc["training"].round().tolist() == [389, 1008, 1972]
     assert_allclose(results.bse.loc["training"], [650, 728, 1167], rtol=0.03)
+    textbook = results.get_robustcov_results("robust", small_sample=False)
+    assert_allclose(results.bse.loc["training"], textbook.bse.loc["training"], rtol=0.02)

@@ -147,9 +147,11 @@ def experiment(y, d, q=0.5):
     return built.fit(q, cov_kwds={"reps": 20})
 
 
-def test_a_thin_tail_in_one_arm_warns():
-    with pytest.warns(InferenceWarning, match="The treated rows are worth about 60 "):
-        experiment(np.random.default_rng(0).standard_normal(2000), np.arange(2000) < 60, q=0.9)
+def test_a_small_arm_sets_the_degrees_of_freedom():
+    fitted = experiment(np.random.default_rng(0).standard_normal(2000), np.arange(2000) < 60)
+    # Welch's figure for a difference of two means with equal variances.
+    welch = (1 / 60 + 1 / 1940) ** 2 / (1 / 60**2 / 59 + 1 / 1940**2 / 1939)
+    assert fitted.effective_df["d"] == pytest.approx(welch, rel=0.02)
 
 
 def test_a_functional_warns_of_a_mass_at_its_own_quantiles():
