@@ -56,7 +56,7 @@ def on_every_estimator():
             yield f"{estimator}-bad_data-{name}", case.on(sample=sample)
         yield f"{estimator}-bad_data-curve", case.on(sample=CURVED).without_digits()
         few = case.on(sample=altered(town=lambda rows: rows["town"] % 9))
-        yield f"{estimator}-warns-few_clusters", few.fit(**cluster())
+        yield f"{estimator}-bad_data-few_clusters", few.fit(**cluster())
     for estimator, case in (("quantreg", QUANTREG), ("ivqr", IVQR)):
         for name, sample in COMMON.items():
             yield f"{estimator}-dask-bad_data-{name}", case.on(sample=on_dask(sample))
@@ -167,7 +167,7 @@ def outcomes():
     yield "quantreg-warns-floor", QUANTREG.on(sample=floor)
     yield "quantreg-warns-mass", QUANTREG.on("y ~ b", COMMON["heap"]).fit(q=[0.5, 0.57])
     yield "quantreg-warns-extreme_quantile", QUANTREG.fit(q=[0.005, 0.5])
-    yield "complier_quantreg-warns-extreme_quantile", COMPLIER.fit(q=[0.02, 0.5])
+    yield "complier_quantreg-bad_data-extreme_quantile", COMPLIER.fit(q=[0.02, 0.5])
     skewed = altered(2001, y=lambda rows: np.exp(1.5 * rows["u"]) * (1 + 3 * rows["d"]))
     yield "ivqr-average_effect-warns-tails", IVQR.on("y ~ d | z", skewed).call("average_effect")
     centred = altered(y=lambda rows: rows["y"] - 10)
@@ -207,7 +207,7 @@ def standard_errors():
         103, x=lambda rows: np.exp(1.5 * rows["x"]), y=lambda rows: np.exp(rows["u"]) * rows["x"]
     )
     small = QUANTREG.on(sample=skewed)
-    yield "quantreg-warns-erratic_kernel", small
+    yield "quantreg-bad_data-erratic_kernel", small
     fitted = {"cov_kwds": {"density": "fitted"}}
     yield (
         "quantreg-warns-fits_cross",
