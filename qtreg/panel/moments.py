@@ -62,15 +62,23 @@ def moments_for(
 class PanelBlock(Block):
     """All the rows of a fit with fixed effects, which cannot be cut into smaller blocks.
 
+    Parameters
+    ----------
+    centres
+        Whether to take the effects out of the regressors too, where there are several factors.
+
     Attributes
     ----------
     scores
         psi, which sums to zero under the weights in each group.
     """
 
-    def __init__(self, moments: Moments, residuals: FloatArray, q: float) -> None:
+    def __init__(
+        self, moments: Moments, residuals: FloatArray, q: float, *, centres: bool = True
+    ) -> None:
         weights = moments.weights
         super().__init__(moments, q, residuals, weights)
+        self._centres = centres
         assert moments.regressors.effects is not None
         self.effects = effects = moments.regressors.effects
         slopes = moments.regressors.explicit.shape[1]
@@ -121,7 +129,7 @@ class PanelBlock(Block):
         parts = effects, self.scores, totals[:groups], scale, offsets
         regressors = self.moments.regressors.explicit
         # A further factor's correction varies within a group, where it must not meet R's origin.
-        if len(effects.unnested) > 1:
+        if self._centres and len(effects.unnested) > 1:
             regressors = WithinMatrix.of(regressors, gram)
         return WithinMoments(regressors, instruments, weights, *parts), densities
 
@@ -167,7 +175,8 @@ class PanelSandwiches(SandwichInfluence):
     def all_rows(self, column: int) -> PanelBlock:
         """Return the rows at one quantile's fit."""
         rows = super().all_rows(column)
-        return PanelBlock(rows.moments, rows.residuals, rows.q)
+        # small_sample=False promises the standard errors of release 0.2, which did not centre.
+        return PanelBlock(rows.moments, rows.residuals, rows.q, centres=False)
 
     def shares_passes(self) -> bool:
         """Never, since a block must hold every level whole."""
