@@ -15,9 +15,15 @@ def distance(results, table):
     return max((gap / table["se"]).abs().max(skipna=False) for gap in gaps)
 
 
+def assert_reproduces(results, table):
+    """The textbook errors are the table's, and the default ones are close to them."""
+    assert distance(results.get_robustcov_results("robust", small_sample=False), table) < 0.001
+    assert distance(results, table) < 0.02
+
+
 def test_stata_table_reproduces_at_its_own_grid_points(stata_model, stata_table):
     for q, table in stata_table("iqr").items():
-        assert distance(stata_model.fit(q, grid=[table.loc["p401", "coef"]]), table) < 0.001
+        assert_reproduces(stata_model.fit(q, grid=[table.loc["p401", "coef"]]), table)
 
 
 def test_exact_roots_are_near_stata(stata_model, stata_table):
@@ -32,7 +38,7 @@ def test_stata_smoothed_table(stata_model, stata_table):
     chosen = stata_model.fit([0.1, 0.5, 0.9], method="smooth")
     assert given.bandwidth.tolist() == bandwidths
     for q, table in stata_table("smooth").items():
-        assert distance(given[q], table) < 0.001
+        assert_reproduces(given[q], table)
         assert distance(chosen[q], table) < 0.25
 
 
