@@ -97,8 +97,10 @@ class LocalQTEResults(PotentialResults, ComplierResults):
         True
         """
         live = self._record.need_data("conf_set")
-        critical = NullLaw.of(live.estimate, live.covariance).critical_distance(alpha)
-        moments = ComplierMoments(live.estimate, live.covariance)
+        law = NullLaw.of(live.estimate, live.covariance)
+        critical = law.critical_distance(alpha)
+        dependence = live.covariance.dependence
+        moments = ComplierMoments(live.estimate, dependence, corrected=law.is_corrected)
         sets = [ConfidenceSet(moments.accepted(q, critical), float(alpha)) for q in self._quantiles]
         announce(self._record.warnings_for_a_set())
         return self._answers(sets, "conf_set")

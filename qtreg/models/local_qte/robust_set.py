@@ -19,8 +19,7 @@ import numpy as np
 from qtreg._rows import Rows, row_blocks
 from qtreg._typing import BoolArray, FloatArray, IntArray
 from qtreg.inference.confidence_set import Interval, merge_intervals
-from qtreg.inference.covariance import Covariance
-from qtreg.inference.dependence import RowScores
+from qtreg.inference.dependence import Dependence, RowScores
 from qtreg.models.local_qte.estimate import LocalEstimate
 
 _KNOTS = 48
@@ -88,7 +87,7 @@ class _ArmMoment:
 class ComplierMoments:
     """Both arms' moments and their covariance, from which the set at any quantile follows."""
 
-    def __init__(self, estimate: LocalEstimate, covariance: Covariance) -> None:
+    def __init__(self, estimate: LocalEstimate, dependence: Dependence, *, corrected: bool) -> None:
         y = estimate.sample.y
         d = estimate.sample.d
         masses = estimate.method.masses
@@ -99,14 +98,14 @@ class ComplierMoments:
             parts = [each.indicators(y[rows]) & (d[rows, None] == arm) for arm, each in pairs]
             return np.hstack(parts).astype(float)
 
-        if covariance.is_textbook:
-            contributions = estimate.method.linearise(indicators)
-        else:
+        if corrected:
             uncentred = estimate.method.steadied().linearise(indicators)
             contributions = _centred(uncentred, estimate.sample.first.weights)
+        else:
+            contributions = estimate.method.linearise(indicators)
         self._split = len(self._arms[0].knots)
         width = self._split + len(self._arms[1].knots)
-        self._covariance = covariance.dependence.blockwise_covariance(contributions, len(y), width)
+        self._covariance = dependence.blockwise_covariance(contributions, len(y), width)
 
     def accepted(self, q: float, critical: float) -> list[Interval]:
         """Return the effects at which the least statistic is at most ``critical`` squared."""
