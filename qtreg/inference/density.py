@@ -14,6 +14,7 @@ The half-width d of the ranks is that of Hall and Sheather (1988), Bofinger (197
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -146,6 +147,11 @@ class Density:
     def reach(self) -> float:
         """The number of bandwidths beyond which the kernel is zero, or below 1e-17."""
         return {"epanechnikov": math.sqrt(5), "gaussian": 9.0}.get(self.kernel, 1.0)
+
+    @cached_property
+    def peak(self) -> float:
+        """K(0)."""
+        return float(self.at_zero(np.zeros(1), 1.0)[0])
 
     def at_zero(self, residuals: FloatArray, bandwidth: float) -> FloatArray:
         """Return each row's contribution to the density of the residuals at zero."""

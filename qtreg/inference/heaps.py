@@ -35,33 +35,38 @@ def kernel_share(starts: FloatArray, ends: FloatArray, size: int, q: float) -> f
 
 
 class Heaps:
-    """The rows whose outcome many others share."""
+    """The rows whose outcome so many others share that it matters at some of the quantiles."""
 
-    def __init__(self, y: FloatArray) -> None:
+    def __init__(self, y: FloatArray, quantiles: FloatArray) -> None:
+        least = int(min(least_heap(len(y), q) for q in quantiles.tolist()))
         ordered = np.sort(y)
-        is_tied = ordered[_LEAST_ROWS:] == ordered[:-_LEAST_ROWS]
+        is_tied = ordered[least:] == ordered[:-least]
         self._rows = np.zeros(0, np.intp)
         self._counts = np.zeros(0, np.intp)
         if is_tied.any():
-            values, extra = np.unique(ordered[_LEAST_ROWS:][is_tied], return_counts=True)
-            places = values.searchsorted(y).clip(max=len(values) - 1)
-            self._rows = np.flatnonzero(values[places] == y)
-            self._counts = extra[places[self._rows]] + _LEAST_ROWS
+            values, extra = np.unique(ordered[least:][is_tied], return_counts=True)
+            self._rows = np.flatnonzero(np.isin(y, values))
+            self._counts = extra[values.searchsorted(y[self._rows])] + least
 
     def weight(
         self, residuals: FloatArray, weights: FloatArray, kernel: FloatArray, q: float
     ) -> float:
         """Return how far the interval takes over at one fit, given each row's kernel."""
-        least = least_heap(len(residuals), q)
-        rows = self._rows[self._counts > least]
-        rows = rows[kernel[rows] > 0]
-        shares = weights[rows] * kernel[rows] / (weights @ kernel)
-        if shares.sum() <= _RESIDUAL_SHARES[0]:
+        if not len(self._rows):
             return 0.0
-        rounded = (residuals[rows] / (np.abs(residuals).mean() or 1.0)).round(5)
-        _, places, counts = np.unique(rounded, return_inverse=True, return_counts=True)
-        of_residuals = ramp(shares[counts[places] > least].sum(), *_RESIDUAL_SHARES)
-        return float(max(ramp(shares.sum(), *OUTCOME_SHARES), of_residuals))
+        least = int(least_heap(len(residuals), q))
+        rows = self._rows[self._counts > least]
+        shares = weights[rows] * kernel[rows] / (weights @ kernel)
+        if (share := shares.sum()) <= _RESIDUAL_SHARES[0]:
+            return 0.0
+        of_outcomes = float(ramp(share, *OUTCOME_SHARES))
+        heaped = residuals[rows]
+        rounded = np.rint(heaped * (1e5 / (np.abs(heaped).max() or 1.0)))
+        ordered = np.sort(rounded)
+        if not len(values := ordered[least:][ordered[least:] == ordered[:-least]]):
+            return of_outcomes
+        of_residuals = ramp(shares[np.isin(rounded, np.unique(values))].sum(), *_RESIDUAL_SHARES)
+        return max(of_outcomes, float(of_residuals))
 
 
 def score_reach(

@@ -24,8 +24,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qtreg._jit import compiled
 from qtreg._rows import ALL, merge_all
 from qtreg._typing import FloatArray, IntArray
+from qtreg._weighted import effective_count
 from qtreg.inference.clusters import Clusters, sums_by
 from qtreg.inference.dependence import Dependence
 from qtreg.inference.reliability import Reliability
@@ -37,11 +39,12 @@ from qtreg.solvers.orthonormal import Orthonormal, orthonormal
 
 # The least share of a unit's variance that counts as left in its residuals.
 LEAST_LEFT = 1e-9
+_LIGHT_CLUSTER = 0.005
 
 
 def ramp(values: FloatArray | float, low: float, high: float) -> FloatArray:
     """Rise straight from zero at ``low`` to one at ``high``, so that nothing jumps."""
-    return np.clip((np.asarray(values) - low) / (high - low), 0.0, 1.0)
+    return np.minimum(np.maximum((values - low) / (high - low), 0.0), 1.0)
 
 
 # Between these leverages in a local fit, a row's own estimate gives way to the pooled one.
@@ -148,6 +151,12 @@ class Leverage:
         return np.minimum(1 - left + self._in_columns, 1.0)
 
     @cached_property
+    def greatest_mean(self) -> float:
+        """The greatest, over the terms, of the mean of h by the rows' shares of the variance."""
+        sums = self._row_sums[0]
+        return float(np.max(1 - sums.found / sums.variance, initial=0.0))
+
+    @cached_property
     def retained(self) -> FloatArray:
         """What a row's residual keeps of its error's variance: 1 - 2 h + sum over k of H_ik^2."""
         weights = self.weights
@@ -180,28 +189,7 @@ class Leverage:
         the move of its fitted value that goes with a move of the term. This is the sum of the
         squares of those shares.
         """
-        regressors = self._regressors
-        if regressors is None:
-            return 1 / self._by_rows.rows[:, 0] if self._has_equal_weights else self._shares(None)
-        if self._effects_gram is not None:
-            regressors = DenseMatrix(self._effects_gram.regress(regressors.rows(ALL))[1])
-        return self._shares(regressors)
-
-    @property
-    def _has_equal_weights(self) -> bool:
-        return bool(self.weights.min() == self.weights.max())
-
-    def _shares(self, regressors: DesignMatrix | None) -> FloatArray:
-        directions = self._maps @ self._loadings
-
-        def sums(rows: slice) -> FloatArray:
-            loadings = self._basis.multiply(self._loadings, rows)
-            moves = loadings if regressors is None else regressors.multiply(directions, rows)
-            parts = loadings * moves * self.weights[rows, None]
-            return np.array([parts.sum(axis=0), np.einsum("ij,ij->j", parts, parts)])
-
-        totals, squares = self._basis.sum_blocks(sums, (2, self._loadings.shape[1]))
-        return squares / totals**2
+        return self._row_sums[1]
 
     @cached_property
     def _in_columns(self) -> FloatArray:
@@ -223,27 +211,47 @@ class Leverage:
 
     @cached_property
     def _by_rows(self) -> Reliability:
+        sums = self._row_sums[0]
+        return sums.reliability(sums.units)
+
+    @cached_property
+    def _row_sums(self) -> tuple[UnitSums, FloatArray]:
+        """The sums with each row as a unit, and the ``jacobian_shares``, from one pass."""
         left = np.maximum(1 - self.leverages, LEAST_LEFT)
         weights = self.weights * (len(left) / self._total)
+        regressors = self._regressors
+        if regressors is not None and self._effects_gram is not None:
+            regressors = DenseMatrix(self._effects_gram.regress(regressors.rows(ALL))[1])
+        directions = self._maps @ self._loadings
 
-        def sums(rows: slice) -> FloatArray:
-            v = self._basis.multiply(self._loadings, rows).T * weights[rows]
-            v *= v
-            both = np.array([np.ones(v.shape[1]), left[rows]])
-            return np.array([both @ v.T, both @ (v * v).T]).transpose(1, 0, 2).reshape(4, -1)
+        def measure(rows: slice) -> FloatArray:
+            loadings = np.ascontiguousarray(self._basis.multiply(self._loadings, rows).T)
+            moves = loadings
+            if regressors is not None:
+                moves = np.ascontiguousarray(regressors.multiply(directions, rows).T)
+            sums = np.empty((6, len(loadings)))
+            _sum_over_rows(loadings, moves, weights[rows], left[rows], sums)
+            return sums
 
-        found = UnitSums(*self._basis.sum_blocks(sums, (4, self._loadings.shape[1])))
-        return found.reliability(found.units)
+        sums = self._basis.sum_blocks(measure, (6, self._loadings.shape[1]))
+        return UnitSums(*sums[:4]), sums[5] / sums[4] ** 2
 
     def _clustered(self, clusters: Clusters) -> Reliability:
-        rho = self._correlation(clusters)
         # The loadings add up to zero in a level, so one that lies inside a cluster takes nothing.
         crossing = [f for f in self._factors() if not is_constant_within(clusters.codes, f)]
         levels = [(places, np.bincount(places, self.weights).astype(float)) for places in crossing]
+        by_rows = self._by_rows
+        in_levels = sum(self.weights / totals[places] for places, totals in levels)
+        leverages = clusters.sums(self._in_columns + in_levels)
+        if leverages.max() < _LIGHT_CLUSTER:
+            # No cluster has more than its leverage of any variance, so G / (G - 1) is enough.
+            units = np.minimum(effective_count(leverages), by_rows.rows)
+            return Reliability(np.ones_like(units), units, units, by_rows.rows)
+        rho = self._correlation(clusters)
         width = sum(self._loadings.shape)
         batches = clusters.batches(4 * width)
         sums = merge_all(self._cluster_sums(rows, rho, levels) for rows in batches)
-        return sums.reliability(self._by_rows.rows[:, 0], clusters.factors[0])
+        return sums.reliability(by_rows.rows[:, 0], clusters.factors[0])
 
     def _cluster_sums(
         self, rows: IntArray, rho: float, levels: list[tuple[IntArray, FloatArray]]
@@ -278,6 +286,26 @@ class Leverage:
         residuals -= np.median(residuals)
         signs = np.sign(np.round(residuals / (np.abs(residuals).mean() or 1.0), 5))
         return within_correlation(*(clusters.sums(x) for x in (signs, signs**2, signs * 0 + 1)))
+
+
+@compiled
+def _sum_over_rows(
+    loadings: FloatArray, moves: FloatArray, weights: FloatArray, left: FloatArray, sums: FloatArray
+) -> None:
+    """Fill each term's column with the four ``UnitSums``, and the sums of a m and its square."""
+    for j in range(len(loadings)):
+        variance = squares = found = products = total = total_squares = 0.0
+        for i in range(len(weights)):
+            a = weights[i] * loadings[j, i]
+            v = a * a
+            variance += v
+            squares += v * v
+            found += v * left[i]
+            products += v * v * left[i]
+            total += a * moves[j, i]
+            total_squares += v * moves[j, i] * moves[j, i]
+        for place, value in enumerate((variance, squares, found, products, total, total_squares)):
+            sums[place, j] = value
 
 
 def within_correlation(totals: FloatArray, squares: FloatArray, sizes: FloatArray) -> float:

@@ -32,7 +32,7 @@ from qtreg.inference.estimate import Estimate
 from qtreg.inference.leverage import Leverage
 from qtreg.inference.moments import QuantileMoments
 from qtreg.inference.replicates import Replicates
-from qtreg.inference.steady import tie_tolerance
+from qtreg.inference.steady_fit import tie_tolerance
 from qtreg.inference.uncertainty import standard_errors
 from qtreg.matrix.sparse import compressed
 from qtreg.models.ivqr.checks import (
@@ -121,7 +121,7 @@ class InstrumentedEstimate(LinearEstimate):
         """Return the first stage's least F statistic among the rows beyond one quantile's fit."""
         residuals = self.moments[column].residuals(self.coefs[:, column])
         # The rows on the fit count, whichever way rounding has put them.
-        slack = tie_tolerance(np.abs(residuals))
+        slack = tie_tolerance(residuals)
         beyond = residuals >= -slack if self.quantiles[column] > 0.5 else residuals <= slack
         return self.instruments.stage.strength_among(np.flatnonzero(beyond))
 
