@@ -9,7 +9,7 @@ Compliers are a random share of the rows, and the others take the treatment when
 high. So the treatment is endogenous, and yet the assumptions of every estimator hold.
 """
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -65,6 +65,8 @@ class RandomDesign:
         Their share, or one if the estimator takes no instrument.
     confounded
         Whether the chance of an offer depends on the first control.
+    widening
+        How fast the noise's scale grows with the skewed control.
     """
 
     estimator: str
@@ -85,6 +87,7 @@ class RandomDesign:
     confounded: bool
     shift: float
     spread: float
+    widening: float = 0.0
 
     def __str__(self) -> str:
         traits = ((each.name, getattr(self, each.name)) for each in fields(self))
@@ -130,6 +133,8 @@ class RandomDesign:
         d = self._treatment(z, u, rng)
 
         noise = self._noise(u)
+        if self.widening:
+            noise = noise * (1 + self.widening * controls[:, 1]) / (1 + self.widening)
         y = controls @ _SLOPES[: self.controls] + noise + d * (self.shift + self.spread * noise)
         if self.effects:
             y += _EFFECT_SIZE * rng.standard_normal(self.groups)[stratum]
@@ -273,7 +278,7 @@ def draw_design(rng: np.random.Generator) -> RandomDesign:
     # An effect that varies with the rank has a known bias where each fixed effect has few rows.
     may_vary = is_exact and not continuous and (not effects or rows >= 30 * groups)
     is_dependent = bool(clusters) and assignment != "stratum"
-    return RandomDesign(
+    design = RandomDesign(
         estimator=estimator,
         q=0.5 if estimator == "LATE" else pick(0.1, 0.25, 0.5, 0.5, 0.75, 0.9),
         rows=rows,
@@ -293,3 +298,5 @@ def draw_design(rng: np.random.Generator) -> RandomDesign:
         shift=pick(0.0, 1.0) * is_exact,
         spread=pick(0.0, 0.0, 0.5, 1.0) * may_vary,
     )
+    may_widen = is_exact and controls > 1 and not design.spread
+    return replace(design, widening=pick(0.0, 1.0, 4.0) * may_widen)

@@ -1,7 +1,7 @@
 """Coverage of the default 95% intervals on designs drawn at random.
 
-Run ``python -m benchmarks.calibration.random_study``. Judge a change on a seed that played no part
-in making it.
+Run ``python -m benchmarks.calibration.random_study --seed N``, which rewrites ``FILE``. Judge a
+change on a seed that played no part in making it.
 """
 
 import argparse
@@ -11,9 +11,11 @@ import joblib
 import numpy as np
 import pandas as pd
 
+from benchmarks.calibration import results
 from benchmarks.calibration.random_designs import RandomDesign, draw_design
 from qtreg import QtregError, QtregWarning
 
+FILE = results.ROOT / "docs" / "random-designs.csv"
 COVERS = 0.9
 # Of a design's samples, the share that warn. One in between counts as neither quiet nor warned.
 QUIET = 0.2
@@ -78,16 +80,20 @@ def figures(designs: pd.DataFrame) -> dict[str, float]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, required=True)
-    parser.add_argument("--designs", type=int, default=200)
+    parser.add_argument("--designs", type=int, default=120)
     parser.add_argument("--reps", type=int, default=200, help="samples of each design")
     parser.add_argument("--jobs", type=int, default=-1, help="workers (default: all cores)")
     options = parser.parse_args()
     numbers = range(options.designs)
+    code = results.version()
     tasks = (joblib.delayed(run_design)(options.seed, number, options.reps) for number in numbers)
     with joblib.parallel_config(backend="loky", inner_max_num_threads=1):
         designs = pd.DataFrame(joblib.Parallel(options.jobs)(tasks))
-    designs["design"] = [str(design_of(options.seed, number)) for number in numbers]
-    print(designs.sort_values("coverage").round(3).to_csv(index_label="number"))
+    traits = [str(design_of(options.seed, number)) for number in numbers]
+    table = designs.round(3).assign(
+        seed=options.seed, reps=options.reps, version=code, design=traits
+    )
+    table.to_csv(FILE, index_label="number")
     for name, value in figures(designs).items():
         print(f"{name}: {value:.3f}")
 

@@ -3,14 +3,15 @@
 from collections import Counter
 
 import numpy as np
-from scipy.special import stdtrit
+from scipy.special import ndtri, stdtrit
 
-from qtreg._notes import Advice, Cure, Finding, Findings, check
+from qtreg._notes import BOOTSTRAP, Advice, Cure, Finding, Findings, check
 from qtreg._options import at_quantiles, count_of, list_names
 from qtreg._typing import BoolArray, FloatArray
 from qtreg.data.design import Design
 from qtreg.errors import InferenceWarning
 from qtreg.inference.case import Case
+from qtreg.inference.density import Density
 from qtreg.inference.estimate import Estimate
 from qtreg.inference.reliability import Reliability
 
@@ -19,6 +20,7 @@ _TAIL_ROWS = 10
 _LEAST_UNITS = 1.5
 # A textbook interval that is shorter than the corrected one by this factor covers under 90%.
 _TOO_SHORT = 1.2
+_KERNEL_ROWS = 6
 _DOMINANT_SHARE = 0.5
 _OVERWHELMING_SHARE = 0.9
 _HEAVY_WEIGHT = 5.0
@@ -58,6 +60,26 @@ def uncorrected_errors(case: Case, estimate: Estimate, working: Reliability) -> 
             f"{count_of(round(working.units[worst].min()), unit)} of high leverage, so its "
             "textbook interval is too narrow.",
             Advice("{Cures}.", cure),
+        )
+
+
+@check(InferenceWarning)
+def thin_kernel(case: Case, estimate: Estimate, rows: FloatArray, size: int) -> Findings:
+    """Powell's Jacobian of some term rests on few of the ``rows`` behind it, among ``size``."""
+    q = estimate.quantiles
+    density = Density()
+    normal = np.exp(-(ndtri(q) ** 2) / 2) / np.sqrt(2 * np.pi)
+    near = np.outer(rows, normal * density.per_unit_scale(size, 0.5) / density.peak)
+    if case.from_draws or case.has_named("one unit") or near.min() >= _KERNEL_ROWS:
+        return
+    near[estimate.incidental()] = np.inf
+    if (thin := (near < _KERNEL_ROWS).any(axis=0)).any():
+        worst = int(near.min(axis=1).argmin())
+        yield Finding(
+            f"The estimate for {estimate.terms[worst]!r} rests on about {rows[worst]:,.0f} rows, "
+            f"and too few of them lie near the fit{at_quantiles(q[thin])} to give a density. Its "
+            "standard error can be far too small.",
+            Advice("Use {cures}.", BOOTSTRAP, "a sample that keeps those rows, in memory"),
         )
 
 

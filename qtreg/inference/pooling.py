@@ -88,7 +88,8 @@ def pooled_densities(
     heavy = np.flatnonzero(leverage.leverages > POOLING[0] * mean / peak / _WIDEST_SCALE)
     relative = relative_densities(rows.residuals, free, leverage, heavy)
     shares = worth * ramp(leverage.leverages[heavy] * peak / (mean * relative), *POOLING)
-    heavy, relative, shares = (each[shares > 0] for each in (heavy, relative, shares))
+    is_pooled = shares > 0
+    heavy, relative, shares = heavy[is_pooled], relative[is_pooled], shares[is_pooled]
     if not len(heavy):
         return plain_kernel
     jumps = _jumps(rows, leverage, heavy)

@@ -99,3 +99,9 @@ def test_a_short_panel_of_dummies_warns_of_its_bias_and_not_of_its_instruments()
     for results in fit_both(qtreg.IVQR, "y ~ d | x | C(unit)", data, q=0.87):
         assert any("panel is too short" in note for note in results.notes)
         assert not any("instruments are weak" in note for note in results.notes)
+
+
+def test_a_rare_dummy_among_many_rows_warns():
+    data = panel(LARGE).assign(rare=lambda rows: (np.arange(len(rows)) % 600 == 0) * 1)
+    with pytest.warns(qtreg.InferenceWarning, match="'rare' rests on about 10 rows"):
+        qtreg.QuantReg.from_formula("y ~ rare + x", split(data)).fit(0.437)

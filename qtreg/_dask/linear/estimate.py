@@ -17,7 +17,7 @@ from qtreg._notes import Note
 from qtreg._threads import jobs
 from qtreg._typing import BoolArray, FloatArray
 from qtreg.checks.curvature import missed_curvature
-from qtreg.checks.sizes import lone_dummies, thin_tails
+from qtreg.checks.sizes import lone_dummies, thin_kernel, thin_tails
 from qtreg.inference.bootstrap import Reweighting
 from qtreg.inference.case import Case
 from qtreg.inference.covariance import Covariance
@@ -146,7 +146,8 @@ class PartitionedEstimate(Estimate):
         if density is not None and dependence.dimensions:
             # The meat will be needed too, and can share the passes by cluster.
             self._sandwich(density, iid=False).prepare(dependence)
-        return self._leverage.reliability(dependence)
+        working = self._leverage.reliability(dependence)
+        return working if density is None else working.at_quantiles(self.quantiles)
 
     def incidental(self) -> BoolArray:
         """Flag the constant, and the dummies of any factor with many levels."""
@@ -168,6 +169,8 @@ class PartitionedEstimate(Estimate):
         on_fit = np.array([sums.sides.rows_on_fit for sums in self.blocks.first_sums()])
         yield from self._outcome.check_masses(case.unwidened(), on_fit)
         yield from thin_tails(case, self.design.nobs, len(self.terms), self.quantiles)
+        rows = self._leverage.reliability(case.dependence).rows[:, 0]
+        yield from thin_kernel(case, self, rows, self.design.nobs)
 
     def _sandwich(self, density: Density, iid: bool) -> PartitionedSandwich:
         if density.steady:

@@ -12,7 +12,7 @@ from qtreg.checks.sizes import dominant_row
 from qtreg.errors import IdentificationWarning, InferenceWarning
 from qtreg.inference.case import Case
 from qtreg.models.shared.compliers.contrast import inverse_weights
-from qtreg.models.shared.compliers.strata import Strata
+from qtreg.models.shared.compliers.strata import FirstStepStrata
 from qtreg.smoothers.curvature import design_effect
 from qtreg.smoothers.first_step import FirstStep
 
@@ -56,7 +56,7 @@ def rejected_score(case: Case, step: FirstStep) -> Findings:
 
 
 @check(InferenceWarning)
-def small_strata(case: Case, strata: Strata) -> Findings:
+def small_strata(case: Case, strata: FirstStepStrata) -> Findings:
     """Rows fit themselves in the first step, and the covariance in use does not allow for it."""
     if case.is_steady or strata.lost_share < _HARMFUL_LOSS or not case.is_first("small"):
         return

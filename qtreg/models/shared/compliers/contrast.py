@@ -23,7 +23,7 @@ import numpy as np
 
 from qtreg._rows import ALL, row_blocks
 from qtreg._typing import FloatArray
-from qtreg.models.shared.compliers.strata import Strata
+from qtreg.models.shared.compliers.strata import FirstStepStrata
 from qtreg.smoothers.first_step import FirstStep, TruncatedStep
 from qtreg.smoothers.local_regression import LocalRegression
 
@@ -57,7 +57,7 @@ class Contrast:
         self.means = np.array([arm.mean for arm in self._arms])
         self.effects: FloatArray = self.means[1] - self.means[0]
 
-    def influence(self, strata: Strata | None = None) -> FloatArray:
+    def influence(self, strata: FirstStepStrata | None = None) -> FloatArray:
         """Return each row's contribution to the error of ``effects``, as rows by targets.
 
         With ``strata``, the residuals of small ones come from a fit to both arms.
@@ -103,7 +103,7 @@ class _ArmMean:
             self._inverse_weights: FloatArray = inverse * (step.z == arm)
             self._add_weighted_mean(targets)
 
-    def pooled(self, strata: Strata, effects: FloatArray) -> "_ArmMean":
+    def pooled(self, strata: FirstStepStrata, effects: FloatArray) -> "_ArmMean":
         """Return the same mean, with the imputed values of small strata fitted to both arms."""
         pooled = copy.copy(self)
         if self.imputes:

@@ -23,7 +23,7 @@ from qtreg.inference.case import Case
 from qtreg.inference.dependence import Dependence
 from qtreg.models.shared.compliers.checks import check_score
 from qtreg.models.shared.compliers.contrast import Contrast, Recipe, inverse_weight_slopes
-from qtreg.models.shared.compliers.strata import Strata
+from qtreg.models.shared.compliers.strata import FirstStepStrata
 from qtreg.smoothers.base import RowFunction, Scaled
 from qtreg.smoothers.first_step import FirstStep
 from qtreg.smoothers.propensity import fit_propensity, for_the_treatment, is_known, read_known
@@ -80,7 +80,7 @@ class Compliers:
         self.y = design.y
         self.d = design.endog[:, 0]
         self.z = first.z
-        self.strata = Strata(first, self.y, imputes)
+        self.strata = FirstStepStrata(first, self.y, imputes)
         self.everyone_complies = np.array_equal(self.d, self.z)
         # All comply with their own instrument, even where weights do not sum to one.
         off, on = (0.0, 1.0) if self.everyone_complies else take_up.tolist()

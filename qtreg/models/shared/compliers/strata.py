@@ -19,13 +19,13 @@ from qtreg.smoothers.first_step import FirstStep, TruncatedStep
 from qtreg.solvers.orthonormal import orthonormal
 
 
-class Strata:
+class FirstStepStrata:
     """The columns or the cells of a first step. With ``imputes``, those of its regressions."""
 
     def __init__(self, step: FirstStep, y: FloatArray, imputes: bool = False) -> None:
         self._step = step
         self._y = y
-        self._columns = np.ones((len(y), 1))
+        self._columns: FloatArray = np.ones((len(y), 1))
         self._cells: FixedEffects | None = None
         regression = step.regressions[0] if imputes else step.score.regression
         if imputes or (step.kind != "known" and step.label != "constant"):

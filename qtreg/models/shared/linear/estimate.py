@@ -32,6 +32,8 @@ from qtreg.panel.serial import serial_bias
 from qtreg.solvers.absorbed_lp import quantile_lp
 from qtreg.solvers.orthonormal import orthonormal
 
+_LIGHT_ROWS = 1e-3
+
 
 class LinearFit(Estimate):
     """The coefficients of a conditional quantile function that is linear in a design's regressors.
@@ -174,8 +176,10 @@ class LinearEstimate(LinearFit):
 
     @property
     def has_steady_jacobian(self) -> bool:
-        """Whether ``small_sample`` gives one. Among millions of rows, Powell's is steady enough."""
-        return self.design.effects is not None or self.design.nobs < thread_blocks.LEAST_ROWS
+        """Whether ``small_sample`` gives one. Among millions of light rows, Powell's is as good."""
+        if self.design.effects is not None or self.design.nobs < thread_blocks.LEAST_ROWS:
+            return True
+        return self.leverage.greatest_mean > _LIGHT_ROWS
 
     @property
     def variation(self) -> FloatArray | None:
