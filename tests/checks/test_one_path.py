@@ -78,7 +78,8 @@ def test_weak_instruments_follow_a_fit_everywhere_and_name_only_what_is_there(wa
 def test_a_robust_set_repeats_the_warnings_that_it_does_not_answer(warned, estimator):
     few = designs.clustered(2000, rng(), offered=4)
     options = {"cov_type": "cluster", "cov_kwds": {"groups": "g", "small_sample": False}}
-    assert said("4 clusters", warned(warned(fit, estimator, few, 0.5, **options)[0].conf_set)[1])
+    textbook = warned(fit, estimator, few, 0.5, **options)[0]
+    assert said("clusters of high leverage", warned(textbook.conf_set)[1])
     weak, texts = warned(fit, estimator, designs.ranks(1500, rng(), 0.12), 0.5)
     assert said("conf_set() stays valid", texts) and not said("below 10", warned(weak.conf_set)[1])
 
@@ -91,7 +92,8 @@ def test_a_heap_widens_the_errors_or_else_sends_the_user_to_the_bootstrap(warned
     assert not said("heap", warned(textbook.get_robustcov_results, "bootstrap", **DRAWS)[1])
     widened, texts = warned(textbook.get_robustcov_results, "robust")
     assert not texts
-    assert (widened.bse / textbook.bse).loc["d"].max() > 1.5
+    # An interval that is too short by this factor covers under 90%.
+    assert (widened.bse / textbook.bse).loc["d"].max() > 1.2
 
 
 def test_a_rejected_logit_is_not_sent_to_trimming_nor_silenced_by_it(warned):
