@@ -12,10 +12,13 @@ a^2 (1 - h) for a row. For a cluster, with c = w ((1 - rho) a + rho sum a), it i
 
     m = v - (Q'a)'(Q'c) / sum w,    less a like part for each factor of fixed effects.
 
-The variance is multiplied by sum v / sum m, and has (sum m)^2 / sum m v degrees of freedom. These
-follow Bell and McCaffrey (2002) and Imbens and Kolesár (2016), but err on the side of caution and
-need no matrix of a cluster's size. The estimate rests on (sum v)^2 / sum v^2 units (Carter,
-Schnepel and Steigerwald 2017).
+The variance is multiplied by sum v / sum m. Its degrees of freedom are (sum m)^2 over the sum of
+the squared covariances of the units' parts (Bell and McCaffrey 2002; Imbens and Kolesár 2016). Two
+bounds on that sum need no matrix of units by units, and the lesser is taken:
+
+    sum m v    and    sum m^2 + the sum over pairs of distinct units of (v - m) (v - m).
+
+The estimate rests on (sum v)^2 / sum v^2 units (Carter, Schnepel and Steigerwald 2017).
 """
 
 from collections.abc import Iterator
@@ -52,18 +55,19 @@ POOLING = (0.1, 0.4)
 
 
 class UnitSums(NamedTuple):
-    """By term, the sums over units of v, v^2, m and m v."""
+    """By term, the sums over units of v, v^2, m, m v and m^2."""
 
     variance: FloatArray
     squares: FloatArray
     found: FloatArray
     products: FloatArray
+    found_squares: FloatArray
 
     @classmethod
     def of(cls, v: FloatArray, m: FloatArray) -> "UnitSums":
         """Add up a block, given as units by terms."""
-        squares, products = (np.einsum("gj,gj->j", v, each) for each in (v, m))
-        return cls(v.sum(axis=0), squares, m.sum(axis=0), products)
+        vv, mv, mm = (np.einsum("gj,gj->j", *pair) for pair in ((v, v), (m, v), (m, m)))
+        return cls(v.sum(axis=0), vv, m.sum(axis=0), mv, mm)
 
     @property
     def units(self) -> FloatArray:
@@ -72,7 +76,9 @@ class UnitSums(NamedTuple):
 
     def reliability(self, rows: FloatArray, textbook_factor: float = 1.0) -> Reliability:
         """Return the figures, for a sandwich that already has some factor such as G / (G - 1)."""
-        df = np.minimum(self.found**2 / self.products, self.units)
+        paired = (self.variance - self.found) ** 2 - self.squares + 2 * self.products
+        spread = np.clip(paired, self.found_squares, self.products)
+        df = np.minimum(self.found**2 / spread, self.units)
         # With nothing left of the residuals there is nothing to scale up.
         factors = np.where(self.found > 1e-6 * self.variance, self.variance / self.found, 1.0)
         figures = factors / textbook_factor, df, self.units, rows
@@ -229,12 +235,12 @@ class Leverage:
             moves = loadings
             if regressors is not None:
                 moves = np.ascontiguousarray(regressors.multiply(directions, rows).T)
-            sums = np.empty((6, len(loadings)))
+            sums = np.empty((7, len(loadings)))
             _sum_over_rows(loadings, moves, weights[rows], left[rows], sums)
             return sums
 
-        sums = self._basis.sum_blocks(measure, (6, self._loadings.shape[1]))
-        return UnitSums(*sums[:4]), sums[5] / sums[4] ** 2
+        sums = self._basis.sum_blocks(measure, (7, self._loadings.shape[1]))
+        return UnitSums(*sums[:5]), sums[6] / sums[5] ** 2
 
     def _clustered(self, clusters: Clusters) -> Reliability:
         # The loadings add up to zero in a level, so one that lies inside a cluster takes nothing.
@@ -292,9 +298,9 @@ class Leverage:
 def _sum_over_rows(
     loadings: FloatArray, moves: FloatArray, weights: FloatArray, left: FloatArray, sums: FloatArray
 ) -> None:
-    """Fill each term's column with the four ``UnitSums``, and the sums of a m and its square."""
+    """Fill each term's column with the ``UnitSums``, and the sums of a m and its square."""
     for j in range(len(loadings)):
-        variance = squares = found = products = total = total_squares = 0.0
+        variance = squares = found = products = found_squares = total = total_squares = 0.0
         for i in range(len(weights)):
             a = weights[i] * loadings[j, i]
             v = a * a
@@ -302,9 +308,11 @@ def _sum_over_rows(
             squares += v * v
             found += v * left[i]
             products += v * v * left[i]
+            found_squares += v * v * left[i] * left[i]
             total += a * moves[j, i]
             total_squares += v * moves[j, i] * moves[j, i]
-        for place, value in enumerate((variance, squares, found, products, total, total_squares)):
+        values = variance, squares, found, products, found_squares, total, total_squares
+        for place, value in enumerate(values):
             sums[place, j] = value
 
 

@@ -18,11 +18,11 @@ SEEDS = st.integers(0, 10**6)
 
 def fit(estimator, formula, data, q=0.5, groups=None, weights=None, **cov_kwds):
     """Return the results and the first words of each warning."""
-    model = getattr(qtreg, estimator).from_formula(formula, data, weights=weights)
     if groups:
         cov_kwds["groups"] = groups
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", qtreg.QtregWarning)
+        model = getattr(qtreg, estimator).from_formula(formula, data, weights=weights)
         results = model.fit(
             *(() if estimator == "LATE" else (q,)),
             cov_type="cluster" if groups else "robust",

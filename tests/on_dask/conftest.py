@@ -4,6 +4,7 @@ from qtreg._dask.data import pilot, rows, sketch
 from qtreg._dask.data.passes import Partitions
 from qtreg._dask.linear import clusters, solver
 from qtreg._fast import thread_blocks
+from qtreg.models.shared.linear import estimate as linear
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -15,6 +16,7 @@ def small_client():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(pilot, "PILOT_ROWS", 3000)
         patch.setattr(thread_blocks, "LEAST_ROWS", 1501)
+        patch.setattr(linear, "_LIGHT_ROWS", 1.0)
         patch.setattr(solver, "BAND_ROWS", 3000)
         patch.setattr(clusters, "FEW_CLUSTERS", 500)
         patch.setattr(sketch, "ROUGH", 64)

@@ -70,7 +70,7 @@ def test_few_clusters_among_many_rows_get_few_degrees(formula, groups, options, 
 
 def test_clusters_too_many_to_list_and_to_probe_in_full(monkeypatch):
     monkeypatch.setattr(leverage, "_MOST_PROBES", 1)
-    data = panel(LARGE).assign(shop=np.arange(LARGE) // 10, three=np.arange(LARGE) < 30)
+    data = panel(LARGE).assign(shop=np.arange(LARGE) // 10, three=np.arange(LARGE) < 50)
     options = {"cov_type": "cluster", "cov_kwds": {"groups": "shop"}}
     ours, theirs = fit_both(qtreg.QuantReg, "y ~ three + x", data, q=0.437, **options)
     assert_allclose(degrees(ours), degrees(theirs), rtol=0.02)

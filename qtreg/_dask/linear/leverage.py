@@ -84,7 +84,7 @@ class PartitionedLeverage:
         # The median is a sample's, so the signs are not quite centred.
         rho = np.clip(pairs / max(count, 1) - (signs / self._model.size) ** 2, 0, 1)
         v, m = np.kron(np.eye(2), [1 - rho, rho])
-        return UnitSums(sums @ v, products @ v @ v, sums @ m, products @ v @ m)
+        return UnitSums(sums @ v, products @ v @ v, sums @ m, products @ v @ m, products @ m @ m)
 
 
 @dataclass(frozen=True, eq=False)
