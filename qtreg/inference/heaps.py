@@ -17,8 +17,8 @@ CRITICAL = float(ndtri(0.975))
 _LEAST_ROWS = 5
 # The shares of the kernel between which the interval takes over: for equal outcomes, which the
 # regressors may still spread, and for equal residuals.
-OUTCOME_SHARES = (0.35, 0.5)
-_RESIDUAL_SHARES = (0.1, 0.2)
+_OUTCOME_SHARES = (0.35, 0.5)
+RESIDUAL_SHARES = (0.1, 0.2)
 
 
 def least_heap(size: float, q: float) -> float:
@@ -57,15 +57,15 @@ class Heaps:
         least = int(least_heap(len(residuals), q))
         rows = self._rows[self._counts > least]
         shares = weights[rows] * kernel[rows] / (weights @ kernel)
-        if (share := shares.sum()) <= _RESIDUAL_SHARES[0]:
+        if (share := shares.sum()) <= RESIDUAL_SHARES[0]:
             return 0.0
-        of_outcomes = float(ramp(share, *OUTCOME_SHARES))
+        of_outcomes = float(ramp(share, *_OUTCOME_SHARES))
         heaped = residuals[rows]
         rounded = np.rint(heaped * (1e5 / (np.abs(heaped).max() or 1.0)))
         ordered = np.sort(rounded)
         if not len(values := ordered[least:][ordered[least:] == ordered[:-least]]):
             return of_outcomes
-        of_residuals = ramp(shares[np.isin(rounded, np.unique(values))].sum(), *_RESIDUAL_SHARES)
+        of_residuals = ramp(shares[np.isin(rounded, np.unique(values))].sum(), *RESIDUAL_SHARES)
         return max(of_outcomes, float(of_residuals))
 
 

@@ -12,6 +12,7 @@ own k to fbar. Few rows can be so heavy, and without any the densities are Powel
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
 from qtreg._jit import compiled, plain
 from qtreg._typing import FloatArray, IntArray
@@ -32,6 +33,8 @@ class FitRows(NamedTuple):
         The rows on the fit, in order. Their ``residuals`` are zero.
     pinned
         The share of those that owe their place to the fit. On a mass, it is less than one.
+    scale
+        That of the residuals.
     """
 
     q: float
@@ -39,6 +42,7 @@ class FitRows(NamedTuple):
     weights: FloatArray
     on: IntArray
     pinned: float
+    scale: float = np.inf
 
     def free_weights(self) -> FloatArray:
         """Return the weights, less the part of those on the fit that is pinned there."""
@@ -132,11 +136,15 @@ def _jumps(rows: FitRows, leverage: Leverage, heavy: IntArray) -> FloatArray:
     """Return twice the change in a row's score when it trades places with one on the fit.
 
     In a group of two to four rows that is not one, but depends on how many of the others lie below.
+    Where q times a group's size is whole, only one side of the fit counts. The density slopes
+    there, which is undone as for a normal law.
     """
     halfway = rows.q - (rows.residuals < 0)
     halfway[rows.on] = rows.q - 0.5
     below = np.clip(0.5 + leverage.fitted(halfway)[heavy] / leverage.leverages[heavy], 0, 1)
-    return 1 + np.sign(rows.residuals[heavy]) * (2 * below - 1) * ramp(rows.pinned, 0.25, 0.75)
+    sides = (2 * below - 1) * ramp(rows.pinned, 0.25, 0.75)
+    distances = np.clip(rows.residuals[heavy] / rows.scale, -1, 1)
+    return (1 + np.sign(distances) * sides) * np.exp(ndtri(rows.q) * distances * sides**2)
 
 
 @compiled

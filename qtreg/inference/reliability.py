@@ -76,8 +76,10 @@ class Reliability(NamedTuple):
 
     def with_density(self, noise: FloatArray) -> "Reliability":
         """Allow for a density with the relative variance ``noise``, which enters squared."""
-        return self._with_noise(4 * noise / (1 + PRIOR_ROWS * noise))
+        return self._with_noise(4 * noise)
 
     def _with_noise(self, relative_variance: FloatArray) -> "Reliability":
+        # These are first-order terms, which overstate what a handful of rows can do.
+        bounded = relative_variance / (1 + PRIOR_ROWS * relative_variance / 4)
         with np.errstate(divide="ignore"):
-            return self._replace(df=1 / (1 / self.df + relative_variance / 2))
+            return self._replace(df=1 / (1 / self.df + bounded / 2))

@@ -8,6 +8,7 @@ import numpy as np
 
 from qtreg._rows import ALL, Rows, row_blocks
 from qtreg._typing import FloatArray, IntArray
+from qtreg._weighted import lesser_scale
 from qtreg.inference.blocks import rows_between
 from qtreg.inference.density import Density, ResidualSpread
 from qtreg.inference.heaps import Heaps, score_reach
@@ -84,7 +85,9 @@ class SteadyFit:
         weights = self.moments.weights
         rank = self._leverage.rank
         rows = FitRows(self.q, residuals, weights, self.on, min(1.0, rank / max(len(self.on), 1)))
-        bandwidth = density.bandwidth_for(self._spread(rows), self.q)
+        spread = self._spread(rows)
+        rows = rows._replace(scale=lesser_scale(*spread[1:]) or 1.0)
+        bandwidth = density.bandwidth_for(spread, self.q)
         for _ in range(MAX_WIDENINGS if bandwidth > 0 else 0):
             kernel = density.at_zero(residuals, bandwidth)
             pooled = pooled_densities(rows, kernel, density.peak / bandwidth, self._leverage)
@@ -194,7 +197,7 @@ class SteadyFit:
         return np.maximum(1 + ratios / (1 + PRIOR_ROWS * self.noise), _LEAST_RATIO)
 
     def _score_rows_on_fit(self, rows: FitRows, heavy: int) -> None:
-        _, residuals, weights, _, pinned = rows
+        _, residuals, weights, _, pinned, _ = rows
         size = len(residuals)
         self.on_scores = np.full(len(self.on), tied_score(residuals, weights, self.q))
         if self._leverage.rank > _MANY_ON_FIT * size or heavy > _MANY_HEAVY * size:

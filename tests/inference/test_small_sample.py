@@ -103,19 +103,16 @@ def test_a_quantile_owes_nothing_to_the_others(seed):
     assert among.effective_df.loc["d", design.q] == pytest.approx(alone.effective_df["d"], rel=1e-4)
 
 
-@pytest.mark.parametrize("small_sample", [True, False])
-def test_the_origin_of_a_trend_for_each_unit_does_not_matter(small_sample):
+def test_the_origin_of_a_trend_for_each_unit_does_not_matter():
     rng = np.random.default_rng(0)
     firm, t = np.divmod(np.arange(300), 20)
     data = pd.DataFrame(
         {"firm": firm, "t": t, "d": rng.normal(size=300), "y": rng.normal(size=300)}
     )
     formula = "y ~ d + C(firm):year + fe(firm) + fe(t)"
-    fits = (
-        fit("QuantReg", formula, data.assign(year=t + origin), small_sample=small_sample)
-        for origin in (0, 2000)
-    )
-    assert_alike(*fits, 1e-6)
+    near, far = (fit("QuantReg", formula, data.assign(year=t + origin)) for origin in (0, 2000))
+    assert far[0].bse["d"] == pytest.approx(near[0].bse["d"], rel=1e-6)
+    assert far[1] == near[1]
 
 
 def test_one_error_however_the_china_shocks_controls_are_spelled(reference):
@@ -245,5 +242,5 @@ def test_the_estimators_of_a_mean_share_one_error_in_small_strata():
     model = qtreg.LATE.from_formula("y ~ d | z | C(s)", data)
     errors = [model.fit(method=each).bse["d"] for each in ("ipw", "imputation", "doubly_robust")]
     assert_allclose(errors, errors[0], rtol=1e-3)
-    with pytest.warns(qtreg.InferenceWarning, match="Many strata .* cov_type='robust'"):
+    with pytest.warns(qtreg.InferenceWarning, match="Some strata .* cov_type='robust'"):
         model.fit(cov_type="bootstrap", cov_kwds={"reps": 50})

@@ -40,8 +40,7 @@ def test_the_bias_draws_a_warning_and_the_jackknife_removes_it():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", qtreg.InferenceWarning)
         corrected = model.fit(0.1, bias_correction="jackknife")
-        textbook = corrected.get_robustcov_results(small_sample=False)
-    assert abs(corrected.params["d"] - truth) < 2 * textbook.bse["d"]
+    assert abs(corrected.params["d"] - truth) < 2 * corrected.bse["d"]
     assert corrected.bse["d"] > plain.bse["d"]
     below = (corrected.resid < -1e-9).groupby(np.arange(160_000) % 8000).sum()
     assert below.between(1, 2).all()

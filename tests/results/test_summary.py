@@ -200,7 +200,7 @@ def test_bad_names(results, ask, message):
 def test_summary2_holds_frames_as_in_statsmodels(results, awkward, data):
     one = results[0.5]
     table = one.summary2(alpha=0.1).tables[1]
-    theirs = smf.ols("y ~ x", data).fit().summary2(alpha=0.1).tables[1]
+    theirs = smf.ols("y ~ x", data).fit(use_t=False).summary2(alpha=0.1).tables[1]
     assert list(table.columns) == list(theirs.columns)
     assert_allclose(table, one.to_frame(0.1).iloc[:, 2:])
     assert results.summary2().tables[1].loc["d[0.75]", "Coef."] == results.params.loc["d", 0.75]

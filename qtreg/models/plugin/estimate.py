@@ -32,7 +32,7 @@ from qtreg.models.plugin.checks import (
 from qtreg.models.plugin.choice import ChosenFit
 from qtreg.models.plugin.fits import PlugInFit
 from qtreg.models.plugin.influence import check_analytic, influence_on
-from qtreg.models.shared.potential.distribution import sparsities
+from qtreg.models.shared.potential.distribution import sparsities, sparsity_noise
 from qtreg.models.shared.potential.estimate import ByArm, Pair, PotentialEstimate
 from qtreg.models.shared.potential.functionals import MOMENTS, Curve, Functional, gradient
 
@@ -87,6 +87,17 @@ class PlugInEstimate(PotentialEstimate):
     def leverage(self) -> Leverage:
         """Least squares on the instrument and the controls."""
         return self.fits.leverage
+
+    def functional_reliability(
+        self, functional: Functional, dependence: Dependence, density: Density | None
+    ) -> Reliability:
+        """Add the noise of the two arms' densities, whose shares go by their rows."""
+        working = super().functional_reliability(functional, dependence, density)
+        if density is None or functional.rule != "quantile" or (q := functional.at) is None:
+            return working
+        sizes = [max(self.chosen.assumptions.effective_compliers(arm), 2) for arm in (0, 1)]
+        noises = [(1 - size / sum(sizes)) ** 2 * sparsity_noise(size, q) for size in sizes]
+        return working.with_density(np.sum(noises, axis=0, keepdims=True))
 
     def check_identification(self, case: Case) -> Iterable[Note]:
         """Check the fit, and the chosen controls."""

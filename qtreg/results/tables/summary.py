@@ -178,7 +178,10 @@ def summarise_in_frames(contents: Contents, float_format: str) -> "Summary2":
     if len(contents.quantiles) > 1:
         labels = [f"{label}[{q:g}]" for label, q in zip(labels, estimates["q"], strict=True)]
     numbers = estimates[["estimate", "std_error", "statistic", "p_value", "lower", "upper"]]
-    headings = coefficient_headings(contents.alpha, law_symbol(estimates["df"]))
+    # Programs index these columns, so their names must not change with each sample's leverage.
+    headings = coefficient_headings(
+        contents.alpha, law_symbol(contents.record.uncertainty.common_df)
+    )
     frame = pd.DataFrame(numbers.to_numpy(), labels, ["Coef.", "Std.Err.", *headings[2:]])
     about = contents.about
     heading = [*_sample(about), *_method(about), *contents.header]

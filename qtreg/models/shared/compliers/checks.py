@@ -65,8 +65,8 @@ def small_strata(case: Case, strata: FirstStepStrata) -> Findings:
         kind = "robust" if case.dependence.is_independent else "cluster"
         cure = Cure(f"use cov_type={kind!r}", options={"cov_type": kind})
     yield Finding(
-        "Many strata have only a row or two at one value of the instrument. The first step fits "
-        "those rows almost exactly, so these standard errors are too small.",
+        "Some strata, or ranges of the controls, have only a row or two at one value of the "
+        "instrument. The first step fits those almost exactly, so these errors are too small.",
         Advice("{Cures}.", cure),
     )
 

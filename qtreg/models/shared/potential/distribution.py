@@ -11,7 +11,7 @@ from qtreg._options import check_numbers, strict_keywords
 from qtreg._typing import FloatArray, IntArray
 from qtreg.errors import DataError, OptionError
 from qtreg.inference.density import Density, bandwidth_at
-from qtreg.inference.heaps import CRITICAL, OUTCOME_SHARES, kernel_share, least_heap
+from qtreg.inference.heaps import CRITICAL, RESIDUAL_SHARES, kernel_share, least_heap
 from qtreg.inference.leverage import ramp
 
 # Cumulated weights that reach a quantile exactly must not miss it by rounding.
@@ -238,7 +238,7 @@ def widened_on_heaps(
     for column, level in enumerate(q):
         heaped = counts > least_heap(counts.sum(), level)
         share = kernel_share(starts[heaped], ends[heaped], size, level)
-        if weight := ramp(share, *OUTCOME_SHARES):
+        if weight := ramp(share, *RESIDUAL_SHARES):
             reach = CRITICAL * np.sqrt(level * (1 - level) / size)
             levels = np.clip(level + reach * np.arange(-1, 2), 1e-9, 1 - 1e-9)
             secant = np.diff(distribution.quantile(levels)).max() / reach
