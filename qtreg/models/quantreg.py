@@ -174,11 +174,12 @@ class QuantReg(Model):
         cov_type : {"robust", "iid", "cluster", "bootstrap", "replicate", "none"}
             The kind of covariance. ``"HC0"`` is ``"robust"``, and ``"HC1"`` that times n / (n - k).
         cov_kwds : dict, optional
-            ``kernel`` and ``bandwidth`` for the analytic types, or ``density="fitted"`` for that
-            of Hendricks and Koenker (1992); ``groups`` for clusters; ``reps``, ``scheme``,
-            ``size``, ``groups``, ``seed``, ``n_jobs`` and ``progress`` for the bootstrap.
-            For replicates, ``weights``, ``method``, ``rho`` and ``scale``. ``groups`` may name two
-            columns.
+            ``kernel`` and ``bandwidth`` for the analytic types, or ``density="fitted"`` for that of
+            Hendricks and Koenker (1992); ``groups`` for clusters; ``reps``, ``scheme``, ``size``,
+            ``groups``, ``seed``, ``n_jobs`` and ``progress`` for the bootstrap. For replicates,
+            ``weights``, ``method``, ``rho`` and ``scale``. ``groups`` may name two columns.
+            ``small_sample=False`` gives the textbook analytic errors, without the correction for
+            leverage.
         censoring : (low, high), optional
             Known limits at which the outcome piles up. Each is a number, a column's name or None.
             The coefficients are then those of the uncensored outcome.

@@ -118,9 +118,9 @@ class IVQR(Model):
         cov_kwds : dict, optional
             ``kernel`` and ``bandwidth`` for the analytic types; ``groups`` for clusters; ``reps``,
             ``scheme``, ``size``, ``groups``, ``seed``, ``n_jobs`` and ``progress`` for the
-            bootstrap.
-            For replicates, ``weights``, ``method``, ``rho`` and ``scale``. ``groups`` may name two
-            columns.
+            bootstrap. For replicates, ``weights``, ``method``, ``rho`` and ``scale``. ``groups``
+            may name two columns. ``small_sample=False`` gives the textbook analytic errors, without
+            the correction for leverage.
         method : {"iqr", "smooth", "gel"}
             The exact inverse quantile regression, the smoothed equations of Kaplan and Sun (2017),
             or generalised empirical likelihood.

@@ -152,9 +152,9 @@ class LATE(Model):
             The kind of covariance. ``"iid"`` gives the robust one.
         cov_kwds : dict, optional
             ``groups`` for clusters; ``reps``, ``scheme``, ``size``, ``groups``, ``seed``,
-            ``n_jobs`` and ``progress`` for the bootstrap.
-            For replicates, ``weights``, ``method``, ``rho`` and ``scale``. ``groups`` may name two
-            columns.
+            ``n_jobs`` and ``progress`` for the bootstrap. For replicates, ``weights``, ``method``,
+            ``rho`` and ``scale``. ``groups`` may name two columns. ``small_sample=False`` gives the
+            textbook analytic errors, without the correction for leverage.
         n_jobs : int, optional
             Threads or workers. By default all that are allowed, where that pays.
 

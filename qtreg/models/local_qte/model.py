@@ -219,9 +219,9 @@ class LocalQTE(Model):
         cov_kwds : dict, optional
             ``kernel`` and ``bandwidth`` for the analytic types; ``groups`` for clusters; ``reps``,
             ``scheme``, ``size``, ``groups``, ``seed``, ``n_jobs`` and ``progress`` for the
-            bootstrap.
-            For replicates, ``weights``, ``method``, ``rho`` and ``scale``. ``groups`` may name two
-            columns.
+            bootstrap. For replicates, ``weights``, ``method``, ``rho`` and ``scale``. ``groups``
+            may name two columns. ``small_sample=False`` gives the textbook analytic errors, without
+            the correction for leverage.
         n_jobs : int, optional
             Threads or workers. By default all that are allowed, where that pays.
 

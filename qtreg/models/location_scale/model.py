@@ -133,9 +133,9 @@ class LocationScaleQR(Model):
         cov_kwds : dict, optional
             ``kernel`` and ``bandwidth`` for the analytic types; ``groups`` for clusters; ``reps``,
             ``scheme``, ``size``, ``groups``, ``seed``, ``n_jobs`` and ``progress`` for the
-            bootstrap.
-            For replicates, ``weights``, ``method``, ``rho`` and ``scale``. ``groups`` may name two
-            columns.
+            bootstrap. For replicates, ``weights``, ``method``, ``rho`` and ``scale``. ``groups``
+            may name two columns. ``small_sample=False`` gives the textbook analytic errors, without
+            the correction for leverage.
         bias_correction : {"jackknife"}, optional
             With ``fe()``, remove most of the bias of a short panel by refitting on half-panels.
         time : str or array_like, optional

@@ -154,7 +154,8 @@ class MisclassifiedIVQR(Model):
         cov_type : {"robust", "cluster"}
             The kind of covariance. Without a treatment, also "iid" and "bootstrap".
         cov_kwds : dict, optional
-            ``kernel`` and ``bandwidth``; ``groups`` for clusters.
+            ``kernel`` and ``bandwidth``; ``groups`` for clusters. ``small_sample=False`` gives the
+            textbook analytic errors, without the correction for leverage.
         rates : (p0, p1), optional
             The rates to assume, each a number, a ``(low, high)`` pair, or None to bound it from
             the data, which is the default for both.

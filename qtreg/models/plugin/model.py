@@ -123,7 +123,8 @@ class PlugInIVQR(Model):
         cov_kwds : dict, optional
             ``reps``, ``scheme``, ``size``, ``groups``, ``seed``, ``n_jobs`` and ``progress``; for
             replicates, ``weights``, ``method``, ``rho`` and ``scale``; for the analytic
-            covariances, ``kernel``, ``bandwidth`` and ``groups``.
+            covariances, ``kernel``, ``bandwidth`` and ``groups``. ``small_sample=False`` gives the
+            textbook analytic errors, without the correction for leverage.
         method : {"auto", "rowwise", "pooled"}
             ``"rowwise"`` is the paper's closed form at each row of controls. ``"pooled"`` applies
             it once, to ranks within the treatment arms, and is far less biased when compliers are
