@@ -9,12 +9,14 @@ kernel grows.
 import numpy as np
 from scipy.special import ndtri
 
+from qtreg._jit import compiled, plain
 from qtreg._typing import FloatArray
 from qtreg.inference.density import Density
 from qtreg.inference.leverage import ramp
 
 CRITICAL = float(ndtri(0.975))
 _LEAST_ROWS = 5
+_BINS = 2048
 # The shares of the kernel between which the interval takes over: for equal outcomes, which the
 # regressors may still spread, and for equal residuals.
 _OUTCOME_SHARES = (0.35, 0.5)
@@ -72,20 +74,40 @@ class Heaps:
 def score_reach(
     residuals: FloatArray, sides: FloatArray, loadings: FloatArray, moves: FloatArray, error: float
 ) -> float:
-    """Return the farther end of the interval that inverts a term's score, over 1.96.
+    """Return the farther end of the interval that inverts a term's score, over 1.96 errors.
 
     A step t in the term changes the residuals to e - t m, and its estimate's score by
     sum a (psi(e - t m) - psi(e)). An end lies where that reaches 1.96 times the ``error``.
     ``sides`` holds psi(e) - q.
     """
-    ends = [0.0]
-    for sign in (1.0, -1.0):
-        rows = np.flatnonzero((sign * residuals * moves >= 0) & (moves != 0))
-        steps = sign * residuals[rows] / moves[rows]
-        order = np.argsort(steps)
-        rows, steps = rows[order], steps[order]
-        scores = np.cumsum(sign * loadings[rows] * (sides[rows] + (sign * moves[rows] > 0)))
-        # A heap changes sides all at once.
-        is_last = np.append(np.diff(steps) > 1e-5 * steps[1:], True)[: len(steps)]
-        ends.extend(steps[(scores >= CRITICAL * error) & is_last][:1])
-    return max(ends) / CRITICAL
+    changes, steps = np.zeros((2, 2, _BINS))
+    _add_by_step(residuals, sides, plain(loadings), moves * error, changes, steps)
+    reached = np.cumsum(changes, axis=1) >= CRITICAL * error
+    ends = steps[[0, 1], reached.argmax(axis=1)] * reached.any(axis=1)
+    return float(ends.max()) / CRITICAL
+
+
+@compiled
+def _add_by_step(
+    residuals: FloatArray,
+    sides: FloatArray,
+    loadings: FloatArray,
+    moves: FloatArray,
+    changes: FloatArray,
+    steps: FloatArray,
+) -> None:
+    """Bin the changes in the score by the step at which they come, upwards and downwards.
+
+    Each bin keeps its greatest step, so a heap changes sides all at once.
+    """
+    for i in range(len(residuals)):
+        if moves[i] == 0.0:
+            continue
+        step = abs(residuals[i] / moves[i])
+        place = min(int(_BINS * (1.0 - 4.0 / (step + 4.0))), _BINS - 1)
+        # A row is met in one direction, unless it lies on the fit.
+        first = int(residuals[i] * np.sign(moves[i]) < 0.0)
+        for direction in range(first, first + 1 + (residuals[i] == 0.0)):
+            sign = 1.0 - 2.0 * direction
+            changes[direction, place] += sign * loadings[i] * (sides[i] + (sign * moves[i] > 0))
+            steps[direction, place] = max(steps[direction, place], step)

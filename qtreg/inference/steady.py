@@ -1,12 +1,12 @@
 """The steady sandwiches of several quantiles, and the reliability of their variance."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from qtreg._rows import Rows
 from qtreg._threads import ROWS_FOR_THREADS, thread_map
-from qtreg._typing import FloatArray, IntArray
+from qtreg._typing import BoolArray, FloatArray, IntArray
 from qtreg.inference.density import Density
 from qtreg.inference.dependence import Dependence
 from qtreg.inference.heaps import Heaps
@@ -21,6 +21,8 @@ from qtreg.inference.sandwich import (
 )
 from qtreg.inference.steady_fit import SteadyFit
 from qtreg.inference.uncertainty import standard_errors
+
+_LEVELS_TRIED = 3
 
 
 class SteadySandwiches(ClosedFormMeat):
@@ -69,11 +71,16 @@ class SteadySandwiches(ClosedFormMeat):
         self.notes = tuple(singular_jacobian(quantiles, singular, who))
 
     def reliability(
-        self, working: Reliability, dependence: Dependence, own: Influence
+        self,
+        working: Reliability,
+        dependence: Dependence,
+        own: Influence,
+        incidental: Callable[[], BoolArray],
     ) -> Reliability:
         """Add the densities' noise to a working model's figures, and widen the errors on heaps.
 
-        ``own`` is the influence that the estimate has built on these sandwiches.
+        ``own`` is the influence that the estimate has built on these sandwiches, and
+        ``incidental`` its method of that name.
         """
         noise = np.array([fit.noise for fit in self.fits]).T
         if own is self and self.has_closed_form(dependence):
@@ -83,11 +90,17 @@ class SteadySandwiches(ClosedFormMeat):
             return found
         factors = np.array(found.spread(noise.shape).factors)
         errors = standard_errors(own, dependence) * np.sqrt(factors)
-        for term, column in zip(*np.nonzero(errors > 0), strict=True):
-            if (fit := self.fits[column]).heap:
-                error = errors[term, column]
-                shortfall = max(fit.reach(term, error) / error - 1, 0.0)
-                factors[term, column] *= (1 + fit.heap * shortfall) ** 2
+        # Each term costs a pass over the rows, so a few levels of a factor stand for the rest.
+        levels = np.flatnonzero(incidental())
+        tried = levels[:: max(len(levels) // _LEVELS_TRIED, 1)]
+        terms = np.union1d(tried, np.setdiff1d(np.arange(len(errors)), levels))
+        for column, fit in enumerate(self.fits):
+            if fit.heap:
+                reaches = np.ones(len(errors))
+                reaches[terms] = fit.reaches(terms, errors[:, column])
+                if len(others := np.setdiff1d(levels, tried)):
+                    reaches[others] = np.median(reaches[tried])
+                factors[:, column] *= (1 + fit.heap * np.maximum(reaches - 1, 0.0)) ** 2
         return found._replace(factors=factors)
 
     def block(self, rows: Rows, terms: IntArray, columns: IntArray) -> FloatArray:

@@ -117,13 +117,18 @@ class SteadyFit:
             scores[hits] = self.on_scores[places[hits]]
         return scores
 
-    def reach(self, term: int, error: float) -> float:
-        """Return the standard error that inverting one term's own score would imply."""
-        loadings = self.moments.weights * self.instruments.multiply(self.bread[term])
-        moves = self._regressors.multiply(self._directions[:, term])
+    def reaches(self, terms: IntArray, errors: FloatArray) -> FloatArray:
+        """Return by what inverting their own scores would multiply some terms' errors."""
         residuals = self.moments.residuals(self.coef)
         residuals[self.on] = 0.0
-        return score_reach(residuals, self.scores(ALL) - self.q, loadings, moves, error)
+        sides = self.scores(ALL) - self.q
+        found = np.ones(len(terms))
+        for place, term in enumerate(terms):
+            if errors[term] > 0:
+                loadings = self.moments.weights * self.instruments.multiply(self.bread[term])
+                moves = self._regressors.multiply(self._directions[:, term])
+                found[place] = score_reach(residuals, sides, loadings, moves, errors[term])
+        return found
 
     def _residuals(self, vertex: FloatArray | None) -> FloatArray:
         """Return the residuals, with zeros at the rows on the fit, and record those rows."""
@@ -181,7 +186,7 @@ class SteadyFit:
 
     def _find_directions(self, densities: FloatArray) -> None:
         """Find how all the coefficients move with each: J^-1 (sum w f P P') J^-T, by columns."""
-        gram = Moments(self.instruments, self.instruments, self.moments.weights).jacobian(densities)
+        gram = self.instruments.gram(self.moments.weights * densities)
         scaled = self.bread / np.abs(self.bread).max(axis=1, keepdims=True)
         directions = self.bread @ gram @ scaled.T
         self._directions = directions / directions.diagonal()

@@ -49,6 +49,9 @@ class FirstStepStrata:
         step = self._step
         p = step.p
         variances = p * (1 - p)
+        # The logit's leverages are at most the working model's times the ratio of its weights.
+        if 2 * self.leverage.leverages.max() < POOLING[0] * variances.min():
+            return np.zeros(len(p))
         matrix = with_effects(self._columns, self._cells)
         logit = Leverage(orthonormal(matrix, step.sampling * variances + 1e-12), self._y)
         shares = ramp(2 * logit.leverages * np.maximum(p, 1 - p) ** 2 / variances, *POOLING)

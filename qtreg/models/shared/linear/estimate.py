@@ -166,7 +166,7 @@ class LinearEstimate(LinearFit):
             return working
         sandwiches = self._sandwich(density, iid=False)
         assert isinstance(sandwiches, SteadySandwiches)
-        return sandwiches.reliability(working, dependence, self.influence(density))
+        return sandwiches.reliability(working, dependence, self.influence(density), self.incidental)
 
     @cached_property
     def leverage(self) -> Leverage:
