@@ -36,8 +36,10 @@ def by_quantile(results: Any, slope: float) -> Scores:
     named = [float(q) for each in re.findall(r"q = ([\d., ]*\d)", warned) for q in each.split(",")]
     scores = {}
     for one in results:
-        ratio = (one.params["d"] - 1 - slope * ndtri(one.q)) / one.bse["d"]
-        scores[f"cover at {one.q}"] = abs(ratio) <= 1.96
+        truth = 1 + slope * ndtri(one.q)
+        ratio = (one.params["d"] - truth) / one.bse["d"]
+        low, high = one.conf_int().loc["d"]
+        scores[f"cover at {one.q}"] = low <= truth <= high
         scores[f"warned at {one.q}"] = one.q in named
         scores[f"spread of t at {one.q}"] = ratio
     return scores

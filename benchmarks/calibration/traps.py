@@ -27,9 +27,11 @@ def by_quantile(results: Any, truth: float, draws: int | None = None) -> dict[st
     """Score the effect at each quantile. A few bootstrap draws need Student's critical value."""
     frame = results.to_frame()
     rows = frame[frame["term"] == "d"]
-    critical = stats.norm.ppf(0.975) if draws is None else stats.t.ppf(0.975, draws - 1)
     errors = (rows["estimate"] - truth).to_numpy()
-    covered = np.abs(errors) <= critical * rows["std_error"].to_numpy()
+    reach = (rows["upper"] - rows["estimate"]).to_numpy()
+    if draws is not None:
+        reach = reach * stats.t.ppf(0.975, draws - 1) / stats.norm.ppf(0.975)
+    covered = np.abs(errors) <= reach
     scores = {"bias": errors.mean(), "interval": covered.mean()}
     if len(rows) > 1:
         scores |= {f"at {q:g}": each for q, each in zip(rows["q"], covered, strict=True)}

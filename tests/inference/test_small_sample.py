@@ -242,5 +242,5 @@ def test_the_estimators_of_a_mean_share_one_error_in_small_strata():
     model = qtreg.LATE.from_formula("y ~ d | z | C(s)", data)
     errors = [model.fit(method=each).bse["d"] for each in ("ipw", "imputation", "doubly_robust")]
     assert_allclose(errors, errors[0], rtol=1e-3)
-    with pytest.warns(qtreg.InferenceWarning, match="Some strata .* cov_type='robust'"):
+    with pytest.warns(qtreg.InferenceWarning, match="Some strata.* cov_type='robust'"):
         model.fit(cov_type="bootstrap", cov_kwds={"reps": 50})
