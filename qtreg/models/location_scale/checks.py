@@ -13,6 +13,7 @@ from qtreg.errors import (
     WeakInstrumentWarning,
 )
 from qtreg.inference.dependence import Dependence
+from qtreg.matrix.effects import FixedEffects
 from qtreg.models.location_scale.fit import FEWEST_ROWS_FOR_A_SCALE, MomentFit
 from qtreg.models.location_scale.restriction import termwise_pvalues
 from qtreg.models.shared.first_stage import FirstStage
@@ -43,10 +44,9 @@ def unsolved_moments(fit: MomentFit) -> Findings:
 
 
 @check(IdentificationWarning)
-def negative_scales(fit: MomentFit) -> Findings:
+def negative_scales(fit: MomentFit, is_panel: bool) -> Findings:
     """The fitted scale is negative in some rows, whose fitted quantiles fall as q rises."""
     if count := int(np.count_nonzero(fit.has_scale & (fit.scales < 0))):
-        is_panel = fit.design.effects is not None
         by_chance = is_panel and count < _NEGATIVE_BY_CHANCE * fit.design.nobs
         respecify = "Transform skewed regressors" + ", use coarser fixed effects" * is_panel
         yield Finding(
@@ -110,9 +110,8 @@ def overfitted_first_stage(fit: MomentFit, stage: FirstStage) -> Findings:
 
 
 @check(InferenceWarning)
-def groups_of_two(fit: MomentFit) -> Findings:
+def groups_of_two(effects: FixedEffects | None) -> Findings:
     """Many rows lie in pairs, which do not show how the regressors change the spread."""
-    effects = fit.design.effects
     if effects is not None and rows_in_groups(effects)[1] < FEWEST_ROWS_FOR_A_SCALE:
         yield Finding(
             "The panel is too short: a quarter of the rows or more lie in groups of two, which say "

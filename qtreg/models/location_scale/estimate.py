@@ -100,14 +100,14 @@ class LocationScaleEstimate(LinearEstimate):
             return
         if self.stage is not None:
             yield from overfitted_first_stage(self.fit, self.stage)
-        yield from negative_scales(self.fit)
+        yield from negative_scales(self.fit, self.panel is not None)
         yield from super().check_identification(case)
         yield from missed_curvature(case, self._curvature(case.dependence))
 
     def check_inference(self, case: Case) -> Iterable[Note]:
         """Check what the standard errors rest on, and the model's restriction."""
         yield from super().check_inference(case)
-        yield from groups_of_two(self.fit)
+        yield from groups_of_two(self.panel.design.effects if self.panel else None)
         if self.fit.converged:
             yield from heavy_tails(self.fit)
             yield from rejected_model(self.fit, case.dependence)
