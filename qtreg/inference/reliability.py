@@ -53,6 +53,8 @@ class Reliability(NamedTuple):
 
     def typical(self) -> "Reliability":
         """Return each term's medians, which stand for a function of all the quantiles."""
+        if all(each.shape[1] == 1 for each in self):
+            return self
         return Reliability(*(np.median(each, axis=1, keepdims=True) for each in self))
 
     def beside(self, other: "Reliability") -> "Reliability":

@@ -10,7 +10,7 @@ from itertools import islice
 
 import numpy as np
 
-from qtreg._rows import row_blocks
+from qtreg._rows import Rows, row_blocks
 from qtreg._typing import FloatArray, IntArray
 from qtreg._weighted import effective_count
 from qtreg.data.design import Design
@@ -56,14 +56,18 @@ class QuantileGap(Estimate):
 
     def influence(self, density: Density) -> Influence:
         """Return it under the default kernel, on which the step itself depends."""
-        steps = RowInfluence(self._model.newton_step, self._model.shape)
-        gap = steps - self._model
+        gap = RowInfluence(self._contributions, (len(self.weights), *self.params.shape))
         gap.absorbed = None if density.steady else self._model.absorbed
-        return gap[self._places.tolist()]
+        return gap
 
     def reliability(self, dependence: Dependence, density: Density | None = None) -> Reliability:
         """Return the working model's figures."""
         return self._fit.leverage.reliability(dependence).of(self._places.tolist())
+
+    def _contributions(self, rows: Rows, terms: IntArray, columns: IntArray) -> FloatArray:
+        steps = self._model.newton_step(rows, self._places[terms], columns)
+        steps -= self._model.block(rows, self._places[terms], columns)
+        return steps
 
 
 def tested_places(design: Design) -> IntArray:
