@@ -56,7 +56,8 @@ class QuantileGap(Estimate):
 
     def influence(self, density: Density) -> Influence:
         """Return it under the default kernel, on which the step itself depends."""
-        gap = RowInfluence(self._contributions, (len(self.weights), *self.params.shape))
+        shape = len(self.weights), len(self.terms), len(self.quantiles)
+        gap = RowInfluence(self._contributions, shape)
         gap.absorbed = None if density.steady else self._model.absorbed
         return gap
 
