@@ -53,6 +53,7 @@ class Cure:
 
 
 BOOTSTRAP = Cure("cov_type='bootstrap'", options={"cov_type": "bootstrap"})
+SMALL_SAMPLE = Cure("leave out small_sample=False", options={"cov_kwds": {"small_sample": True}})
 OWN_SET = Cure("conf_set()", member="conf_set")
 
 

@@ -5,7 +5,7 @@ from collections import Counter
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
-from qtreg._notes import BOOTSTRAP, Advice, Cure, Finding, Findings, check
+from qtreg._notes import BOOTSTRAP, SMALL_SAMPLE, Advice, Finding, Findings, check
 from qtreg._options import at_quantiles, count_of, list_names
 from qtreg._typing import BoolArray, FloatArray
 from qtreg.data.design import Design
@@ -54,12 +54,11 @@ def uncorrected_errors(case: Case, estimate: Estimate, working: Reliability) -> 
     shortfalls[estimate.incidental()] = 0.0
     if shortfalls[worst := int(shortfalls.argmax())] > _TOO_SHORT and case.is_first("small"):
         unit = "cluster" if case.dependence.dimensions else "row"
-        cure = Cure("leave out small_sample=False", options={"cov_kwds": {"small_sample": True}})
         yield Finding(
             f"The estimate for {estimate.terms[worst]!r} rests on about "
             f"{count_of(round(working.units[worst].min()), unit)} of high leverage, so its "
             "textbook interval is too narrow.",
-            Advice("{Cures}.", cure),
+            Advice("{Cures}.", SMALL_SAMPLE),
         )
 
 

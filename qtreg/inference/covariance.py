@@ -11,7 +11,7 @@ from qtreg._options import check_choice, check_flag, suggest
 from qtreg._typing import BoolArray, FloatArray
 from qtreg.errors import OptionError
 from qtreg.inference.bootstrap import Resampling, Reweighting
-from qtreg.inference.density import METHODS, Density
+from qtreg.inference.density import Density
 from qtreg.inference.dependence import INDEPENDENT, Dependence
 from qtreg.inference.estimate import Estimate
 from qtreg.inference.replicates import Replicated, Replicates
@@ -81,11 +81,6 @@ class CovarianceRequest:
                 "'method': ...}."
             )
         return cls(cov_type, groups, weights, options)
-
-    @property
-    def fits_density(self) -> bool:
-        """Whether the densities are to come from the fits at neighbouring quantiles."""
-        return check_choice("density", self.options.get("density", "kernel"), METHODS) == "fitted"
 
     def bind_replicates(self, replicates: FloatArray, sampling: FloatArray) -> "Covariance":
         """Return the covariance of a fit whose rows have these replicate and sampling weights."""

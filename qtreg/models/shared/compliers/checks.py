@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from qtreg._notes import Advice, Cure, Finding, Findings, Note, check
+from qtreg._notes import SMALL_SAMPLE, Advice, Cure, Finding, Findings, Note, check
 from qtreg._options import format_pvalue
 from qtreg._typing import FloatArray
 from qtreg.checks.curvature import SharedCurvature, missed_curvature
@@ -60,7 +60,7 @@ def small_strata(case: Case, strata: FirstStepStrata) -> Findings:
     """Rows fit themselves in the first step, and the covariance in use does not allow for it."""
     if case.is_steady or strata.lost_share < _HARMFUL_LOSS or not case.is_first("small"):
         return
-    cure = Cure("leave out small_sample=False", options={"cov_kwds": {"small_sample": True}})
+    cure = SMALL_SAMPLE
     if case.from_draws:
         kind = "robust" if case.dependence.is_independent else "cluster"
         cure = Cure(f"use cov_type={kind!r}", options={"cov_type": kind})
